@@ -1,0 +1,65 @@
+"""The benchmark data: `<name>.npz` files with arrays X and y, and `hyperparameters.json`."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import gpytorch
+import numpy as np
+import torch
+
+
+class Model(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel, mean=None):
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.mean_module, self.covar_module = mean or gpytorch.means.ZeroMean(), kernel
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+@dataclass
+class Data:
+    x: torch.Tensor
+    y: torch.Tensor
+    x_test: torch.Tensor
+    y_test: torch.Tensor
+    hyper: dict
+
+    def kernel(self, family=gpytorch.kernels):
+        """The data set's kind of kernel, at GPyTorch's starting values."""
+        kind, dims = self.hyper["kernel"], self.x.shape[1]
+        if kind == "rbf":
+            return gpytorch.kernels.ScaleKernel(family.RBFKernel(ard_num_dims=dims))
+        return gpytorch.kernels.ScaleKernel(family.MaternKernel(int(kind[-2]) / 2, ard_num_dims=dims))
+
+    def model(self, family=gpytorch.kernels):
+        """The fixed model, ready to predict."""
+        model = Model(self.x, self.y, self.kernel(family)).to(self.x.dtype)
+        model.covar_module.base_kernel.lengthscale = torch.tensor(self.hyper["lengthscale"])
+        model.covar_module.outputscale = self.hyper["outputscale"]
+        model.likelihood.noise = self.hyper["noise"]
+        return model.eval()
+
+    def rmse(self, mean):
+        return (mean - self.y_test).square().mean().sqrt().item()
+
+    def nll(self, mean, variance):
+        """Of the test targets, for a predictive variance that includes the noise."""
+        return -torch.distributions.Normal(mean, variance.sqrt()).log_prob(self.y_test).mean().item()
+
+
+def names(folder):
+    return list(json.loads((Path(folder) / "hyperparameters.json").read_text()))
+
+
+def load(folder, name, rows=None, test_rows=2000, dtype=torch.float32):
+    """A shuffled, standardised split. The test set shrinks if the data set is too small for both."""
+    raw = np.load(Path(folder) / f"{name}.npz")
+    order = np.random.default_rng(0).permutation(len(raw["y"]))
+    x, y = (raw[key][order].astype("f8") for key in "Xy")
+    x, y = (torch.tensor((v - v.mean(0)) / np.where(v.std(0) > 0, v.std(0), 1), dtype=dtype) for v in (x, y))
+    if rows is not None:
+        test_rows = min(test_rows, max(len(y) - rows, len(y) // 10))
+    hyper = json.loads((Path(folder) / "hyperparameters.json").read_text())[name]
+    return Data(x[test_rows:][:rows], y[test_rows:][:rows], x[:test_rows], y[:test_rows], hyper)

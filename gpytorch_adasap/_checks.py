@@ -1,0 +1,64 @@
+"""Checks of users' arguments, with errors that name them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+
+class NonFiniteError(NanError, ValueError):
+    """Bad input to a user, and a failed step to BoTorch's optimisers, which catch `NanError`."""
+
+
+class IndefiniteError(NotPSDError, ValueError):
+    """Bad input to a user, and a reason to retry to `fit_gpytorch_mll`, which catches `NotPSDError`."""
+
+
+class Unsupported(TypeError):
+    """A model or kernel that stock code has to run. The message says why."""
+
+
+def check_integer(name: str, value: Any, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+
+
+def check_positive(name: str, value: Any, below: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    if not 0 < float(value) < below:
+        limit = "finite" if below == math.inf else f"below {below:g}"
+        raise ValueError(f"{name} must be positive and {limit}, got {value}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_float_tensor(name: str, value: Any) -> None:
+    if not isinstance(value, Tensor) or value.dtype not in (torch.float32, torch.float64):
+        found = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{name} must be a float32 or float64 tensor, got {found}.")
+
+
+def check_finite(name: str, value: Tensor, remedy: str = "") -> None:
+    if not value.isfinite().all():
+        raise NonFiniteError(f"Found NaN or infinite values in {name}. {remedy}".strip())
+
+
+def check_noise(noise: Tensor) -> None:
+    check_finite("noise", noise)
+    if (noise < 0).any():
+        raise IndefiniteError(f"noise is a variance and must not be negative, got {noise.min().item():g}.")

@@ -1,0 +1,86 @@
+"""The frozen, validated options behind `adasap()`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ._checks import check_flag, check_integer, check_positive
+
+
+@dataclass(frozen=True)
+class Options:
+    solver: Any = None
+    tolerance: float = 1e-3
+    max_passes: float = 300
+    min_size: int = 4000
+    seed: int | None = None
+    progress: bool | None = None
+    num_variance_samples: int = 64
+    exact_variances: bool = False
+    num_features: int = 2048
+    num_probes: int | None = None
+    devices: tuple[torch.device, ...] | None = None
+    process_group: Any = None
+    checkpoint: Path | None = None
+
+
+_MINIMUM = {"min_size": 0, "seed": 0, "num_variance_samples": 2, "num_features": 2, "num_probes": 1}
+
+
+def validated(**given: Any) -> dict[str, Any]:
+    """The options that were given, checked and in the form that `Options` holds."""
+    options = {name: value for name, value in given.items() if value is not None}
+    for name, value in options.items():
+        if name in _MINIMUM:
+            check_integer(name, value, _MINIMUM[name])
+            options[name] = int(value)
+        elif name in ("progress", "exact_variances"):
+            check_flag(name, value)
+        elif name in ("tolerance", "max_passes"):
+            check_positive(name, value, below=1 if name == "tolerance" else float("inf"))
+            options[name] = float(value)
+        elif name == "solver":
+            if isinstance(value, type) or not hasattr(value, "_start"):
+                raise TypeError(f"solver must be solvers.Adasap(), .SDD() or .PCG(), got {value!r}.")
+        elif name == "devices":
+            options[name] = _devices(value)
+        elif name == "checkpoint":
+            options[name] = _checkpoint(value)
+        elif name == "process_group":
+            if not (torch.distributed.is_available() and isinstance(value, torch.distributed.ProcessGroup)):
+                raise TypeError(f"process_group must be a torch.distributed.ProcessGroup, got {value!r}.")
+        else:
+            raise TypeError(f"{name} is not an option of adasap().")
+    return options
+
+
+def _devices(devices: Any) -> tuple[torch.device, ...] | None:
+    if devices == "all":
+        return tuple(torch.device("cuda", index) for index in range(torch.cuda.device_count())) or None
+    if isinstance(devices, str) or not isinstance(devices, Sequence):
+        raise TypeError(f"devices must be 'all' or a list such as ['cuda:0', 'cuda:1'], got {devices!r}.")
+    if not devices:
+        raise ValueError("devices must name at least one device.")
+    try:
+        parsed = [torch.device("cuda", d) if isinstance(d, int) else torch.device(d) for d in devices]
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"devices holds something that is not a device: {devices!r}.") from error
+    for device in parsed:
+        visible = device.type == "cuda" and (device.index or 0) < torch.cuda.device_count()
+        if device.type != "cpu" and not visible:
+            raise ValueError(f"devices names {device}, which is neither the CPU nor a visible CUDA device.")
+    # A bare "cuda" means another device in each thread, so it is pinned here.
+    return tuple(torch.empty(0, device=device).device for device in parsed)
+
+
+def _checkpoint(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, got {path!r}.")
+    file = Path(path).expanduser().absolute()
+    if file.is_dir() or not file.parent.is_dir():
+        raise ValueError(f"checkpoint must name a file in a folder that exists, got '{path}'.")
+    return file

@@ -1,0 +1,154 @@
+"""One kernel-plus-noise system, checked and ready to solve."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ._checks import check_finite, check_noise
+from .distributed._matrix import KernelMatrix
+from .distributed._products import Products
+from .distributed._team import Team
+from .kernels._function import KernelFunction, centre
+from .settings import _Run
+from .solvers._projections import Projections
+from .solvers._solve import Solution, solve
+
+_NOISE_SHARE = 0.05
+LEAST_TOLERANCE = 1e-9  # Of those that we tighten ourselves: near what float64 products can confirm.
+
+
+def team_for(run: _Run, device: torch.device) -> Team:
+    return Team(run._options.devices or (device,), run._options.process_group)
+
+
+def product_dtype(function: KernelFunction, dtype: torch.dtype) -> torch.dtype:
+    """The arithmetic for products that no float64 check follows."""
+    return torch.float32 if dtype == torch.float32 and function.rounds_cleanly else torch.float64
+
+
+class System:
+    """K(x, x) + diag(noise). Its points, coefficients and noise keep their autograd history."""
+
+    def __init__(
+        self, function: KernelFunction, x: Tensor, hyperparameters: Tensor, noise: Tensor, run: _Run, keeps: bool
+    ) -> None:
+        """If it `keeps` its factorised blocks, later solves are quicker."""
+        self._keeps = keeps
+        self.function, self.run, self.dtype, self.size = function, run, x.dtype, len(x)
+        self.team = team_for(run, x.device)
+        # Ranks compare first, so that bad data on one of them is an error on all.
+        shared = replace(run._options, devices=None, process_group=None, progress=None, seed=None, checkpoint=None)
+        self.team.agree(
+            options=(shared, self.team.shards, self.team.home.type, run._options.checkpoint is None),
+            inputs=(x,),
+            hyperparameters=(function.name, hyperparameters, noise),
+        )
+        check_finite("x, the training inputs", x)
+        check_finite("the kernel's hyperparameters", hyperparameters)
+        check_noise(noise)
+        self.origin = centre(x)
+        self.points, self.coefficients = function.embed(x, hyperparameters, self.origin)
+        check_finite("the inputs divided by the kernel's hyperparameters", self.points)
+        self.noise = noise.double()
+        self.refined = False
+
+    @cached_property
+    def matrix(self) -> KernelMatrix:
+        return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.team)
+
+    @property
+    def requires_grad(self) -> bool:
+        return torch.is_grad_enabled() and any(t.requires_grad for t in (self.points, self.coefficients, self.noise))
+
+    def products(self, collective: bool = True, dtype: torch.dtype | None = None) -> Products:
+        dtype = dtype or (torch.float64 if self.refined else product_dtype(self.function, self.dtype))
+        return Products(self.function, self.team if collective else self.team.alone(), dtype)
+
+    def rng(self, seed: int) -> np.random.Generator:
+        """A generator that is the same on every rank."""
+        return np.random.default_rng(self.team.leading(seed))
+
+    def noise_tolerances(self, rhs: Tensor) -> ndarray:
+        """Tolerances that also keep the residual well under the noise, for answers that live at its scale."""
+        noise = self.noise.detach()
+        level = noise[:: max(1, self.size // 4096)].quantile(0.1).clamp(min=1e-10 * self.matrix.scale).sqrt()
+        shares = _NOISE_SHARE * level * self.size**0.5 / rhs.detach().double().norm(dim=0)
+        tolerance = self.run._options.tolerance
+        return shares.nan_to_num(1.0).clamp(min(tolerance, LEAST_TOLERANCE), tolerance).cpu().numpy()
+
+    def solve(
+        self,
+        rhs: Tensor,
+        tolerances: ndarray | None = None,
+        start: Tensor | None = None,
+        dtype: torch.dtype = torch.float64,
+        seed: int | None = None,
+    ) -> Solution:
+        """Solve without gradients, and report it."""
+        run, rhs = self.run, rhs.detach()
+        self.team.agree(right_hand_sides=(rhs, start is None))
+        check_finite("the right-hand side", rhs)
+        if tolerances is None:
+            tolerances = np.full(rhs.shape[1], run._options.tolerance)
+        seed = self.team.leading(run._fixed_seed() if seed is None else seed)
+        try:
+            solution = solve(self.matrix, rhs, run._options, seed, run._memory, tolerances, start, dtype)
+        except BaseException:
+            self.matrix.workspace.clear()
+            raise
+        if not self._keeps:
+            self.matrix.workspace.clear()
+        for kept in self.matrix.workspace.values():
+            if isinstance(kept, Projections) and kept.pivots is not None:
+                kept.pivots.release()
+        self.refined |= solution.refined
+        run._record(solution.report)
+        return solution
+
+    def with_gradient(self, rhs: Tensor, weights: Tensor, tolerance: float | None = None) -> Tensor:
+        """The weights that solve for `rhs`, with the gradient of an exact solve."""
+        return _Solved.apply(self, tolerance, weights, rhs, self.points, self.coefficients, self.noise)
+
+    def bilinear(self, left: Tensor, right: Tensor) -> Tensor:
+        """A zero for each column, with the gradient of leftᵀ (K + D) right in the system's tensors."""
+        return _Bilinear.apply(self, left.detach(), right.detach(), self.points, self.coefficients, self.noise)
+
+    def _pull_back(self, left: Tensor, right: Tensor, needed: tuple[bool, ...]) -> tuple[Tensor | None, ...]:
+        """The gradients of sum(left * ((K + D) @ right)) in the points, coefficients and noise."""
+        in_kernel: tuple[Tensor | None, ...] = (None, None)
+        if needed[0] or needed[1]:
+            in_kernel = self.products().symmetric_gradient(self.coefficients, self.points, left, right)
+        return *in_kernel, (left * right).sum(1)
+
+
+class _Solved(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, system: System, tolerance: float | None, weights: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.system, ctx.tolerance, ctx.weights = system, tolerance, weights
+        return weights.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        tolerances = None if ctx.tolerance is None else np.full(cotangent.shape[1], ctx.tolerance)
+        adjoint = ctx.system.solve(cotangent, tolerances).weights
+        return None, None, None, adjoint, *ctx.system._pull_back(-adjoint, ctx.weights, ctx.needs_input_grad[4:])
+
+
+class _Bilinear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, system: System, left: Tensor, right: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.system, ctx.sides = system, (left, right)
+        return left.new_zeros(left.shape[1])
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        left, right = ctx.sides
+        return None, None, None, *ctx.system._pull_back(left * cotangent, right, ctx.needs_input_grad[3:])

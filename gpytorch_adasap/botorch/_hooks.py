@@ -1,0 +1,92 @@
+"""Every patch of BoTorch and every registration with its dispatchers, each with its reason."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import botorch.fit
+import torch
+from botorch.acquisition import cached_cholesky
+from botorch.models.model import ModelList
+from botorch.posteriors import gpytorch as gpytorch_posteriors
+from botorch.sampling.get_sampler import GetSampler
+from botorch.sampling.pathwise import draw_kernel_feature_paths, gaussian_update
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.utils.transforms import is_ensemble
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ExactGP
+from linear_operator.operators import BlockDiagLinearOperator
+
+from .._checks import Unsupported
+from .._patching import hooked, patch
+from ..posterior._routing import serving_run, strategy_for, training_size, warn_of_stock
+from ..posterior._sampling import posterior_of, unscaled
+from ..posterior._scalarised import ScalarisedCovariance
+from ..settings import _suspended
+from ._fitting import fit_to_resolution
+from ._matheron import PosteriorPaths
+from ._sampler import PathwiseSampler
+
+
+def _is_large(model: Any) -> bool:
+    if isinstance(model, ModelList):
+        return any(map(_is_large, model.models))
+    return isinstance(model, ExactGP) and bool(model.train_inputs) and serving_run(training_size(model)) is not None
+
+
+def _get_sampler(original: Callable, posterior: Any, sample_shape: torch.Size, *, seed: int | None = None) -> Any:
+    """Base samples need a root of the covariance, which costs solves at every step of an optimiser."""
+    if (lazy := posterior_of(posterior.distribution)) is None:
+        return original(posterior, sample_shape=sample_shape, seed=seed)
+    return PathwiseSampler(sample_shape, lazy.members[0].system.run._fresh_seed() if seed is None else seed)
+
+
+def _supports_cache_root(original: Callable, model: Any) -> bool:
+    """qLogNEI would cache a Cholesky factor of the baseline's covariance, and expect base samples."""
+    return not _is_large(model) and original(model)
+
+
+def _scalarise(original: Callable, posterior: Any, weights: torch.Tensor, offset: float = 0.0) -> Any:
+    """It makes the covariance of several outputs dense."""
+    distribution = posterior.distribution
+    if posterior_of(distribution) is None or posterior.mean.shape[-1] == 1:
+        return original(posterior, weights, offset)
+    gpytorch_posteriors._validate_scalarize_inputs(weights=weights, m=posterior.mean.shape[-1])
+    joint, interleaved = distribution.lazy_covariance_matrix, distribution._interleaved
+    independent = not interleaved and isinstance(unscaled(joint)[1], BlockDiagLinearOperator)
+    batched = weights.expand(*joint.batch_shape, -1)
+    covariance = ScalarisedCovariance(joint, batched, interleaved=interleaved, independent=independent)
+    return offset + posterior.mean @ weights, covariance
+
+
+def _draw_paths(original: Callable, model: Any, *, sample_shape: torch.Size, **methods: Any) -> Any:
+    """It takes a Cholesky factor of its own, and holds features for all training rows."""
+    if model.train_inputs and (run := serving_run(size := training_size(model))) is not None:
+        stock = methods == {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}
+        if not stock or is_ensemble(model):
+            warn_of_stock(run, size, Unsupported("its paths are an ensemble's, or use a method of their own"))
+        elif (strategy := strategy_for(model.eval(), {})) is not None:
+            return PosteriorPaths(model, strategy, sample_shape)
+    with _suspended():
+        return original(model, sample_shape=sample_shape, **methods)
+
+
+def _fit(original: Callable, mll: Any, *args: Any, **kwargs: Any) -> Any:
+    """Its optimiser takes the end of an estimate's resolution for a failure."""
+    default = botorch.fit.fit_gpytorch_mll_scipy
+    if _is_large(mll.model) and kwargs.get("optimizer", default) is default:
+        kwargs["optimizer"] = fit_to_resolution
+    return original(mll, *args, **kwargs)
+
+
+@functools.cache
+def install() -> None:
+    patch(
+        [
+            (cached_cholesky, "supports_cache_root", _supports_cache_root),
+            (gpytorch_posteriors, "scalarize_posterior_gpytorch", _scalarise),
+            (botorch.fit, "_fit_fallback", _fit),
+        ]
+    )
+    for dispatcher, kind, hook in ((GetSampler, MultivariateNormal, _get_sampler), (DrawMatheronPaths, ExactGP, _draw_paths)):
+        dispatcher.add((kind,), hooked(dispatcher.dispatch(kind), hook))

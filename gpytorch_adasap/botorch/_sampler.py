@@ -1,0 +1,70 @@
+"""A Monte Carlo sampler that evaluates fixed posterior paths."""
+
+from typing import Any
+
+import torch
+from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
+from botorch.sampling import MCSampler, get_sampler
+from gpytorch.distributions import MultitaskMultivariateNormal
+from torch import Tensor
+
+from .._checks import check_integer
+from ..posterior._sampling import Draw, posterior_of, sample
+
+
+class PathwiseSampler(MCSampler):
+    """Samples that are the same functions at every call, and differentiable in X. They cost one solve.
+
+    Inside `adasap()`, BoTorch picks this sampler by itself. A posterior that stock code made, such as one
+    below `min_size`, goes to BoTorch's default sampler with the same seed.
+
+    Args:
+        sample_shape: The shape of the samples' leading dimensions.
+        seed: Fixes the paths. By default it is drawn from torch's generator.
+    """
+
+    def __init__(self, sample_shape: torch.Size, seed: int | None = None) -> None:
+        if not isinstance(sample_shape, tuple | list):
+            raise TypeError(f"sample_shape must be a torch.Size, got {sample_shape!r}.")
+        for size in sample_shape:
+            check_integer("sample_shape", size, 1)
+        if seed is not None:
+            check_integer("seed", seed, 0)
+        super().__init__(torch.Size(sample_shape), seed)
+        self._stock = torch.nn.ModuleDict()
+
+    def forward(self, posterior: Any) -> Tensor:
+        """Samples of shape sample_shape × batch × q × outputs."""
+        return self._sample(posterior, ())
+
+    def _sample(self, posterior: Any, branch: tuple[int, ...]) -> Tensor:
+        if isinstance(posterior, TransformedPosterior):
+            return posterior._sample_transform(self._sample(posterior._posterior, branch))
+        if isinstance(posterior, PosteriorList):
+            parts = [self._sample(part, (*branch, index + 1)) for index, part in enumerate(posterior.posteriors)]
+            return posterior._reshape_and_cat(tensors=parts)
+        if not isinstance(posterior, GPyTorchPosterior) or (lazy := posterior_of(posterior.distribution)) is None:
+            return self._stock_sampler(posterior, branch)(posterior)
+        distribution, seed = posterior.distribution, lazy.members[0].system.team.leading(int(self.seed))
+        draw = Draw(self.sample_shape.numel(), (seed, *branch), fixed=True)
+        covariance = distribution.lazy_covariance_matrix
+        covariance = covariance.expand(*distribution.batch_shape, *covariance.shape[-2:])
+        flat = (distribution.loc + sample(covariance, draw)).reshape(*self.sample_shape, *covariance.shape[:-1])
+        if not isinstance(distribution, MultitaskMultivariateNormal):
+            return flat.unsqueeze(-1)
+        outputs = distribution.num_tasks
+        return flat.unflatten(-1, (-1, outputs)) if distribution._interleaved else flat.unflatten(-1, (outputs, -1)).mT
+
+    def _stock_sampler(self, posterior: Any, branch: tuple[int, ...]) -> Any:
+        if str(branch) not in self._stock:
+            self._stock[str(branch)] = get_sampler(posterior, self.sample_shape, seed=self.seed + sum(branch))
+        return self._stock[str(branch)]
+
+    def _update_base_samples(self, posterior: Any, base_sampler: Any) -> None:
+        """Paths agree on shared points by themselves. Only stock samplers have base samples to line up."""
+        self._instance_check(base_sampler)
+        self.seed = base_sampler.seed
+        if "()" in base_sampler._stock:
+            own = self._stock_sampler(posterior, ())
+            own._update_base_samples(posterior, base_sampler._stock["()"])
+            self.base_samples = own.base_samples

@@ -1,0 +1,1 @@
+"""Private: the kernel-matrix protocol, sharded over devices or ranks."""

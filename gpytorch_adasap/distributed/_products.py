@@ -1,0 +1,116 @@
+"""Differentiable products with K(a, b), spread over a team."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..kernels._engine import Engine
+from ..kernels._function import KernelFunction
+from ..kernels._ordering import KdTree
+from ._columns import TILE
+from ._matrix import STREAMED_ROWS, below_rounding
+from ._team import Team
+
+_WORTH_ORDERING = 1 << 12  # Sources from which skipped tiles repay the sorting of the targets.
+
+
+@dataclass(frozen=True)
+class Products:
+    """Results are float64, on the device of the points. `dtype` is the arithmetic's."""
+
+    function: KernelFunction
+    team: Team
+    dtype: torch.dtype
+
+    def multiply(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        """K(a, b) @ rhs."""
+        return _Multiply.apply(self, coefficients, a, b, rhs)
+
+    def symmetric_gradient(
+        self, coefficients: Tensor, a: Tensor, left: Tensor, right: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients of sum(left * (K(a, a) @ right)) in `a` and in the coefficients."""
+        # Stacking the two sides makes the weights symmetric, so one pass serves both arguments of K.
+        sides = torch.cat([left, right], dim=1), torch.cat([right, left], dim=1)
+        in_a, in_coefficients = self._gradient(coefficients, a, a, *sides)
+        return in_a, in_coefficients / 2
+
+    def _spread(self, coefficients: Tensor, a: Tensor, b: Tensor, width: int, work: Any) -> tuple[Tensor, Tensor]:
+        """Sum `work` over tiles of K(a, b). It returns `width` values a row of `a`, and a gradient."""
+        team = self.team
+        out, gradient = a.new_zeros(len(a), width), torch.zeros_like(coefficients)
+        if not (len(a) and len(b) and width):
+            return out, gradient
+        sample = b[:: max(1, len(b) // 16)]
+        scale = float(self.function.paired(coefficients, sample, sample).abs().max())
+        negligible = below_rounding(scale, self.dtype)
+        engines = [self.function.engine(coefficients, d, team.devices.count(d)) for d in team.devices]
+        order = torch.arange(len(a), device="cpu")
+        if len(a) > TILE and len(b) >= _WORTH_ORDERING and engines[0].can_skip(b, negligible):
+            order = torch.from_numpy(KdTree.build(a.detach().cpu().numpy(), TILE).order)
+
+        def shard_work(index: int) -> list[tuple[Tensor, Tensor, Tensor]]:
+            # The longer side is split among the shards, and both visit a device in chunks.
+            own, device = team.own_shards[index], team.devices[index]
+            rows, first, stop = order, len(b) * own // team.shards, len(b) * (own + 1) // team.shards
+            if len(a) >= len(b):
+                rows, first, stop = order.tensor_split(team.shards)[own], 0, len(b)
+            results = []
+            for chunk in rows.split(STREAMED_ROWS) if len(rows) else ():
+                values, partial = a.new_zeros(len(chunk), width), torch.zeros_like(gradient)
+                for start in range(first, stop, STREAMED_ROWS):
+                    columns = slice(start, min(stop, start + STREAMED_ROWS))
+                    tile = a[chunk].to(device), b[columns].to(device)
+                    parts = work(engines[index], *tile, chunk, columns, negligible)
+                    values += parts[0].to(a.device)
+                    partial += parts[1].to(partial.device)
+                results.append((chunk, values, partial))
+            return results
+
+        for results in team.each(shard_work):
+            for chunk, values, partial in results:
+                out.index_add_(0, chunk.to(out.device), values)
+                gradient += partial
+        return team.sum(out), team.sum(gradient)
+
+    def _product(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        def work(engine: Engine, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float) -> Any:
+            out = u.new_zeros(rhs.shape[1], len(u))
+            engine.accumulate(out, engine.prepare(u, self.dtype), v, rhs[columns].to(u.device), negligible)
+            return out.T, out.new_zeros(())
+
+        return self._spread(coefficients, a, b, rhs.shape[1], work)[0]
+
+    def _gradient(
+        self, coefficients: Tensor, a: Tensor, b: Tensor, left: Tensor, right: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        def work(engine: Engine, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float) -> Any:
+            vectors = left[rows].to(u.device), right[columns].to(u.device)
+            return engine.gradient(u, v, *vectors, self.dtype, negligible)
+
+        return self._spread(coefficients, a, b, a.shape[1], work)
+
+
+class _Multiply(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, products: Products, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        ctx.products = products
+        ctx.save_for_backward(coefficients, a, b, rhs)
+        return products._product(coefficients, a, b, rhs)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        products, (coefficients, a, b, rhs) = ctx.products, ctx.saved_tensors
+        _, needs_coefficients, needs_a, needs_b, needs_rhs = ctx.needs_input_grad
+        in_a = in_b = in_coefficients = in_rhs = None
+        if needs_a or needs_coefficients:
+            in_a, in_coefficients = products._gradient(coefficients, a, b, cotangent, rhs)
+        if needs_b:
+            in_b, _ = products._gradient(coefficients, b, a, rhs, cotangent)
+        if needs_rhs:
+            in_rhs = products._product(coefficients, b, a, cotangent).to(rhs.dtype)
+        return None, in_coefficients, in_a, in_b, in_rhs

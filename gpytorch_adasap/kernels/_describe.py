@@ -1,0 +1,90 @@
+"""From a lazy GPyTorch kernel matrix to a `KernelFunction` and its tensors."""
+
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from .._checks import Unsupported
+from ._expression import NotAnExpression, parse
+from ._function import KernelFunction
+from ._joined import as_lazy_kernel
+from ._module import wrap
+
+_STRUCTURED = (kernels.InducingPointKernel, kernels.GridKernel, kernels.RFFKernel)
+
+
+class Structured(Unsupported):
+    """Stock code exploits this kernel's structure, and needs no dense matrix."""
+
+
+def is_structured(module: Any) -> bool:
+    return any(isinstance(part, _STRUCTURED) for part in module.modules())
+
+
+class Description(NamedTuple):
+    function: KernelFunction
+    x: Tensor  # (*batch, rows, columns), with a row for each task of each input.
+    hyperparameters: Tensor  # (*batch, count)
+
+
+def describe(covariance: Any, any_structure: bool = False) -> Description:
+    """Describe K(x, x), or raise `Unsupported`. With `any_structure`, low-rank kernels are welcome too."""
+    lazy = as_lazy_kernel(covariance)
+    if lazy is None:
+        raise Unsupported(
+            f"its covariance is a {type(covariance).__name__}, not a lazy kernel matrix. Return "
+            "`kernel(x)` from `forward`, combine kernels as `k1 + k2` or `k1 * k2`, and leave "
+            "`lazily_evaluate_kernels` on"
+        )
+    kernel, x = lazy.kernel, lazy.x1
+    base = kernel
+    while type(base) is kernels.ScaleKernel:
+        base = base.base_kernel
+    finite = () if any_structure else (kernels.LinearKernel, kernels.IndexKernel)
+    if type(base) in finite or is_structured(kernel):
+        raise Structured(f"{type(base).__name__} has a faster structure of its own")
+    if lazy.last_dim_is_batch:
+        raise Unsupported("it uses `last_dim_is_batch`. Write a sum of kernels with `active_dims` instead")
+    if x is not lazy.x2 and not (x.shape == lazy.x2.shape and torch.allclose(x, lazy.x2, 0, 0, True)):
+        raise Unsupported("its covariance is between two different sets of inputs")
+    if x.dtype not in (torch.float32, torch.float64):
+        raise Unsupported(f"its inputs are {x.dtype}. Convert them with `.float()`")
+    tasks = kernel.num_outputs_per_input(x, x)
+    function: KernelFunction
+    try:
+        if lazy.params:
+            raise NotAnExpression(type(kernel).__name__)
+        function, values = parse(kernel, x.shape[-1], multitask=tasks != 1)
+    except NotAnExpression as unknown:
+        if tasks != 1:
+            raise Unsupported(
+                f"{unknown} is part of a kernel with several outputs an input. For tasks, stack them as rows "
+                "and use `data_kernel * IndexKernel(num_tasks, active_dims=[task_column])`"
+            ) from None
+        function, values = wrap(str(unknown), kernel, lazy.params, x)
+    batch = torch.broadcast_shapes(*(value.shape[:-1] for value in values))
+    hyperparameters = torch.cat([value.to(x.device).expand(*batch, -1) for value in values], dim=-1)
+    if tasks != 1:
+        task = torch.arange(tasks, dtype=x.dtype, device=x.device).repeat(x.shape[-2])
+        x = x.repeat_interleave(tasks, dim=-2)
+        x = torch.cat([x, task.expand(x.shape[:-1]).unsqueeze(-1)], dim=-1)
+    batch = torch.broadcast_shapes(batch, x.shape[:-2])
+    return Description(function, x.expand(*batch, *x.shape[-2:]), hyperparameters.expand(*batch, -1))
+
+
+@torch.no_grad()
+def check_pointwise(description: Description) -> None:
+    """Tiles are right only if an entry depends on its two points alone."""
+    function, x, hyperparameters = description
+    if function.rounds_cleanly or x.shape[-2] < 4:
+        return
+    first = (0,) * (x.dim() - 2)
+    points, coefficients = function.embed(x[first][:16], hyperparameters[first], x.new_zeros(()))
+    half = len(points) // 2
+    whole = function.evaluate(coefficients, points, points)
+    if whole.isfinite().all():
+        part = function.evaluate(coefficients, points[:half], points[1:])
+        if not (part - whole[:half, 1:]).abs().max() <= 1e-5 * whole.abs().max():
+            raise Unsupported(f"{function.name} gives entries that depend on the other rows of its inputs")

@@ -1,0 +1,108 @@
+"""Draws from a Gaussian-process prior, through random features.
+
+With much data and little noise, all that is left of a draw after conditioning is the far tail of its
+spectrum, which plain random features hardly sample. So half of the frequencies are spread evenly over
+the decades of that tail, and carry weights that keep the covariance unbiased.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+from scipy import special
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ._layout import DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, RATIONAL, Factor, Layout
+
+_SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
+_FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
+_PHASES_PER_CHUNK = 1 << 19
+
+
+def _tail_probabilities(count: int, depth: float, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
+    """Stratified points of (0, 1), half of them log-uniform above `depth`, and their weights."""
+    deep = count // 2
+    even = count - deep
+    strata = [(np.arange(size) + 1 - rng.random(size)) / size for size in (even, deep)]
+    tail = rng.permutation(np.concatenate([strata[0], depth ** strata[1]]))
+    density = (even + deep * (tail >= depth) / (tail * -np.log(depth))) / count
+    return tail.clip(max=1 - 1e-12), 1 / density
+
+
+def _frequencies(factor: Factor, alpha: float, count: int, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
+    width = factor.stop - factor.start
+    # The tail of Matérn-1/2 is so heavy that a shallow one already reaches far finer than any data.
+    tail, weights = _tail_probabilities(count, 1e-5 if factor.profile == MATERN12 else 1e-9, rng)
+    if factor.profile in (GAUSSIAN, RATIONAL):
+        squared = 4 * special.gammainccinv(width / 2, tail)
+        if factor.profile == RATIONAL:  # A Gamma mixture of Gaussians.
+            tail, mixing_weights = _tail_probabilities(count, 1e-9, rng)
+            squared, weights = squared * special.gammainccinv(alpha, tail) / alpha, weights * mixing_weights
+    else:
+        squared = 1 / special.betaincinv(_SMOOTHNESS[factor.profile], width / 2, tail) - 1
+    directions = rng.standard_normal((width, count))
+    return directions * np.sqrt(squared / (directions**2).sum(0)), weights
+
+
+@dataclass(frozen=True)
+class _TermDraws:
+    columns: list[int]  # Of the stationary factors.
+    finite: list[slice]  # The columns of each inner-product factor, which are exact features.
+    frequencies: Tensor  # (sets, columns, frequencies)
+    weights: Tensor  # (sets, cosines and sines, frequencies, finite features × draws of a set)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        exact = points.new_ones(len(points), 1)
+        for cut in self.finite:
+            exact = (exact[:, :, None] * points[:, None, cut]).flatten(1)
+        draws, stationary = [], points[:, self.columns]
+        for frequencies, (cosines, sines) in zip(self.frequencies, self.weights, strict=True):
+            phase = stationary @ frequencies
+            waves = torch.addmm(phase.cos() @ cosines, phase.sin(), sines)
+            draws.append((waves.unflatten(1, (exact.shape[1], -1)) * exact[:, :, None]).sum(1))
+        return torch.cat(draws, dim=1)
+
+
+class PriorDraws:
+    """`count` fixed, differentiable functions of the points of a layout."""
+
+    def __init__(
+        self, layout: Layout, coefficients: Tensor, count: int, features: int, rng: np.random.Generator
+    ) -> None:
+        self._count, self._terms = count, []
+        self._rows = max(16, _PHASES_PER_CHUNK * (1 if coefficients.is_cpu else 64) // features)
+        sets = min(count, _FEATURE_SETS)
+        values = coefficients.tolist()
+        alphas = iter(values[len(layout) :])
+        for scale, factors in zip(values, layout, strict=False):
+            stationary = [(f, next(alphas) if f.profile == RATIONAL else 0) for f in factors if f.profile != DOT]
+            finite = [slice(f.start, f.stop) for f in factors if f.profile == DOT]
+            size = features // 2 if stationary else 1
+            rank = int(np.prod([cut.stop - cut.start for cut in finite]))
+            frequencies, weights = [], []
+            for _ in range(sets):
+                drawn = [_frequencies(factor, alpha, size, rng) for factor, alpha in stationary]
+                mass = np.prod([np.ones(size), *(weight for _, weight in drawn)], axis=0)
+                frequencies.append(np.concatenate([np.empty((0, size)), *(rows for rows, _ in drawn)]))
+                normal = rng.standard_normal((2, size, rank * -(-count // sets)))
+                weights.append(normal * np.sqrt(scale * mass / mass.sum())[:, None])
+            columns = [column for f, _ in stationary for column in range(f.start, f.stop)]
+            tensors = (torch.from_numpy(np.stack(part)).to(coefficients) for part in (frequencies, weights))
+            self._terms.append(_TermDraws(columns, finite, *tensors))
+
+    def _chunk(self, points: Tensor) -> Tensor:
+        return torch.stack([term(points) for term in self._terms]).sum(0)[:, : self._count]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """The draws at the points, one a column."""
+        like = self._terms[0].weights
+        if points.requires_grad and torch.is_grad_enabled():
+            # Recomputed in the backward pass, so that no points × features array is kept.
+            chunks = points.to(like).split(self._rows)
+            return torch.cat([checkpoint(self._chunk, c, use_reentrant=False) for c in chunks]).to(points.device)
+        out = points.new_empty(len(points), self._count, dtype=like.dtype)
+        for chunk, into in zip(points.split(self._rows), out.split(self._rows), strict=True):
+            into.copy_(self._chunk(chunk.to(like)))
+        return out

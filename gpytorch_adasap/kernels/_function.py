@@ -1,0 +1,43 @@
+"""A kernel as a function of plain tensors, so that autograd and batching need no modules."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ._engine import Engine
+
+
+def centre(x: Tensor) -> Tensor:
+    """An origin among the inputs. Float32 keeps few digits of a difference between large coordinates."""
+    sample = x.detach()[:: max(1, len(x) // 1024)].double()
+    return sample.sort(0).values[len(sample) // 2] if len(x) else sample.sum(0)
+
+
+class KernelFunction(ABC):
+    """The structure of a kernel. Its hyperparameters travel apart from it, as one flat tensor."""
+
+    name: str
+    scale_slots: list[int]  # Scaling these hyperparameters scales the kernel.
+    # Whether float32 entries are right to rounding, so that a product needs no check in float64.
+    rounds_cleanly = True
+
+    @abstractmethod
+    def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+        """The float64 points and coefficients that the other methods take. Differentiable."""
+
+    @abstractmethod
+    def evaluate(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """The dense matrix K(a, b). Differentiable."""
+
+    @abstractmethod
+    def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """The diagonal of K(a, b). Differentiable."""
+
+    @abstractmethod
+    def engine(self, coefficients: Tensor, device: torch.device, sharing: int = 1) -> Engine:
+        """The fastest back end on a device that `sharing` engines use at once."""
+
+    def geometry(self, points: Tensor) -> Tensor:
+        """Coordinates in which near points are strongly correlated."""
+        return points

@@ -1,0 +1,129 @@
+"""The CPU back end: fused SIMD loops, compiled by numba."""
+
+import functools
+import math
+import os
+import threading
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _fused_loops as loops
+from ._engine import Engine
+from ._layout import DOT, Layout, squared_reach
+from ._simd import VECTOR_BYTES
+
+_MIN_THREADED_ENTRIES = 1 << 15
+_ENTRIES_PER_CALL = 1 << 31  # Compiled code cannot be interrupted, so each call stays short.
+_NO_REACH = np.empty(0)
+_cached_reach = functools.lru_cache(maxsize=1024)(squared_reach)
+
+
+class _Panels(NamedTuple):
+    values: Tensor
+    boxes: np.ndarray
+    extent: np.ndarray
+
+
+def _pack(points: Tensor, dtype: torch.dtype) -> _Panels:
+    width = VECTOR_BYTES // dtype.itemsize
+    count, features = -(-len(points) // width), points.shape[1]
+    values = torch.empty(count, features, width, dtype=dtype, device="cpu")
+    boxes = np.empty((count, 2, features), values.numpy().dtype)
+    loops.pack(points.detach().double().contiguous().numpy(), values.numpy(), boxes)
+    extent = np.stack([boxes[:, 0].min(0, initial=np.inf), boxes[:, 1].max(0, initial=-np.inf)])
+    return _Panels(values, boxes, extent)
+
+
+@functools.cache
+def _start_threads() -> tuple[int, AbstractContextManager]:
+    """The process that owns numba's threads, and the guard that their use needs."""
+    threads = torch.get_num_threads()
+    numba.get_num_threads()
+    if torch.get_num_threads() != threads:  # numba resets the OpenMP runtime that it shares with torch.
+        torch.set_num_threads(threads)
+    return os.getpid(), threading.Lock() if numba.threading_layer() == "workqueue" else nullcontext()
+
+
+class FusedEngine(Engine):
+    def __init__(self, layout: Layout, coefficients: Tensor, sharing: int) -> None:
+        """`sharing` engines run at once, and divide torch's threads among themselves."""
+        rows = [(f.profile, f.start, f.stop, term) for term, factors in enumerate(layout) for f in factors]
+        self._layout, self._sharing = layout, sharing
+        self._factors = np.array(rows, np.int64)
+        self._scales = coefficients.detach().double().numpy().copy()
+
+    def prepare(self, targets: Tensor, dtype: torch.dtype) -> _Panels:
+        return _pack(targets, dtype)
+
+    def can_skip(self, points: Tensor, negligible: float) -> bool:
+        extent = torch.stack(points.detach().aminmax(dim=0)).numpy()
+        return len(self._reach(extent, extent, negligible)) > 0
+
+    def accumulate(
+        self, out: Tensor, prepared: _Panels, sources: Tensor, rhs: Tensor, negligible: float
+    ) -> None:
+        dtype = prepared.values.dtype
+        step = max(1024, _ENTRIES_PER_CALL // (out.shape[1] * (1 + len(out) // 16)))
+        for first in range(0, len(sources), step):
+            values = rhs[first : first + step].detach().to(dtype).contiguous()
+            packed = _pack(sources[first : first + step], dtype)
+            self._run("product", prepared, packed, negligible, values.numpy(), out.numpy())
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
+        targets = _pack(b, dtype)
+        out = targets.values.new_empty(len(a), len(targets.values) * targets.values.shape[2])
+        self._run("block", targets, _pack(a, dtype), 0.0, out.numpy())
+        return out[:, : len(b)]
+
+    def gradient(
+        self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
+    ) -> tuple[Tensor, Tensor]:
+        targets, lefts = _pack(a, dtype), _pack(left, dtype).values.numpy()
+        out = targets.values.new_zeros(a.shape[1] + len(self._scales), len(a), dtype=torch.float64)
+        step = max(1024, _ENTRIES_PER_CALL // (len(a) * (2 + left.shape[1] // 16)))
+        for first in range(0, len(b), step):
+            values = right[first : first + step].detach().to(dtype).contiguous()
+            packed = _pack(b[first : first + step], dtype)
+            self._run("gradient", targets, packed, negligible, lefts, values.numpy(), out.numpy())
+        return out[: a.shape[1]].T, out[a.shape[1] :].sum(1)
+
+    def _reach(self, a: np.ndarray, b: np.ndarray, negligible: float) -> np.ndarray:
+        """Each factor's squared reach, or nothing if no two points of these boxes are that far apart."""
+        if not negligible > 0:
+            return _NO_REACH
+        spans = np.maximum(a[1] - b[0], b[1] - a[0]) ** 2
+        reach = []
+        for scale, factors in zip(self._scales, self._layout, strict=True):
+            if any(factor.profile == DOT for factor in factors):
+                return _NO_REACH
+            # Rounded down to a power of two, so that few reaches are ever solved for.
+            share = min(1.0, negligible / max(abs(scale) * len(self._scales), 1e-300))
+            level = 2.0 ** math.floor(math.log2(max(share, 1e-300)))
+            own = [_cached_reach(factor.profile, level) for factor in factors]
+            if all(spans[f.start : f.stop].sum() <= limit for f, limit in zip(factors, own, strict=True)):
+                return _NO_REACH
+            reach += own
+        return np.array(reach)
+
+    def _run(self, loop: str, targets: _Panels, sources: _Panels, negligible: float, *arrays: Any) -> None:
+        reach = self._reach(targets.extent, sources.extent, negligible)
+        a, b = targets.values.numpy(), sources.values.numpy()
+        arguments = (a, targets.boxes, b, self._factors, self._scales, reach, *arrays)
+        workers = min(torch.get_num_threads() // self._sharing, len(a), numba.config.NUMBA_NUM_THREADS)
+        if workers > 1 and len(a) * len(b) * a.shape[2] ** 2 >= _MIN_THREADED_ENTRIES:
+            owner, guard = _start_threads()
+            if owner == os.getpid():  # OpenMP does not survive a fork.
+                with guard:
+                    before = numba.get_num_threads()
+                    numba.set_num_threads(workers)
+                    try:
+                        getattr(loops, f"threaded_{loop}")(workers, *arguments)
+                    finally:
+                        numba.set_num_threads(before)
+                return
+        getattr(loops, loop)(0, 1, arguments)

@@ -1,0 +1,395 @@
+"""The compiled loops of the CPU back end.
+
+Points are stored in panels of shape (features, lanes). A loop holds one panel of targets in SIMD lanes
+and streams the sources past it. Each row of `factors` is (profile, first feature, end feature, term).
+A call handles every `workers`-th panel, so that threads share the work evenly when most is skipped.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy import ndarray
+
+from ._layout import DOT, GAUSSIAN, MATERN12, MATERN32
+from ._simd import (
+    at_most,
+    element,
+    exp_negative,
+    filled,
+    fma,
+    lanes,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+)
+
+CHUNK = 64  # Sources whose kernel values share the first-level cache.
+FLUSH = 16  # Chunks summed in the working precision before they join the float64 total.
+
+
+def _compiled(**options: Any) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        try:
+            return numba.njit(nogil=True, error_model="numpy", cache=True, **options)(function)
+        except RuntimeError:  # No folder for the cache is writable.
+            return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+    return decorate
+
+
+_inlined = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False)
+_helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
+
+
+@_compiled()
+def pack(points: ndarray, panels: ndarray, boxes: ndarray) -> None:
+    """Fill the panels, padded with the last point, and their bounding boxes."""
+    count, width = points.shape[0], panels.shape[2]
+    for panel in range(panels.shape[0]):
+        for feature in range(points.shape[1]):
+            low, high = np.inf, -np.inf
+            for lane in range(width):
+                value = points[min(panel * width + lane, count - 1), feature]
+                panels[panel, feature, lane] = value
+                low, high = min(low, value), max(high, value)
+            boxes[panel, 0, feature], boxes[panel, 1, feature] = low, high
+
+
+@numba.njit(no_cpython_wrapper=True)
+def _scratch(like: ndarray, size: int) -> ndarray:
+    """Uninitialised memory that starts on a cache line."""
+    space = np.empty(size + 16, like.dtype)
+    skip = (-np.int64(space.ctypes.data) % 64) // space.itemsize
+    return space[skip : skip + size]
+
+
+@_inlined
+def _exponent_cap(like: ndarray) -> float:
+    # Far below rounding, yet high enough to keep denormals out of the sums.
+    return 45.0 if like.itemsize == 4 else 200.0
+
+
+@_inlined
+def _profile(profile: int, separation: Any, cap: float) -> Any:
+    if profile == GAUSSIAN:
+        return exp_negative(minimum(separation, cap))
+    r = minimum(sqrt(separation), cap)
+    decay = exp_negative(r)
+    if profile == MATERN12:
+        return decay
+    if profile == MATERN32:
+        return fma(r, decay, decay)
+    return fma(fma(r, 1 / 3, 1.0), r, 1.0) * decay
+
+
+@_inlined
+def _slope(profile: int, separation: Any, cap: float) -> Any:
+    """The factor's gradient in a target, over the target's offset from the source."""
+    if profile == GAUSSIAN:
+        return exp_negative(minimum(separation, cap)) * -2.0
+    r = minimum(sqrt(separation), cap)
+    decay = exp_negative(r) * -1.0
+    if profile == MATERN12:
+        return decay / maximum(r, 1e-15)
+    if profile == MATERN32:
+        return decay
+    return fma(r, 1 / 3, 1 / 3) * decay
+
+
+@_helper
+def _separations(
+    targets: ndarray, base: int, sources: ndarray, picked: ndarray, count: int, factor: ndarray, out: ndarray
+) -> None:
+    """Squared distances, or inner products, from one panel to the picked sources, four at a time."""
+    width = lanes(targets)
+    for j in range(0, count, 4):
+        p0, p1, p2, p3 = picked[1, j], picked[1, j + 1], picked[1, j + 2], picked[1, j + 3]
+        s0 = s1 = s2 = s3 = filled(targets, 0.0)
+        if factor[0] == DOT:
+            for at in range(factor[1] * width, factor[2] * width, width):
+                t = load(targets, base + at)
+                s0, s1 = fma(t, element(sources, p0 + at), s0), fma(t, element(sources, p1 + at), s1)
+                s2, s3 = fma(t, element(sources, p2 + at), s2), fma(t, element(sources, p3 + at), s3)
+        else:
+            for feature in range(factor[1], factor[2]):
+                at = feature * width
+                t = load(targets, base + at)
+                d0, d1 = t - element(sources, p0 + at), t - element(sources, p1 + at)
+                s0, s1 = fma(d0, d0, s0), fma(d1, d1, s1)
+                d2, d3 = t - element(sources, p2 + at), t - element(sources, p3 + at)
+                s2, s3 = fma(d2, d2, s2), fma(d3, d3, s3)
+        store(out, j * width, s0)
+        store(out, (j + 1) * width, s1)
+        store(out, (j + 2) * width, s2)
+        store(out, (j + 3) * width, s3)
+
+
+@_helper
+def _apply_profile(profile: int, count: int, values: ndarray) -> None:
+    if profile != DOT:
+        width, cap = lanes(values), _exponent_cap(values)
+        for j in range(count):
+            store(values, j * width, _profile(profile, load(values, j * width), cap))
+
+
+@_helper
+def _multiply(values: ndarray, other: ndarray, count: int) -> None:
+    width = lanes(values)
+    for j in range(count):
+        store(values, j * width, load(values, j * width) * load(other, j * width))
+
+
+@_helper
+def _entries(
+    targets: ndarray,
+    base: int,
+    sources: ndarray,
+    picked: ndarray,
+    count: int,
+    factors: ndarray,
+    scales: ndarray,
+    work: ndarray,
+) -> float:
+    """Leave kernel values at the start of `work`, and return the scale that they still lack."""
+    width = lanes(targets)
+    size = CHUNK * width
+    single = len(scales) == 1
+    term, spare = (work if single else work[size:]), work[2 * size :]
+    if not single:
+        work[: count * width] = 0
+    for f in range(len(factors)):
+        opens = f == 0 or factors[f - 1, 3] != factors[f, 3]
+        values = term if opens else spare
+        _separations(targets, base, sources, picked, count, factors[f], values)
+        _apply_profile(factors[f, 0], count, values)
+        if not opens:
+            _multiply(term, spare, count)
+        if not single and (f + 1 == len(factors) or factors[f + 1, 3] != factors[f, 3]):
+            for at in range(0, count * width, width):
+                store(work, at, fma(load(term, at), scales[factors[f, 3]], load(work, at)))
+    return scales[0] if single else 1.0
+
+
+@_inlined
+def _within_reach(sources: ndarray, panel: int, box: ndarray, factors: ndarray, reach: ndarray) -> int:
+    """A bit for each source of a panel that some term does not prove negligible anywhere in the box."""
+    width, features = lanes(sources), sources.shape[1]
+    near, term = 0, -1
+    for f in range(len(factors)):
+        squared = filled(sources, 0.0)
+        for feature in range(factors[f, 1], factors[f, 2]):
+            s = load(sources, (panel * features + feature) * width)
+            gap = s - maximum(minimum(s, box[1, feature]), box[0, feature])
+            squared = fma(gap, gap, squared)
+        term &= at_most(squared, reach[f])
+        if f + 1 == len(factors) or factors[f + 1, 3] != factors[f, 3]:
+            near, term = near | term, -1
+    return near
+
+
+@_helper
+def _pick(
+    sources: ndarray, total: int, box: ndarray, factors: ndarray, reach: ndarray, cursor: int, picked: ndarray
+) -> tuple[int, int]:
+    """List the next chunk of sources that matter, as rows and as offsets. Returns count and cursor."""
+    width, features = lanes(sources), sources.shape[1]
+    count = 0
+    while cursor < total and count < CHUNK:
+        panel = cursor // width
+        first = panel * width
+        near = _within_reach(sources, panel, box, factors, reach) if len(reach) else -1
+        near &= -1 << (cursor - first)
+        cursor = first + width
+        while near != 0:
+            lane = lowest_bit(near)
+            if lane >= width or first + lane >= total:
+                break
+            if count == CHUNK:
+                cursor = first + lane
+                break
+            picked[0, count], picked[1, count] = first + lane, first * features + lane
+            count += 1
+            near ^= 1 << lane
+    return count, cursor
+
+
+@_helper
+def _contract(values: ndarray, picked: ndarray, count: int, rhs: ndarray, sums: ndarray) -> None:
+    """sums += values @ rhs[picked], four columns at a time."""
+    width, columns = lanes(values), rhs.shape[1]
+    zero = filled(values, 0.0)
+    for c in range(0, columns - 3, 4):
+        s0 = s1 = s2 = s3 = zero
+        for j in range(count):
+            v, at = load(values, j * width), element(picked, j) * columns + c
+            s0, s1 = fma(v, element(rhs, at), s0), fma(v, element(rhs, at + 1), s1)
+            s2, s3 = fma(v, element(rhs, at + 2), s2), fma(v, element(rhs, at + 3), s3)
+        store(sums, c * width, load(sums, c * width) + s0)
+        store(sums, (c + 1) * width, load(sums, (c + 1) * width) + s1)
+        store(sums, (c + 2) * width, load(sums, (c + 2) * width) + s2)
+        store(sums, (c + 3) * width, load(sums, (c + 3) * width) + s3)
+    for c in range(columns - columns % 4, columns):
+        s0 = zero
+        for j in range(count):
+            s0 = fma(load(values, j * width), element(rhs, element(picked, j) * columns + c), s0)
+        store(sums, c * width, load(sums, c * width) + s0)
+
+
+@_helper
+def _flush(sums: ndarray, scale: float, out: ndarray, first: int) -> None:
+    width = lanes(sums)
+    valid = min(width, out.shape[1] - first)
+    for row in range(out.shape[0]):
+        into, part = out[row, first : first + valid], sums[row * width : row * width + valid]
+        for lane in range(valid):
+            into[lane] += scale * part[lane]
+        store(sums, row * width, filled(sums, 0.0))
+
+
+@_compiled()
+def product(worker: int, workers: int, arguments: tuple) -> None:
+    """out += (K(targets, sources) @ rhs).T"""
+    targets, boxes, sources, factors, scales, reach, rhs, out = arguments
+    width, columns = lanes(targets), rhs.shape[1]
+    work = _scratch(targets, 3 * CHUNK * width)
+    sums = _scratch(targets, columns * width)
+    sums[:] = 0
+    picked = np.zeros((2, CHUNK), np.int64)
+    for panel in range(worker, len(targets), workers):
+        base, cursor, chunks, scale = panel * targets.shape[1] * width, 0, 0, 1.0
+        while cursor < len(rhs):
+            count, cursor = _pick(sources, len(rhs), boxes[panel], factors, reach, cursor, picked)
+            if count:
+                scale = _entries(targets, base, sources, picked, count, factors, scales, work)
+                _contract(work, picked, count, rhs, sums)
+                chunks += 1
+            if chunks == FLUSH or (chunks and cursor >= len(rhs)):
+                _flush(sums, scale, out, panel * width)
+                chunks = 0
+
+
+@_compiled()
+def block(worker: int, workers: int, arguments: tuple) -> None:
+    """out = K(sources, targets), with rows padded to whole panels."""
+    targets, boxes, sources, factors, scales, reach, out = arguments
+    width = lanes(targets)
+    work = _scratch(targets, 3 * CHUNK * width)
+    picked = np.zeros((2, CHUNK), np.int64)
+    for panel in range(worker, len(targets), workers):
+        base, cursor = panel * targets.shape[1] * width, 0
+        while cursor < len(out):
+            count, cursor = _pick(sources, len(out), boxes[panel], factors, reach, cursor, picked)
+            scale = _entries(targets, base, sources, picked, count, factors, scales, work)
+            for j in range(count):
+                store(out, picked[0, j] * out.shape[1] + panel * width, load(work, j * width) * scale)
+
+
+@_helper
+def _cotangents(left: ndarray, picked: ndarray, count: int, right: ndarray, out: ndarray) -> None:
+    """out = right[picked] @ left, four sources at a time."""
+    width, columns = lanes(left), right.shape[1]
+    for j in range(0, count, 4):
+        p0, p1 = picked[0, j] * columns, picked[0, j + 1] * columns
+        p2, p3 = picked[0, j + 2] * columns, picked[0, j + 3] * columns
+        s0 = s1 = s2 = s3 = filled(left, 0.0)
+        for c in range(columns):
+            v = load(left, c * width)
+            s0, s1 = fma(v, element(right, p0 + c), s0), fma(v, element(right, p1 + c), s1)
+            s2, s3 = fma(v, element(right, p2 + c), s2), fma(v, element(right, p3 + c), s3)
+        store(out, j * width, s0)
+        store(out, (j + 1) * width, s1)
+        store(out, (j + 2) * width, s2)
+        store(out, (j + 3) * width, s3)
+
+
+@_helper
+def _pull_back(
+    targets: ndarray,
+    base: int,
+    sources: ndarray,
+    picked: ndarray,
+    count: int,
+    factor: ndarray,
+    weights: ndarray,
+    scale: float,
+    sums: ndarray,
+) -> None:
+    """Add one factor's share of the gradient in each of its features."""
+    width = lanes(targets)
+    for at in range(factor[1] * width, factor[2] * width, width):
+        total = filled(targets, 0.0)
+        t = total if factor[0] == DOT else load(targets, base + at)
+        for j in range(count):
+            total = fma(load(weights, j * width), t - element(sources, element(picked, CHUNK + j) + at), total)
+        store(sums, at, fma(total, -scale if factor[0] == DOT else scale, load(sums, at)))
+
+
+@_compiled()
+def gradient(worker: int, workers: int, arguments: tuple) -> None:
+    """The gradient of sum(left * (K @ right)) in each target: a row a feature, then a row a scale."""
+    targets, boxes, sources, factors, scales, reach, lefts, right, out = arguments
+    width, features, cap = lanes(targets), targets.shape[1], _exponent_cap(targets)
+    size = CHUNK * width
+    work = _scratch(targets, (2 * len(factors) + 1) * size)
+    sums = _scratch(targets, len(out) * width)
+    sums[:] = 0
+    picked = np.zeros((2, CHUNK), np.int64)
+    for panel in range(worker, len(targets), workers):
+        base, cursor, chunks = panel * features * width, 0, 0
+        while cursor < len(right):
+            count, cursor = _pick(sources, len(right), boxes[panel], factors, reach, cursor, picked)
+            _cotangents(lefts[panel], picked, count, right, work)
+            for f in range(len(factors)):
+                values, slopes = work[(2 * f + 1) * size :], work[(2 * f + 2) * size :]
+                _separations(targets, base, sources, picked, count, factors[f], values)
+                for at in range(0, count * width, width):
+                    weight, separation = load(work, at), load(values, at)
+                    if factors[f, 0] != DOT:
+                        weight = weight * _slope(factors[f, 0], separation, cap)
+                        store(values, at, _profile(factors[f, 0], separation, cap))
+                    store(slopes, at, weight)
+            for f in range(len(factors)):
+                term, slopes = factors[f, 3], work[(2 * f + 2) * size :]
+                for other in range(len(factors)):
+                    if other != f and factors[other, 3] == term:
+                        _multiply(slopes, work[(2 * other + 1) * size :], count)
+                _pull_back(targets, base, sources, picked, count, factors[f], slopes, scales[term], sums)
+            for term in range(len(scales)):
+                total = load(sums, (features + term) * width)
+                for at in range(0, count * width, width):
+                    value = load(work, at)
+                    for f in range(len(factors)):
+                        if factors[f, 3] == term:
+                            value = value * load(work, (2 * f + 1) * size + at)
+                    total = total + value
+                store(sums, (features + term) * width, total)
+            chunks += 1
+            if chunks == FLUSH or cursor >= len(right):
+                _flush(sums, 1.0, out, panel * width)
+                chunks = 0
+
+
+# numba caches no closures, and its parallel loops take no tuples of arrays: one wrapper for each loop.
+@_compiled(parallel=True)
+def threaded_product(workers: int, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> None:
+    for worker in numba.prange(workers):
+        product(np.int64(worker), workers, (a, b, c, d, e, f, g, h))
+
+
+@_compiled(parallel=True)
+def threaded_block(workers: int, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> None:
+    for worker in numba.prange(workers):
+        block(np.int64(worker), workers, (a, b, c, d, e, f, g))
+
+
+@_compiled(parallel=True)
+def threaded_gradient(
+    workers: int, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any, i: Any
+) -> None:
+    for worker in numba.prange(workers):
+        gradient(np.int64(worker), workers, (a, b, c, d, e, f, g, h, i))

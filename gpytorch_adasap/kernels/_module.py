@@ -1,0 +1,94 @@
+"""A kernel that is known only through its `forward`."""
+
+import copy
+import threading
+from typing import Any
+
+import torch
+from linear_operator import to_dense
+from torch import Tensor
+from torch.func import functional_call
+
+from .._checks import Unsupported
+from ..settings import _suspended
+from ._engine import Engine
+from ._function import KernelFunction
+from ._tiled import TiledEngine
+
+# Both `functional_call` and GPyTorch's nested kernels swap shared state while they run.
+_evaluating = threading.RLock()
+_PAIRS = 128
+
+
+class _Forward(torch.nn.Module):
+    """Calls `kernel.forward`, since `kernel(...)` would cut to `active_dims` a second time."""
+
+    def __init__(self, kernel: Any, params: dict[str, Any]) -> None:
+        super().__init__()
+        self.kernel, self.params = kernel, params
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        return to_dense(self.kernel.forward(a, b, **self.params))
+
+
+def _plain_tensors(module: torch.nn.Module) -> dict[str, Tensor]:
+    """Floating-point tensors that are attributes but not parameters, such as a scale made by a network."""
+    return {
+        f"{prefix}.{name}": value
+        for prefix, owner in module.named_modules()
+        for name, value in vars(owner).items()
+        if isinstance(value, Tensor) and value.is_floating_point()
+    }
+
+
+class ModuleFunction(KernelFunction):
+    """Its hyperparameters are the module's flattened tensors, a scale, and the index of a batch member."""
+
+    rounds_cleanly = False
+
+    def __init__(self, name: str, module: _Forward, tensors: dict[str, Tensor]) -> None:
+        self.name, self.scale_slots = name, [-2]
+        self._shapes = {key: tensor.shape for key, tensor in tensors.items()}
+        detached = {id(tensor): tensor.detach().clone() for tensor in _plain_tensors(module).values()}
+        try:
+            self._module = copy.deepcopy(module, detached)
+        except Exception as error:
+            raise Unsupported(f"its kernel cannot be copied ({error})") from error
+        self._placed: dict[tuple[torch.device, torch.dtype], _Forward] = {}
+
+    def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+        return x.double(), hyperparameters.double()
+
+    def evaluate(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        *values, scale, member = coefficients.split([*(shape.numel() for shape in self._shapes.values()), 1, 1])
+        tensors = {key: v.view(shape) for (key, shape), v in zip(self._shapes.items(), values, strict=True)}
+        with _evaluating, _suspended():
+            if (a.device, a.dtype) not in self._placed:
+                self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device, a.dtype)
+            matrices = functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
+        return scale * (matrices if matrices.dim() == 2 else matrices.flatten(0, -3)[member.detach().long()][0])
+
+    def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        # Through small tiles, since not every kernel honours `diag`.
+        tiles = zip(a.split(_PAIRS), b.split(_PAIRS), strict=True)
+        return torch.cat([self.evaluate(coefficients, u, v).diagonal().clone() for u, v in tiles])
+
+    def engine(self, coefficients: Tensor, device: torch.device, sharing: int = 1) -> Engine:
+        return TiledEngine(self.evaluate, coefficients.to(device))
+
+    def geometry(self, points: Tensor) -> Tensor:
+        kernel = self._module.kernel
+        lengthscale = getattr(getattr(kernel, "base_kernel", kernel), "lengthscale", None)
+        if isinstance(lengthscale, Tensor) and lengthscale.shape[-1] == points.shape[1]:
+            return points / lengthscale.detach().reshape(-1, points.shape[1])[0].to(points)
+        return points
+
+
+def wrap(name: str, kernel: Any, params: dict[str, Any], x: Tensor) -> tuple[ModuleFunction, list[Tensor]]:
+    if any(isinstance(value, Tensor) for value in params.values()):
+        raise Unsupported("its kernel takes tensors as keyword arguments, which cannot be cut into tiles")
+    module = _Forward(kernel, params)
+    tensors = {**dict(module.named_parameters()), **_plain_tensors(module)}
+    members = torch.arange(kernel.batch_shape.numel(), dtype=x.dtype, device=x.device)
+    values = [tensor.flatten() for tensor in tensors.values()] + [x.new_ones(1), members.view(*kernel.batch_shape, 1)]
+    return ModuleFunction(name, module, tensors), values

@@ -1,0 +1,1 @@
+"""Private: the log-determinant behind the marginal likelihood, and fitting on subsets."""

@@ -1,0 +1,59 @@
+"""P, the matrix that keeps K + D exactly within each leaf and links the leaves through the pivots alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import IndefiniteError
+from ..distributed._columns import Columns
+from ..solvers._pivots import solve_with
+from ..solvers._projections import Projections
+
+_SINGULAR = 1e-12  # Of the kernel's scale: a conditional variance that is lost in float64's rounding.
+
+
+class LeafPreconditioner:
+    """Shares its factors with the solver. Its log-determinant is exact."""
+
+    def __init__(self, projections: Projections, rng: np.random.Generator, dtype: torch.dtype) -> None:
+        self._matrix, self._pivots, self._dtype = projections.matrix, projections.pivots, dtype
+        team, partition = self._matrix.team, projections.planned(rng)
+        self._leaves = [
+            (torch.from_numpy(partition.leaves[leaf]), projections.factor(partition, leaf))
+            for leaf in range(team.rank, len(partition.leaves), team.ranks)
+        ]
+        factors = [factor for _, factor in self._leaves]
+        factors += [self._pivots.factor] if self._pivots and team.rank == 0 else []
+        empty = torch.empty(0, dtype=torch.float64, device=team.home)
+        variances = torch.cat([empty, *(factor.diagonal().double().square() for factor in factors)])
+        totals = team.sum(torch.stack([variances.log().sum(), (variances < _SINGULAR * self._matrix.scale).sum()]))
+        if totals[1]:
+            raise IndefiniteError("The kernel matrix plus noise is singular. Raise the noise's lower bound.")
+        self.logdet = float(totals[0])
+
+    def _on_leaves(self, whole: Tensor, apply: Callable[[Tensor, Tensor], Tensor]) -> Columns:
+        out = torch.zeros_like(whole, dtype=torch.float64)
+        for rows, factor in self._leaves:
+            out[rows] = apply(factor, whole[rows].to(factor)).to(out)
+        return self._matrix.placement.scatter(self._matrix.team.sum(out))
+
+    def colour(self, white: Tensor) -> Columns:
+        """From columns of covariance I to columns of covariance P."""
+        out = self._on_leaves(white, torch.matmul)
+        if (pivots := self._pivots) is not None:
+            own = white[torch.from_numpy(pivots.rows)].to(pivots.factor)
+            weights = torch.linalg.solve_triangular(pivots.factor.T, own, upper=True)
+            self._matrix.subtract_columns([(out, -1.0)], pivots.route, weights, self._dtype)
+        return out
+
+    def solve(self, rhs: Columns) -> Columns:
+        matrix, pivots = self._matrix, self._pivots
+        if pivots is None:
+            return self._on_leaves(rhs.collect(matrix.points.device), solve_with)
+        weights, rest = pivots.solve(rhs.take(pivots.route)), rhs.clone()
+        matrix.subtract_columns([(rest, 1.0)], pivots.route, weights, self._dtype)
+        out = self._on_leaves(rest.collect(matrix.points.device), solve_with)
+        out.add_at(pivots.route, weights - pivots.solve(matrix.rows_product(pivots.route, out)))
+        return out

@@ -1,0 +1,1 @@
+"""Private: the posterior mean, variances and sample paths."""

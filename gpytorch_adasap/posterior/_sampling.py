@@ -1,0 +1,138 @@
+"""Samples from a covariance that likelihoods and transforms have built around posterior covariances."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from linear_operator import LinearOperator
+from linear_operator import operators as ops
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from ._covariance import PosteriorCovariance
+from ._member import MemberPosterior
+from ._scalarised import ScalarisedCovariance
+
+_PATHS_AT_ONCE = 512
+_LARGEST_EXACT = 8192
+
+
+def posteriors_in(covariance: Any) -> Iterator[PosteriorCovariance]:
+    if isinstance(covariance, PosteriorCovariance):
+        yield covariance
+    elif isinstance(covariance, LinearOperator):
+        for part in covariance._args:
+            yield from posteriors_in(part)
+
+
+def posterior_of(distribution: Any) -> PosteriorCovariance | None:
+    """The first posterior covariance inside a distribution, if there is one."""
+    return next(posteriors_in(getattr(distribution, "_covar", None)), None)
+
+
+@dataclass(frozen=True)
+class Draw:
+    count: int
+    seed: tuple[int, ...]
+    # Fixed draws are kept, and shared by all batch elements. Others are independent across the batch.
+    fixed: bool
+
+    def branch(self, index: int) -> "Draw":
+        return replace(self, seed=(*self.seed, index + 1))
+
+    def normal(self, like: LinearOperator) -> Tensor:
+        batch = [1] * len(like.batch_shape) if self.fixed else like.batch_shape
+        # Row by row, so that a point keeps its draw when more points follow it.
+        values = np.random.default_rng(self.seed).standard_normal((like.shape[-1], self.count, *batch))
+        return torch.from_numpy(values).movedim(0, -1).to(like.device, like.dtype)
+
+
+def sample(covariance: LinearOperator, draw: Draw) -> Tensor:
+    """Zero-mean samples, of shape (count, *batch, t)."""
+    return _sample(covariance, draw).expand(draw.count, *covariance.shape[:-1])
+
+
+def _sample(covariance: Any, draw: Draw) -> Tensor:
+    if isinstance(covariance, PosteriorCovariance):
+        return _from_posterior(covariance, draw)
+    if isinstance(covariance, ScalarisedCovariance):
+        return covariance.combine(sample(covariance.joint, draw))
+    if isinstance(covariance, ops.DiagLinearOperator):
+        return covariance.diagonal().sqrt() * draw.normal(covariance)
+    if isinstance(covariance, ops.ConstantMulLinearOperator):
+        return covariance.expanded_constant[..., 0].sqrt() * sample(covariance.base_linear_op, draw)
+    if type(covariance) in (ops.AddedDiagLinearOperator, ops.SumLinearOperator, ops.PsdSumLinearOperator):
+        first, *others = covariance.linear_ops
+        if all(_is_covariance(part) for part in covariance.linear_ops):
+            # The first part keeps the seed, so that noise is added to the very paths that lack it.
+            noises = (sample(part, draw.branch(1000 + index)) for index, part in enumerate(others))
+            return sum(noises, sample(first, draw))
+    left, core, right = unscaled(covariance)
+    if left is not None and right is not None and torch.equal(*torch.broadcast_tensors(left, right)):
+        return left * sample(core, draw)
+    if isinstance(covariance, ops.BlockDiagLinearOperator | ops.BlockInterleavedLinearOperator):
+        base = covariance.base_linear_op
+        blocks = [sample(base[..., index, :, :], draw.branch(index)) for index in range(base.shape[-3])]
+        return torch.stack(blocks, dim=-2 if isinstance(covariance, ops.BlockDiagLinearOperator) else -1).flatten(-2)
+    return _from_dense(covariance, draw)
+
+
+def _is_covariance(part: Any) -> bool:
+    if isinstance(part, ops.DiagLinearOperator):
+        return bool((part.diagonal() >= 0).all())
+    return not isinstance(part, ops.ConstantMulLinearOperator) or bool((part.expanded_constant >= 0).all())
+
+
+def unscaled(operator: Any) -> tuple[Tensor | None, Any, Tensor | None]:
+    """l, C and r such that the operator is diag(l) C diag(r). None stands for ones."""
+    if isinstance(operator, ops.MatmulLinearOperator):
+        if isinstance(operator.right_linear_op, ops.DiagLinearOperator):
+            left, core, right = unscaled(operator.left_linear_op)
+            return left, core, operator.right_linear_op.diagonal() * (1 if right is None else right)
+        if isinstance(operator.left_linear_op, ops.DiagLinearOperator):
+            left, core, right = unscaled(operator.right_linear_op)
+            return operator.left_linear_op.diagonal() * (1 if left is None else left), core, right
+    if isinstance(operator, ops.BlockDiagLinearOperator):
+        left, core, right = unscaled(operator.base_linear_op)
+        if core is not operator.base_linear_op:
+            left, right = (None if side is None else side.flatten(-2) for side in (left, right))
+            return left, ops.BlockDiagLinearOperator(core), right
+    return None, operator, None
+
+
+def _from_dense(covariance: LinearOperator, draw: Draw) -> Tensor:
+    return (psd_safe_cholesky(covariance.to_dense(), max_tries=5) @ draw.normal(covariance)[..., None])[..., 0]
+
+
+def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
+    size, first = covariance.shape[-1], covariance.members[0]
+    if not covariance.x.numel():
+        return draw.normal(covariance)
+    if not first.has_paths and size > _LARGEST_EXACT:
+        raise NotImplementedError(
+            f"{first.system.function.name} has no random features here, so samples need the exact covariance, "
+            f"which is limited to {_LARGEST_EXACT} points. Use fewer points, or a kernel that has features."
+        )
+    crowded = covariance.batch_shape.numel() > len(covariance.members)
+    if not first.has_paths or (not draw.fixed and crowded and size < draw.count):
+        return _from_dense(covariance, draw)
+
+    def work(member: MemberPosterior, x: Tensor) -> Tensor:
+        seed, points = (*draw.seed, covariance.members.index(member) + 1), member.embed(x.flatten(0, 1))
+        if draw.fixed:
+            return member.paths(draw.count, seed, keep=True)(points).unflatten(0, x.shape[:2])
+        # Each batch element gets paths of its own, a limited number at a time.
+        groups, width = points.unflatten(0, x.shape[:2]), min(draw.count, _PATHS_AT_ONCE)
+        rows = []
+        for number, chunk in enumerate(groups.split(max(1, min(8, _PATHS_AT_ONCE // width)))):
+            columns, own = [], torch.arange(len(chunk), device=x.device)
+            for start in range(0, draw.count, width):
+                count = min(width, draw.count - start)
+                paths = member.paths(count * len(chunk), (*seed, number + 1, start + 1), keep=False)
+                columns.append(paths(chunk.flatten(0, 1)).view(len(chunk), size, count, len(chunk))[own, :, :, own])
+            rows.append(torch.cat(columns, dim=-1))
+        return torch.cat(rows)
+
+    return covariance.per_member(work).movedim(-1, 0)

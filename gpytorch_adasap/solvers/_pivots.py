@@ -1,0 +1,70 @@
+"""The rows that every block shares, and the dense factors around them."""
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._checks import IndefiniteError, NonFiniteError
+from ..distributed._matrix import KernelMatrix
+
+_LOADINGS_BYTES = 1 << 28
+_PANEL = 256
+
+
+def cholesky(block: Tensor, scale: float) -> Tensor:
+    """Factorise, with as little jitter as it takes. Jitter damps a projection but does not bias it."""
+    jitter = torch.finfo(block.dtype).eps * (scale or 1.0) * len(block)
+    while True:
+        # The transposed view of a symmetric matrix is already in LAPACK's order.
+        factor, failed = torch.linalg.cholesky_ex(block.T)
+        if not failed and factor.diagonal().min() ** 2 > jitter / 8:
+            return factor
+        if not block.isfinite().all():
+            raise NonFiniteError("The kernel gave NaN or infinite values. Check its hyperparameters.")
+        if jitter > 1e-2 * (scale or 1.0):
+            raise IndefiniteError("The kernel matrix is not positive definite. Check the kernel.")
+        block.diagonal().add_(jitter)
+        jitter *= 4
+
+
+def solve_with(factor: Tensor, rhs: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ rhs in float64. Unlike `cholesky_solve`, this does not copy the factor."""
+    half = torch.linalg.solve_triangular(factor, rhs.to(factor.dtype), upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True).double()
+
+
+class Pivots:
+    def __init__(self, matrix: KernelMatrix, rows: ndarray, dtype: torch.dtype) -> None:
+        """`dtype` is that of the loadings, and of the blocks' factors."""
+        self.matrix, self.rows, self.dtype = matrix, rows, dtype
+        self.route = matrix.placement.route(rows)
+        self.factor = cholesky(matrix.square(rows, torch.float64), matrix.scale)
+        identity = torch.eye(len(rows), dtype=dtype, device=self.factor.device)
+        self._inverse = torch.linalg.solve_triangular(self.factor.to(dtype), identity, upper=False).T
+        self._loadings: Tensor | None = None
+        self._known = torch.zeros(matrix.size, dtype=torch.bool, device="cpu")
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return solve_with(self.factor, rhs)
+
+    def loadings(self, rows: ndarray) -> Tensor:
+        """K[rows, pivots] L⁻ᵀ, whose Gram matrix is what the pivots explain."""
+        index = torch.from_numpy(rows)
+        if self._loadings is not None and self._known[index].all():
+            return self._loadings.index_select(0, index.to(self._loadings.device))
+        cross = self.matrix.block(rows, self.rows, self.dtype)
+        # Panel by panel from the right, in place, which skips the zeros of the triangle.
+        for first in reversed(range(0, len(self.rows), _PANEL)):
+            panel = slice(first, first + _PANEL)
+            cross[:, panel] = cross[:, : panel.stop] @ self._inverse[: panel.stop, panel]
+        size = self.matrix.size * len(self.rows) * self.dtype.itemsize
+        if self.matrix.team.ranks == 1 and size <= _LOADINGS_BYTES:
+            if self._loadings is None:
+                self._loadings = cross.new_empty(self.matrix.size, len(self.rows))
+            self._loadings.index_copy_(0, index.to(cross.device), cross)
+            self._known[index] = True
+        return cross
+
+    def release(self) -> None:
+        self._loadings = None
+        self._known.zero_()

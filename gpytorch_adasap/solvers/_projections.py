@@ -1,0 +1,156 @@
+"""Projections onto the equations of one block and of the pivots."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..distributed._columns import Route
+from ..distributed._matrix import KernelMatrix
+from ._blocks import Plan, agreed_leaves, uniform_blocks
+from ._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
+from ._pivots import Pivots, cholesky, solve_with
+from ._protocol import Job
+
+_FACTOR_BYTES = 1 << 28
+_LOOKAHEAD = 8  # Blocks that each rank factorises at a time.
+_PARTITIONS = 3
+
+
+@dataclass(frozen=True)
+class Block:
+    route: Route
+    reads: Route  # The block's rows, then the pivots.
+    step: Apply  # From the residual at `reads` to the change of the weights at `route`.
+
+
+@dataclass
+class Partition:
+    """Blocks that make up a pass, and the Cholesky factors of their Schur complements that are kept."""
+
+    leaves: list[ndarray]
+    keeps: bool
+    factors: dict[int, Tensor] = field(default_factory=dict)
+
+
+class Projections:
+    """Serves the blocks of each pass. Tree leaves are factorised once and reused, if memory allows."""
+
+    def __init__(
+        self, matrix: KernelMatrix, plan: Plan, tree: bool, preconditioner: str, rank: int, dtype: torch.dtype
+    ) -> None:
+        self.matrix, self.plan = matrix, plan
+        self._tree, self._preconditioner, self._rank = tree, preconditioner, rank
+        # A float32 Schur complement is good to about 1e-4 of the kernel's scale.
+        loose = dtype == torch.float32 and matrix.least_noise > 2e-3 * matrix.scale
+        self.dtype = torch.float32 if loose else torch.float64
+        self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
+        size = _PARTITIONS * matrix.size * plan.block_size * self.dtype.itemsize
+        self._reuses = tree and preconditioner == "exact" and size <= _FACTOR_BYTES * matrix.team.ranks
+        self._kept: dict[int, Partition] = {}
+
+    def planned(self, rng: np.random.Generator) -> Partition:
+        """The plan's own partition, with its factors kept."""
+        if self.plan.leaves is None:
+            self.plan.leaves = agreed_leaves(self.matrix, self.plan.rest, self.plan.block_size, rng)
+        partition = self._kept.get(0)
+        if partition is None or partition.leaves is not self.plan.leaves:
+            partition = Partition(self.plan.leaves, keeps=True)
+        if self._reuses:
+            self._kept[0] = partition
+        return partition
+
+    def _partition(self, sweep: int, rng: np.random.Generator) -> Partition:
+        plan, slot = self.plan, sweep % _PARTITIONS
+        if not self._tree:
+            return Partition(uniform_blocks(plan.rest, plan.block_size, rng), keeps=False)
+        if self._reuses and not self._kept:
+            return self.planned(rng)
+        # Error gathers where the borders of all kept partitions meet, so they are renewed in turn.
+        # Without pivots the borders matter more, and a partition costs less.
+        stale = sweep >= _PARTITIONS and (sweep % 4 == 2 if self.pivots else sweep % 2 == 1)
+        if slot in self._kept and not stale:
+            return self._kept[slot]
+        partition = Partition(agreed_leaves(self.matrix, plan.rest, plan.block_size, rng), self._reuses)
+        if self._reuses:
+            self._kept[slot] = partition
+        return partition
+
+    def factor(self, partition: Partition, leaf: int) -> Tensor:
+        if leaf in partition.factors:
+            return partition.factors[leaf]
+        factor = self._factorise(partition.leaves[leaf])
+        if partition.keeps:
+            partition.factors[leaf] = factor
+        return factor
+
+    def _factorise(self, rows: ndarray) -> Tensor:
+        schur = self.matrix.square(rows, self.dtype)
+        if self.pivots is not None:
+            loadings = self.pivots.loadings(rows)
+            schur.addmm_(loadings, loadings.T, alpha=-1)
+        return cholesky(schur, self.matrix.scale)
+
+    def _approximate(self, rows: ndarray, job: Job) -> Apply:
+        """The paper's step: a Nyström preconditioner, or none, times the automatic step size."""
+        noise = self.matrix.noise_at(rows)
+        loadings = None if self.pivots is None else self.pivots.loadings(rows).double()
+
+        def kernel_product(values: Tensor) -> Tensor:
+            product = self.matrix.sketch(rows, values, job.dtype)
+            return product if loadings is None else product - loadings @ (loadings.T @ values)
+
+        precondition: Apply = torch.clone
+        if self._preconditioner == "nystrom":
+            probe = gaussian(job.rng, noise, min(self._rank, len(rows)))
+            root, least = nystrom_root(kernel_product, probe, job.dtype)
+            precondition = woodbury(root, noise + least)
+        start = gaussian(job.rng, noise, 1)
+        size = step_size(lambda v: kernel_product(v) + noise[:, None] * v, precondition, start)
+        return lambda residual: size * precondition(residual)
+
+    def blocks(self, job: Job, sweep: int) -> tuple[int, Iterator[Block]]:
+        """How many blocks this pass has, and the blocks."""
+        partition = self._partition(sweep, job.rng)
+        return len(partition.leaves), self._serve(job, partition)
+
+    def _serve(self, job: Job, partition: Partition) -> Iterator[Block]:
+        team, leaves = self.matrix.team, partition.leaves
+        if self._preconditioner != "exact":
+            for index in job.rng.permutation(len(leaves)):
+                yield self._block(job, leaves[index], self._approximate(leaves[index], job), 0)
+            return
+        # Each rank factorises its own share of a group, and so all of them work at once.
+        group = _LOOKAHEAD * team.ranks
+        order = job.rng.permutation(-(-len(leaves) // team.ranks))[:, None] * team.ranks + np.arange(team.ranks)
+        order = order[order < len(leaves)]
+        for first in range(0, len(order), group):
+            chosen = order[first : first + group].tolist()
+            factors = {
+                leaf: functools.partial(solve_with, self.factor(partition, leaf))
+                for leaf in chosen
+                if leaf % team.ranks == team.rank
+            }
+            for leaf in chosen:
+                yield self._block(job, leaves[leaf], factors.get(leaf), leaf % team.ranks)
+
+    def _block(self, job: Job, rows: ndarray, solve: Apply | None, owner: int) -> Block:
+        matrix, pivots = self.matrix, self.pivots
+        route = matrix.placement.route(rows)
+
+        def step(residual: Tensor) -> Tensor:
+            own = residual[: len(rows)]
+            if solve is not None:
+                if pivots is not None:
+                    # The pivots' weights change once a pass. Until then, this is their pending effect.
+                    pending = pivots.solve(residual[len(rows) :])
+                    own = own - matrix.block_product(rows, pivots.rows, pending, job.dtype)
+                own = solve(own)
+            return matrix.team.broadcast(own, owner)
+
+        reads = route if pivots is None else matrix.placement.route(np.concatenate([rows, pivots.rows]))
+        return Block(route, reads, step)

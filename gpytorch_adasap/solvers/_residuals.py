@@ -1,0 +1,57 @@
+"""The true residual, which rounding and skipped entries make drift from the one that a solver keeps."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from ..distributed._columns import Columns
+from ..distributed._matrix import KernelMatrix
+from ._pivots import cholesky, solve_with
+
+_UNIFORM_ROWS = 384
+_HEAVY_ROWS = 64
+
+
+class Drift(NamedTuple):
+    norm: ndarray  # Of the true residual minus the kept one, in each column.
+    spread: ndarray  # The standard error of that norm, relative to it.
+
+
+def sampled_drift(
+    matrix: KernelMatrix, rhs: Columns, weights: Columns, residual: Columns, rng: np.random.Generator
+) -> Drift:
+    """From float64 products on some uniform rows, and on those of large weight, where rounding gathers."""
+    heavy = weights.largest_rows(max(1, _HEAVY_ROWS // matrix.team.shards))
+    uniform = np.setdiff1d(rng.choice(matrix.size, min(matrix.size, _UNIFORM_ROWS), replace=False), heavy)
+    route = matrix.placement.route(np.concatenate([heavy, uniform]))
+    gaps = rhs.take(route) - matrix.rows_product(route, weights) - residual.take(route)
+    squares = matrix.team.broadcast(gaps).square().cpu().numpy()
+    others = matrix.size - len(heavy)
+    squares[len(heavy) :] *= others / max(1, len(uniform))
+    total = squares.sum(0)
+    if len(uniform) in (0, others):
+        return Drift(np.sqrt(total), np.zeros_like(total))
+    error = squares[len(heavy) :].std(0) * len(uniform) ** 0.5
+    return Drift(np.sqrt(total), error / (2 * total).clip(min=1e-300))
+
+
+def true_residual(matrix: KernelMatrix, rhs: Columns, weights: Columns) -> Columns:
+    return matrix.subtract_product(rhs.clone(), weights, torch.float64)
+
+
+def rounded_with_compensation(matrix: KernelMatrix, weights: Columns) -> Columns:
+    """Round to float32, and let the smallest weights, which round finest, make up for the others."""
+    rounded = weights.rounded(torch.float32)
+    lost = weights.clone().add_(rounded, -1.0)
+    for column in range(weights.width):
+        only = np.array([column])
+        sizes = weights.select(only).collect(matrix.points.device)[:, 0].abs()
+        rows = sizes.topk(max(1, min(512, matrix.size // 8)), largest=False).indices.cpu().numpy()
+        route = matrix.placement.route(rows)
+        factor = cholesky(matrix.square(rows, torch.float64), matrix.scale)
+        corrected = rounded.select(only)
+        corrected.add_at(route, solve_with(factor, matrix.rows_product(route, lost.select(only))))
+        rounded.assign(only, corrected.rounded(torch.float32), np.array([0]))
+    return rounded

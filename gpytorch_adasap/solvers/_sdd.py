@@ -1,0 +1,63 @@
+"""Stochastic dual descent (Lin et al., 2024), one of the paper's two baselines."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from .._checks import check_integer, check_positive
+from ..distributed._columns import Columns
+from ._blocks import uniform_blocks
+from ._protocol import Iteration, Job
+from ._recurrence import Recurrence, Rule, step_allowance
+
+
+@dataclass(frozen=True, kw_only=True)
+class SDD:
+    """Block coordinate descent with momentum and geometric averaging.
+
+    Args:
+        step_size: In units of 1 / n. The paper tries 1, 10 and 100. Too large a step diverges.
+        block_size: Rows in a block. By default n / 100.
+        momentum: Between 0 and 1.
+    """
+
+    step_size: float = 10.0
+    block_size: int | None = None
+    momentum: float = 0.9
+
+    def __post_init__(self) -> None:
+        check_positive("step_size", self.step_size)
+        check_positive("momentum", self.momentum, below=1)
+        if self.block_size is not None:
+            check_integer("block_size", self.block_size, 1)
+
+    def _start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
+        return _Descent(self, job, weights, residual)
+
+
+class _Descent:
+    def __init__(self, solver: SDD, job: Job, weights: Columns, residual: Columns) -> None:
+        size, momentum = job.matrix.size, solver.momentum
+        self._job, self._block_size = job, min(size, solver.block_size or -(-size // 100))
+        self._step_size = solver.step_size / self._block_size
+        # Over (W, V): V ← ρV + δ and W ← W + V, with δ taken at W + ρV.
+        transition = np.array([[1, momentum], [0, momentum]])
+        rule = Rule(transition, np.ones(2), transition[0], np.array([1.0, 0.0]))
+        rate = min(0.5, 100 * self._block_size / (size * job.max_passes))
+        self._state = Recurrence(job, rule.with_total(1 - rate, rate, 1), weights, residual)
+        self.weights, self.residual = weights, residual
+
+    def advance(self, allowance: ndarray) -> None:
+        job, state = self._job, self._state
+        blocks = uniform_blocks(np.arange(job.matrix.size), self._block_size, job.rng)
+        share = step_allowance(job, allowance, len(blocks))
+        for rows in blocks:
+            route = job.matrix.placement.route(rows)
+            state.step(route, self._step_size * state.residual_at(route), share)
+            job.on_step(state.first_weights)
+        state.settle()
+        self.weights, self.residual = state.weights[-1], state.residuals[-1]
+
+    def keep(self, columns: ndarray) -> None:
+        self._state.keep(columns)

@@ -1,0 +1,148 @@
+"""One solve from start to finish: its columns in groups, its bar and checkpoint, its report and warning."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._options import Options
+from ..distributed._columns import Columns
+from ..distributed._matrix import KernelMatrix
+from ..report import ConvergenceWarning, SolveReport
+from ._adasap import Adasap
+from ._checkpoint import Checkpoint
+from ._progress import progress_bar
+from ._stopping import Convergence, Observer, Stop
+
+_VECTOR_BYTES = 40 << 20  # A solve holds about a dozen vectors of this size on each shard.
+_CAUSES = {
+    Stop.BUDGET: "It used up max_passes. Raise max_passes, or loosen tolerance.",
+    Stop.STALLED: (
+        "It stalled even in float64, so the matrix is too ill-conditioned for this solver and tolerance. "
+        "Raise the noise, or loosen tolerance."
+    ),
+    Stop.DIVERGED: (
+        "It diverged. Lower the solver's step size or use the default solver, and check that the kernel is "
+        "positive definite and the noise above zero."
+    ),
+    Stop.ROUNDED: "Its float64 solution does not survive rounding to float32. Use float64 tensors, or more noise.",
+}
+
+
+class Solution(NamedTuple):
+    weights: Tensor  # float64
+    residual: Tensor  # float64. The solver's own, which is right to a fraction of its norm.
+    report: SolveReport
+    refined: bool  # Whether products with these weights need float64.
+    singular: bool  # Whether more passes would not have helped.
+
+
+class _Watch(Observer):
+    def __init__(self, bar: Any, checkpoint: Checkpoint | None) -> None:
+        self._bar, self._checkpoint = bar, checkpoint
+
+    def step(self, weights: Callable[[], Columns]) -> None:
+        if self._bar is not None:
+            self._bar.update(0)
+        if self._checkpoint is not None:
+            self._checkpoint.offer(weights, end_of_pass=False)
+
+    def sweep(self, passes: float, residual: float, weights: Callable[[], Columns]) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+            self._bar.update()
+        if self._checkpoint is not None:
+            self._checkpoint.offer(weights, end_of_pass=True)
+
+
+@contextmanager
+def full_precision(matrix: KernelMatrix) -> Iterator[None]:
+    """No gradients, no autocast and no TF32, whatever the user has set."""
+    home, flags = matrix.team.home, torch.backends.cuda.matmul
+    name, exact = ("fp32_precision", "ieee") if hasattr(flags, "fp32_precision") else ("allow_tf32", False)
+    before = getattr(flags, name)
+    lowered = home.type == "cuda" and before in ("tf32", True)
+    try:
+        if lowered:
+            setattr(flags, name, exact)
+        with torch.no_grad(), torch.autocast(home.type, enabled=False):
+            yield
+    finally:
+        if lowered:
+            setattr(flags, name, before)
+
+
+def solve(
+    matrix: KernelMatrix,
+    rhs: Tensor,
+    options: Options,
+    seed: int,
+    memory: dict[Any, Any],
+    tolerances: ndarray,
+    start: Tensor | None = None,
+    dtype: torch.dtype = torch.float64,
+) -> Solution:
+    """Solve (K + D) W = rhs to a tolerance for each column, for weights that `dtype` can hold."""
+    began, rng = time.perf_counter(), np.random.default_rng(seed)
+    # Powers of two bring each column into float32's range without rounding it.
+    scales = torch.exp2(torch.frexp(rhs.detach().abs().amax(0).double()).exponent.double())
+    weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
+    width = max(8, min(128, _VECTOR_BYTES * matrix.team.shards // (8 * matrix.size)))
+    outcomes, refined = [], False
+    bar = progress_bar(options.progress if matrix.team.rank == 0 else False)
+    try:
+        for group in np.array_split(np.arange(rhs.shape[1]), -(-rhs.shape[1] // width)):
+            cut = slice(int(group[0]), int(group[-1]) + 1)
+            with full_precision(matrix):
+                scaled = rhs[:, cut] / scales[cut]
+                checkpoint = Checkpoint(options.checkpoint, matrix, scaled, memory) if options.checkpoint else None
+                limits = (options.solver or Adasap(), tolerances[cut], options.max_passes)
+                state = Convergence(matrix, matrix.placement.scatter(scaled), *limits, rng, _Watch(bar, checkpoint))
+                if checkpoint is not None and checkpoint.weights is not None:
+                    state.start_from(matrix.placement.scatter(checkpoint.weights))
+                elif start is not None:
+                    state.start_from(matrix.placement.scatter(start[:, cut] / scales[cut]))
+                stop = state.run(dtype)
+                if checkpoint is not None:
+                    checkpoint.finish(state.weights)
+                weights[:, cut] = state.weights.collect(rhs.device).mul_(scales[cut])
+                residual[:, cut] = state.residual.collect(rhs.device).mul_(scales[cut])
+            worst = (state.errors / tolerances[cut]).argmax()
+            outcomes.append(_Outcome(state.errors[worst], tolerances[cut][worst], stop, state.errors.max(), state.history))
+            refined |= state.refined or state.dtype == torch.float64
+    finally:
+        if bar is not None:
+            bar.close()
+    singular = any(outcome.stop in (Stop.STALLED, Stop.DIVERGED) for outcome in outcomes)
+    return Solution(weights, residual, _report(outcomes, time.perf_counter() - began), refined, singular)
+
+
+class _Outcome(NamedTuple):
+    """Of one group of columns, and of its column that is furthest from its tolerance."""
+
+    error: float
+    tolerance: float
+    stop: Stop
+    largest_error: float
+    history: list[tuple[float, float]]
+
+
+def _report(outcomes: list[_Outcome], seconds: float) -> SolveReport:
+    history = max((outcome.history for outcome in outcomes), key=len)
+    worst = max(outcomes, key=lambda outcome: outcome.error / outcome.tolerance)
+    converged = bool(worst.error <= worst.tolerance)
+    if not converged:
+        warnings.warn(
+            f"The solve stopped at a residual of {worst.error:.1e}, above its tolerance of {worst.tolerance:.1e}, "
+            f"after {len(worst.history)} passes, and returns its best iterate. {_CAUSES[worst.stop]}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    residual = float(max(outcome.largest_error for outcome in outcomes))
+    return SolveReport(float(len(history)), residual, converged, seconds, tuple(history))

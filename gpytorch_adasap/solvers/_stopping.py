@@ -1,0 +1,201 @@
+"""Runs a solver until each column's true residual meets its tolerance, or nothing more can be gained."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from ..distributed._columns import Columns
+from ..distributed._matrix import KernelMatrix
+from ._protocol import Iteration, Job, Solver
+from ._residuals import rounded_with_compensation, sampled_drift, true_residual
+
+_MARGIN = 0.97  # Leaves room under the tolerance for a drift of a fifth of the residual.
+_SKIPPED_SHARE = 0.02  # Of the tolerance: the bound on what one pass's skipped entries add to the residual.
+_PATIENCE = {torch.float32: 8, torch.float64: 25}
+
+
+class Stop(Enum):
+    CONVERGED = auto()
+    BUDGET = auto()
+    STALLED = auto()
+    DIVERGED = auto()
+    DRIFTED = auto()
+    ROUNDED = auto()
+
+
+class Observer:
+    """Watches a solve. The weights come as a function, since most calls do not need them."""
+
+    def step(self, weights: Callable[[], Columns]) -> None:
+        """Called after each block."""
+
+    def sweep(self, passes: float, residual: float, weights: Callable[[], Columns]) -> None:
+        """Called after each pass."""
+
+
+class Convergence:
+    """`weights` is always the best iterate of each column, and `errors` its relative residual."""
+
+    def __init__(
+        self,
+        matrix: KernelMatrix,
+        rhs: Columns,
+        solver: Solver,
+        tolerances: ndarray,
+        max_passes: float,
+        rng: np.random.Generator,
+        observer: Observer,
+    ) -> None:
+        self._matrix, self._rhs, self._solver, self._tolerances = matrix, rhs, solver, tolerances
+        self._max_passes, self._rng, self._observer = max_passes, rng, observer
+        self._norms = rhs.norms().clip(min=1e-300)
+        self.weights, self.residual = rhs.zeros_like(), rhs.clone()
+        self.errors = self._errors_of(rhs)
+        self.passes = 0.0
+        self.history: list[tuple[float, float]] = []
+        # Float32 products are tried whatever the data's dtype, since the result is checked in float64.
+        self.dtype = torch.float32 if 1e-20 < matrix.scale < 1e20 else torch.float64
+        self.refined = False  # Whether float32 products alone fell short.
+
+    def _errors_of(self, residual: Columns) -> ndarray:
+        return np.nan_to_num(residual.norms() / self._norms, nan=np.inf)
+
+    def start_from(self, weights: Columns) -> None:
+        """Begin at the multiple of `weights` of least energy, so that a poor guess does no harm."""
+        image = self._matrix.subtract_product(weights.zeros_like(), weights, self.dtype).mul_(-1.0)
+        energy = weights.dot(image)
+        if not (energy.isfinite() & (energy >= 0)).all():
+            return
+        done = self._errors_of(self._rhs.clone().add_(image, -1.0)) <= self._tolerances
+        length = (weights.dot(self._rhs) / energy).where(energy > 0, 0.0)
+        length[torch.from_numpy(done)] = 1.0
+        self.weights = weights.mul_(length)
+        self.errors = self._errors_of(self.residual.add_(image, -length))
+        self._count_pass(lambda: self.weights)
+
+    def run(self, dtype: torch.dtype) -> Stop:
+        """Solve, for weights that will be stored in `dtype`."""
+        stop = self._converge(_MARGIN)
+        if dtype == torch.float64:
+            return stop
+        weights, errors = self._rounded()
+        if stop is Stop.CONVERGED and (errors > self._tolerances).any():
+            self._converge(0.25)
+            weights, errors = self._rounded()
+            stop = Stop.ROUNDED
+        self.weights, self.errors = weights, errors
+        return stop
+
+    def _rounded(self) -> tuple[Columns, ndarray]:
+        weights = self.weights.rounded(torch.float32)
+        errors, _ = self._verified(weights)
+        if (failed := np.flatnonzero(errors > np.maximum(self._tolerances, 1.1 * self.errors))).size:
+            other = weights.clone()
+            compensated = rounded_with_compensation(self._matrix, self.weights.select(failed))
+            other.assign(failed, compensated, np.arange(len(failed)))
+            other_errors, _ = self._verified(other)
+            better = np.flatnonzero(other_errors < errors)
+            weights.assign(better, other, better)
+            errors[better] = other_errors[better]
+        return weights, errors
+
+    def _verified(self, weights: Columns, sample: bool = True) -> tuple[ndarray, Columns | None]:
+        """The true relative residuals of weights near ours, and the residual if it took all rows."""
+        if sample:
+            drift = sampled_drift(self._matrix, self._rhs, weights, self.residual, self._rng)
+            kept, gap = self._errors_of(self.residual), drift.norm / self._norms
+            errors = np.hypot(kept, gap)
+            clear = (errors < self._tolerances / 2) & (drift.spread < 0.05) & (kept < gap / 8)
+            if ((gap <= kept / 6) | clear).all():
+                return errors, None
+        residual = true_residual(self._matrix, self._rhs, weights)
+        return self._errors_of(residual), residual
+
+    def _converge(self, margin: float) -> Stop:
+        while True:
+            before = self.weights.clone(), self.residual.clone(), self.errors.copy()
+            stop = self._iterate(margin * self._tolerances)
+            self.errors, residual = self._verified(self.weights, sample=stop is not Stop.DRIFTED)
+            self.residual = residual or self.residual
+            if (self.errors <= self._tolerances).all():
+                return Stop.CONVERGED
+            unmet = self.errors > self._tolerances
+            gain = (before[2][unmet] / self.errors[unmet]).min()
+            if self.history and before[2].max() <= 1 and (worse := np.flatnonzero(self.errors > before[2])).size:
+                self.weights.assign(worse, before[0], worse)
+                self.residual.assign(worse, before[1], worse)
+                self.errors[worse] = before[2][worse]
+            if stop is Stop.BUDGET or self.passes + 2 > self._max_passes:
+                return Stop.DIVERGED if stop is Stop.DIVERGED else Stop.BUDGET
+            failed = stop in (Stop.STALLED, Stop.DIVERGED)
+            if self.dtype == torch.float64 and (failed or gain < 1.5):
+                return stop if failed else Stop.STALLED
+            # Go on from the true residual: iterative refinement, in float64 once float32 stops paying.
+            if failed or gain < 8:
+                self.dtype = torch.float64
+            if residual is not None:
+                self.refined = True
+                self._count_pass(lambda: self.weights)
+
+    def _count_pass(self, weights: Callable[[], Columns], errors: ndarray | None = None) -> None:
+        self.passes += 1
+        self.history.append((self.passes, float((self.errors if errors is None else errors).max())))
+        self._observer.sweep(*self.history[-1], weights)
+
+    def _iterate(self, targets: ndarray) -> Stop:
+        """Run the solver on the columns whose kept residual is above target, dropping each as it arrives."""
+        active = np.flatnonzero(self.errors > targets)
+        if not active.size:
+            return Stop.CONVERGED
+
+        def widened(weights: Columns) -> Columns:
+            whole = self.weights.clone()
+            whole.assign(active, weights, np.arange(len(active)))
+            return whole
+
+        def on_step(weights: Callable[[], Columns]) -> None:
+            self._observer.step(lambda: widened(weights()))
+
+        job = Job(self._matrix, self._rng, self.dtype, self._max_passes - self.passes, on_step)
+        iteration = self._solver._start(job, self.weights.select(active), self.residual.select(active))
+        rhs = self._rhs if len(active) == self._rhs.width else self._rhs.select(active)
+        allowance = _SKIPPED_SHARE * targets * self._norms / self._matrix.size**0.5
+        best_errors, best_energies = self.errors.copy(), np.zeros_like(self.errors)
+        sweeps = last_gain = 0
+        while self.passes + 1 <= max(1, self._max_passes):
+            iteration.advance(allowance[active])
+            sweeps += 1
+            errors = self.errors.copy()
+            errors[active] = np.nan_to_num(iteration.residual.norms() / self._norms[active], nan=np.inf)
+            better = np.flatnonzero(errors[active] < self.errors[active])
+            self.weights.assign(active[better], iteration.weights, better)
+            self.residual.assign(active[better], iteration.residual, better)
+            self.errors = np.minimum(self.errors, errors)
+            self._count_pass(lambda: widened(iteration.weights), errors)
+            if errors.max() > 1e8:
+                return Stop.DIVERGED
+            if not (going := np.flatnonzero(errors[active] > targets[active])).size:
+                return Stop.CONVERGED
+            # The residual may rise for many passes while the energy, which the solvers minimise, falls.
+            energies = best_energies.copy()
+            energies[active] = (iteration.weights.dot(rhs) + iteration.weights.dot(iteration.residual)).cpu()
+            if ((errors < 0.99 * best_errors) | (energies > 1.001 * best_energies)).any():
+                last_gain = sweeps
+                best_errors, best_energies = np.minimum(best_errors, errors), np.maximum(best_energies, energies)
+            if sweeps - last_gain >= _PATIENCE[self.dtype]:
+                return Stop.STALLED
+            if self._has_drifted(sweeps, iteration, rhs):
+                return Stop.DRIFTED
+            if len(going) < len(active):
+                iteration.keep(going)
+                active, rhs = active[going], rhs.select(going)
+        return Stop.BUDGET
+
+    def _has_drifted(self, sweeps: int, iteration: Iteration, rhs: Columns) -> bool:
+        if self.dtype == torch.float64 or sweeps % 6 != 0:
+            return False
+        drift = sampled_drift(self._matrix, rhs, iteration.weights, iteration.residual, self._rng)
+        return not (drift.norm < iteration.residual.norms()).all()

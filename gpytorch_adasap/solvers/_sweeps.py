@@ -1,0 +1,123 @@
+"""Passes of sketch-and-project, and the two ways to accelerate them."""
+
+from collections.abc import Callable
+
+from numpy import ndarray
+from torch import Tensor
+
+from ..distributed._columns import Columns
+from ._projections import Projections
+from ._protocol import Job
+from ._recurrence import Recurrence, Rule, step_allowance
+
+_HISTORY_BYTES = 1 << 27
+_MAX_HISTORY = 16
+_SLOW_PASSES = 6  # Blocks grow if this many passes do not cut the residual to a fifth.
+
+
+def _project_on_pivots(job: Job, projections: Projections, weights: Columns, residual: Columns) -> None:
+    if (pivots := projections.pivots) is not None:
+        change = job.matrix.team.broadcast(pivots.solve(residual.take(pivots.route)))
+        weights.add_at(pivots.route, change)
+        job.matrix.subtract_columns([(residual, 1.0)], pivots.route, change, job.dtype)
+
+
+def _sweep(
+    job: Job,
+    projections: Projections,
+    state: Recurrence,
+    number: int,
+    allowance: ndarray,
+    current: Callable[[], Columns],
+) -> int:
+    """Make one pass, and return the number of its steps."""
+    steps, blocks = projections.blocks(job, number)
+    share = step_allowance(job, allowance, steps)
+    for block in blocks:
+        state.step(block.route, block.step(state.residual_at(block.reads)), share)
+        job.on_step(current)
+    state.settle()
+    for weights, residual in zip(state.weights, state.residuals, strict=True):
+        _project_on_pivots(job, projections, weights, residual)
+    return steps
+
+
+class MomentumSweeps:
+    """The paper's iteration: plain or with Nesterov momentum, and optionally tail-averaged."""
+
+    def __init__(
+        self, job: Job, projections: Projections, rule: Rule, average: bool, weights: Columns, residual: Columns
+    ) -> None:
+        self._job, self._projections, self._average = job, projections, average
+        self._state = Recurrence(job, rule.with_total(1, 1, 0) if average else rule, weights, residual)
+        self._sweeps = self._averaged_steps = 0
+        self.weights, self.residual = weights, residual
+
+    def advance(self, allowance: ndarray) -> None:
+        state = self._state
+        steps = _sweep(self._job, self._projections, state, self._sweeps, allowance, state.first_weights)
+        self._sweeps += 1
+        self.weights, self.residual = state.weights[0], state.residuals[0]
+        if self._average and self._sweeps <= self._job.max_passes / 2:
+            state.weights[-1].mul_(0.0)
+            state.residuals[-1].mul_(0.0)
+        elif self._average:
+            self._averaged_steps += steps
+            self.weights = state.weights[-1].clone().mul_(1 / self._averaged_steps)
+            self.residual = state.residuals[-1].clone().mul_(1 / self._averaged_steps)
+
+    def keep(self, columns: ndarray) -> None:
+        self._state.keep(columns)
+
+
+def safe_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    return (numerator / denominator).where(denominator > 0, 0.0)
+
+
+class ExtrapolatedSweeps:
+    """After each pass, moves to the point of least energy in the span of the last passes' changes.
+
+    A pass yields both its change and that change's product with the matrix, so this costs no product.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        projections: Projections,
+        enlarge: Callable[[Job], Projections | None],
+        weights: Columns,
+        residual: Columns,
+    ) -> None:
+        self._job, self._projections, self._enlarge, self._sweeps = job, projections, enlarge, 0
+        self._norms: list[ndarray] = []
+        self.weights, self.residual = weights, residual
+        self._history: list[tuple[Columns, Columns, Tensor]] = []
+        pair_bytes = 16 * weights.width * job.matrix.size // job.matrix.team.shards
+        self._depth = max(1, min(_MAX_HISTORY, _HISTORY_BYTES // max(1, pair_bytes)))
+
+    def advance(self, allowance: ndarray) -> None:
+        change, image = self.weights.zeros_like(), self.residual.clone()
+        state = Recurrence(self._job, Rule.plain(), change, image)
+        _sweep(
+            self._job, self._projections, state, self._sweeps, allowance, lambda: change.clone().add_(self.weights)
+        )
+        self._sweeps += 1
+        image.mul_(-1.0).add_(self.residual)
+        for old_change, old_image, old_energy in self._history:
+            overlap = safe_ratio(change.dot(old_image), old_energy)
+            change.add_(old_change, -overlap)
+            image.add_(old_image, -overlap)
+        energy = change.dot(image)
+        length = safe_ratio(change.dot(self.residual), energy)
+        self.weights.add_(change, length)
+        self.residual.add_(image, -length)
+        self._history = [*self._history, (change, image, energy)][-self._depth :]
+        self._norms.append(self.residual.norms())
+        if len(self._norms) > _SLOW_PASSES + 1 and (self._norms[-1] > self._norms[-1 - _SLOW_PASSES] / 5).any():
+            self._projections = self._enlarge(self._job) or self._projections
+            self._norms.clear()
+
+    def keep(self, columns: ndarray) -> None:
+        self.weights, self.residual = self.weights.select(columns), self.residual.select(columns)
+        self._history = [(u.select(columns), v.select(columns), e[columns]) for u, v, e in self._history]
+        self._norms = [norms[columns] for norms in self._norms]

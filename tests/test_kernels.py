@@ -1,0 +1,176 @@
+import sys
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from gpytorch import kernels
+from reference import dense, matern, rbf, relative
+
+from gpytorch_adasap import AdasapLinearOperator
+from gpytorch_adasap.kernels import _keops
+from gpytorch_adasap.kernels._describe import describe
+from gpytorch_adasap.kernels._features import PriorDraws
+from gpytorch_adasap.kernels._fused import FusedEngine
+from gpytorch_adasap.kernels._ordering import KdTree
+from gpytorch_adasap.kernels._tiled import TiledEngine
+
+CPU = torch.device("cpu")
+
+
+class Doubled(kernels.RBFKernel):
+    def forward(self, x1, x2, **params):
+        return 2 * super().forward(x1, x2, **params)
+
+
+FUSED = {
+    "rbf": lambda: rbf(ard_num_dims=4),
+    "matern12": lambda: matern(0.5),
+    "matern32": lambda: matern(1.5, ard_num_dims=2, active_dims=[3, 1]),
+    "matern52": lambda: kernels.MaternKernel(2.5, active_dims=[2]),
+    "sum": lambda: rbf(active_dims=[0, 1]) + matern(1.5, active_dims=[2]) + kernels.ConstantKernel(),
+    "product": lambda: kernels.ScaleKernel((rbf() + matern(active_dims=[1])) * matern(0.5, active_dims=[3])),
+    "periodic": lambda: kernels.PeriodicKernel(ard_num_dims=2, active_dims=[1, 2]) * rbf(),
+    "linear": lambda: kernels.LinearKernel(active_dims=[0, 3]) * rbf() + kernels.LinearKernel(),
+}
+TILED = {
+    "rq": lambda: kernels.ScaleKernel(kernels.RQKernel(ard_num_dims=4)),
+    "subclass": lambda: kernels.ScaleKernel(Doubled(active_dims=[3, 0])),
+    "mixture": lambda: kernels.SpectralMixtureKernel(num_mixtures=2, ard_num_dims=4),
+    "polynomial": lambda: kernels.PolynomialKernel(2) + rbf(active_dims=[1]),
+}
+ALL = FUSED | TILED
+
+
+def scrambled(name):
+    kernel = ALL[name]().double()
+    for parameter in kernel.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    return kernel
+
+
+def embedded(kernel, x):
+    function, x, hyperparameters = describe(kernel(x))
+    return function, *function.embed(x, hyperparameters.detach(), x.mean(0))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", ALL)
+def test_products_and_gradients_match_gpytorch(name, dtype):
+    kernel, x = scrambled(name).to(dtype), torch.rand(203, 4, dtype=dtype, requires_grad=True)
+    left, right = torch.randn(2, 203, 7, dtype=dtype)
+    product = AdasapLinearOperator.from_kernel(kernel, x, 0.0) @ right
+    gradients = torch.autograd.grad((left * product).sum(), [x, *kernel.parameters()])
+    x = x.detach().double().requires_grad_()
+    expected = kernel.double()(x, x + 0.0 * x).to_dense() @ right.double()
+    wanted = torch.autograd.grad((left * expected).sum(), [x, *kernel.parameters()])
+    bound = 3e-5 if dtype == torch.float32 else 1e-6
+    assert relative(product, expected) < bound
+    assert relative(*(torch.cat([g.flatten() for g in found]) for found in (gradients, wanted))) < bound
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_back_end_is_chosen_by_exact_type(name):
+    function, _, coefficients = embedded(scrambled(name), torch.rand(5, 4).double())
+    assert type(function.engine(coefficients, CPU)) is (FusedEngine if name in FUSED else TiledEngine)
+
+
+@pytest.mark.parametrize("twin", ["RBFKernel", "MaternKernel", "PeriodicKernel"])
+def test_keops_twins_take_the_fast_path(twin):
+    x = torch.rand(50, 2).double()
+    function, points, coefficients = embedded(getattr(kernels.keops, twin)().double(), x)
+    engine = function.engine(coefficients, CPU)
+    assert isinstance(engine, FusedEngine)
+    assert relative(engine.block(points, points, torch.float64), dense(getattr(kernels, twin)(), x)) < 1e-7
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_shape_and_scale(seed):
+    rng = np.random.default_rng(seed)
+    rows, columns, width, dims = rng.integers(1, [300, 1500, 12, 70])
+    kernel = matern([0.5, 1.5, 2.5][seed % 3], 10 ** rng.uniform(-2, 2)).double()
+    x, rhs = torch.randn(rows + columns, dims).double(), torch.randn(columns, width).double()
+    function, points, coefficients = embedded(kernel, x)
+    engine, expected = function.engine(coefficients, CPU), dense(kernel, x[:rows], x[rows:]) @ rhs
+    for dtype, bound in ((torch.float32, 1e-4), (torch.float64, 1e-9)):
+        out = torch.zeros(width, rows).double()
+        engine.accumulate(out, engine.prepare(points[:rows], dtype), points[rows:], rhs, 1e-14)
+        assert (out.T - expected).abs().max() < bound * (1 + expected.abs().max())
+
+
+@pytest.mark.parametrize("name", ["rbf", "matern12", "matern32", "matern52", "product", "periodic"])
+def test_skipped_entries_stay_under_their_bound(name):
+    function, points, coefficients = embedded(scrambled(name), 40 * torch.rand(2000, 4).double())
+    points = points[KdTree.build(points.numpy(), 64).order]
+    engine, ones = function.engine(coefficients, CPU), torch.ones(2000, 1).double()
+    exact = function.evaluate(coefficients, points, points)
+    out = torch.zeros(1, 2000).double()
+    engine.accumulate(out, engine.prepare(points, torch.float64), points, ones, 1e-4)
+    lost = exact.sum(1) - out[0]
+    assert lost.max() > 1e-10, "nothing was skipped"
+    assert (lost <= (exact * (exact < 1e-4)).sum(1) + 1e-10).all()
+
+
+def test_float32_diagonal_is_exact():
+    function, points, coefficients = embedded(kernels.MaternKernel(0.5), 100 * torch.randn(100, 5))
+    assert (function.engine(coefficients, CPU).block(points, points, torch.float32).diagonal() == 1).all()
+
+
+def test_thread_count_changes_neither_the_result_nor_torch():
+    operator = AdasapLinearOperator.from_kernel(rbf(), torch.rand(900, 3), 0.1)
+    rhs, before, results = torch.randn(900, 2), torch.get_num_threads(), []
+    try:
+        for threads in (1, 2, 3):
+            torch.set_num_threads(threads)
+            results.append(operator @ rhs)
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert all(torch.equal(results[0], other) for other in results[1:])
+
+
+@pytest.mark.parametrize("name", ["matern32", "product", "linear"])
+def test_keops_formulas_in_cpu_mode(name):
+    pytest.importorskip("pykeops")
+    function, points, coefficients = embedded(scrambled(name), torch.rand(90, 4).double())
+    left, right = torch.randn(2, 90, 3).double()
+    results = []
+    for engine in (_keops.KeOpsEngine(function.layout, coefficients), function.engine(coefficients, CPU)):
+        out = torch.zeros(3, 90).double()
+        engine.accumulate(out, engine.prepare(points, torch.float64), points, right, 0.0)
+        results.append((out, *engine.gradient(points, points, left, right, torch.float64, 0.0)))
+    assert relative(results[0][0].T, function.evaluate(coefficients, points, points) @ right) < 1e-10
+    assert all(relative(*pair) < 1e-9 for pair in zip(*results, strict=True))
+
+
+def test_broken_keops_warns_once_and_falls_back(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pykeops.torch", None)
+    monkeypatch.setattr(_keops, "_failures", [])
+    works = _keops.keops_works.__wrapped__
+    with pytest.warns(RuntimeWarning, match="KeOps is missing or broken") as caught:
+        assert not works(CPU) and not works(CPU)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("name", [*FUSED, "rq"])
+def test_prior_draws_have_the_kernel_as_covariance(name):
+    kernel, x = scrambled(name), torch.rand(12, 4).double()
+    function, points, coefficients = embedded(kernel, x)
+    draws = PriorDraws(function.layout, coefficients, 6000, 1024, np.random.default_rng(0))(points)
+    expected = dense(kernel, x)
+    assert (draws @ draws.T / 6000 - expected).abs().max() < 0.08 * expected.diagonal().max()
+
+
+def test_tree_locates_its_own_points():
+    points = np.random.default_rng(0).normal(size=(1000, 3))
+    tree = KdTree.build(points, 64)
+    assert (tree.locate(points[tree.order]) == np.arange(1000) // 64).all()
+
+
+def test_kernel_that_looks_at_other_rows_is_refused():
+    class White(gpytorch.kernels.Kernel):
+        def forward(self, x1, x2, **params):
+            return torch.eye(len(x1), len(x2)) * torch.equal(x1, x2)
+
+    with pytest.raises(TypeError, match="other rows"):
+        AdasapLinearOperator.from_kernel(White(), torch.rand(20, 2), 0.1)
