@@ -115,12 +115,15 @@ class System:
         """The weights that solve for `rhs`, with the gradient of an exact solve."""
         return _Solved.apply(self, tolerance, weights, rhs, self.points, self.coefficients, self.noise)
 
-    def bilinear(self, left: Tensor, right: Tensor) -> Tensor:
-        """A zero for each column, with the gradient of leftᵀ (K + D) right in the system's tensors."""
-        return _Bilinear.apply(self, left.detach(), right.detach(), self.points, self.coefficients, self.noise)
+    def quadratic_forms(self, vectors: Tensor) -> Tensor:
+        """A zero for each column v, with the gradient of vᵀ(K + D)v in the system's tensors."""
+        return _QuadraticForms.apply(self, vectors.detach(), self.points, self.coefficients, self.noise)
 
     def _pull_back(self, left: Tensor, right: Tensor, needed: tuple[bool, ...]) -> tuple[Tensor | None, ...]:
-        """The gradients of sum(left * ((K + D) @ right)) in the points, coefficients and noise."""
+        """The gradients of sum(left * ((K + D) @ right)) in the points, coefficients and noise.
+
+        left @ right.T must be symmetric.
+        """
         in_kernel: tuple[Tensor | None, ...] = (None, None)
         if needed[0] or needed[1]:
             in_kernel = self.products().symmetric_gradient(self.coefficients, self.points, left, right)
@@ -138,17 +141,17 @@ class _Solved(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         tolerances = None if ctx.tolerance is None else np.full(cotangent.shape[1], ctx.tolerance)
         adjoint = ctx.system.solve(cotangent, tolerances).weights
-        return None, None, None, adjoint, *ctx.system._pull_back(-adjoint, ctx.weights, ctx.needs_input_grad[4:])
+        sides = torch.cat([adjoint, ctx.weights], dim=1) / -2, torch.cat([ctx.weights, adjoint], dim=1)
+        return None, None, None, adjoint, *ctx.system._pull_back(*sides, ctx.needs_input_grad[4:])
 
 
-class _Bilinear(torch.autograd.Function):
+class _QuadraticForms(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, system: System, left: Tensor, right: Tensor, *tensors: Tensor) -> Tensor:
-        ctx.system, ctx.sides = system, (left, right)
-        return left.new_zeros(left.shape[1])
+    def forward(ctx: Any, system: System, vectors: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.system, ctx.vectors = system, vectors
+        return vectors.new_zeros(vectors.shape[1])
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        left, right = ctx.sides
-        return None, None, None, *ctx.system._pull_back(left * cotangent, right, ctx.needs_input_grad[3:])
+        return None, None, *ctx.system._pull_back(ctx.vectors * cotangent, ctx.vectors, ctx.needs_input_grad[2:])

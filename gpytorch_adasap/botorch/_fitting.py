@@ -21,9 +21,7 @@ _RESOLUTION = 5e-4  # In nats a row.
 def fit_to_resolution(mll: Any, options: dict[str, Any] | None = None, **kwargs: Any) -> Any:
     if kwargs.get("method", "L-BFGS-B") != "L-BFGS-B":
         return fit_gpytorch_mll_scipy(mll, options=options, **kwargs)
-    defaults = {"maxls": 6} if "factr" in (options or {}) else {"maxls": 6, "ftol": 1e-6, "factr": None}
-    if mll.model.train_targets.dim() == 1 or kwargs.get("closure") is not None:
-        defaults.pop("factr", None)  # Only the batched optimiser takes it, and refuses it beside ftol.
+    defaults = {"maxls": 10} if "factr" in (options or {}) else {"maxls": 10, "ftol": 1e-7}
     options, best = {**defaults, **(options or {})}, math.inf
     for _ in range(_RESTARTS):
         with warnings.catch_warnings():

@@ -4,7 +4,8 @@ from typing import Any
 
 import torch
 from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
-from botorch.sampling import MCSampler, get_sampler
+from botorch.sampling import MCSampler
+from botorch.sampling.get_sampler import get_sampler
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 

@@ -32,11 +32,9 @@ class Products:
     def symmetric_gradient(
         self, coefficients: Tensor, a: Tensor, left: Tensor, right: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The gradients of sum(left * (K(a, a) @ right)) in `a` and in the coefficients."""
-        # Stacking the two sides makes the weights symmetric, so one pass serves both arguments of K.
-        sides = torch.cat([left, right], dim=1), torch.cat([right, left], dim=1)
-        in_a, in_coefficients = self._gradient(coefficients, a, a, *sides)
-        return in_a, in_coefficients / 2
+        """The gradients of sum(left * (K(a, a) @ right)) in `a` and the coefficients, for symmetric weights."""
+        in_a, in_coefficients = self._gradient(coefficients, a, a, left, right)
+        return 2 * in_a, in_coefficients
 
     def _spread(self, coefficients: Tensor, a: Tensor, b: Tensor, width: int, work: Any) -> tuple[Tensor, Tensor]:
         """Sum `work` over tiles of K(a, b). It returns `width` values a row of `a`, and a gradient."""

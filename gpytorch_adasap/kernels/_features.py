@@ -69,8 +69,15 @@ class PriorDraws:
     """`count` fixed, differentiable functions of the points of a layout."""
 
     def __init__(
-        self, layout: Layout, coefficients: Tensor, count: int, features: int, rng: np.random.Generator
+        self,
+        layout: Layout,
+        coefficients: Tensor,
+        count: int,
+        features: int,
+        rng: np.random.Generator,
+        gaussian: bool = True,
     ) -> None:
+        """If not `gaussian`, only the phases are random: the same covariance, and steadier quadratic forms."""
         self._count, self._terms = count, []
         self._rows = max(16, _PHASES_PER_CHUNK * (1 if coefficients.is_cpu else 64) // features)
         sets = min(count, _FEATURE_SETS)
@@ -87,6 +94,8 @@ class PriorDraws:
                 mass = np.prod([np.ones(size), *(weight for _, weight in drawn)], axis=0)
                 frequencies.append(np.concatenate([np.empty((0, size)), *(rows for rows, _ in drawn)]))
                 normal = rng.standard_normal((2, size, rank * -(-count // sets)))
+                if not gaussian:
+                    normal /= np.sqrt((normal**2).mean(0))
                 weights.append(normal * np.sqrt(scale * mass / mass.sum())[:, None])
             columns = [column for f, _ in stationary for column in range(f.start, f.stop)]
             tensors = (torch.from_numpy(np.stack(part)).to(coefficients) for part in (frequencies, weights))

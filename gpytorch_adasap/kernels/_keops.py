@@ -34,7 +34,7 @@ def _formula(layout: Layout, scales: Tensor, a: Tensor, b: Tensor) -> Any:
                 r = u.sqdist(v).sqrt()
                 term = term * (-r).exp()
                 if factor.profile != MATERN12:
-                    term = term * (1 + r if factor.profile == MATERN32 else 1 + r + r * r / 3)
+                    term = term * (1 + r if factor.profile == MATERN32 else (3 + r * (3 + r)) / 3)
         terms.append(term)
     return sum(terms[1:], terms[0])
 

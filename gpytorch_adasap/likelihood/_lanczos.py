@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import torch
+from numpy import ndarray
 from scipy.linalg import eigh_tridiagonal
 
 from .._checks import IndefiniteError
@@ -17,27 +18,40 @@ from ._preconditioner import LeafPreconditioner
 _EXHAUSTED = 1e-10  # Of a probe's squared norm: its Krylov space has nothing more to give.
 
 
-def _quadrature(lengths: np.ndarray, turns: np.ndarray) -> float:
-    """e₁ᵀ log(T) e₁ for the tridiagonal matrix behind these step lengths and direction updates."""
+def _spectrum(lengths: ndarray, turns: ndarray) -> tuple[ndarray, ndarray]:
+    """Of the tridiagonal matrix behind one probe's step lengths and direction updates."""
+    lengths, turns = lengths[lengths > 0], turns[lengths > 0]
     diagonal = 1 / lengths
     diagonal[1:] += turns[:-1] / lengths[:-1]
-    nodes, vectors = eigh_tridiagonal(diagonal, np.sqrt(turns[:-1]) / lengths[:-1], lapack_driver="stev")
-    return float((vectors[0] ** 2 * np.log(nodes.clip(min=1e-300))).sum())
+    nodes, vectors = eigh_tridiagonal(diagonal, -np.sqrt(turns[:-1]) / lengths[:-1], lapack_driver="stev")
+    return nodes.clip(min=1e-300), vectors
 
 
-def log_ratio(
+def _remainder(estimates: list[float]) -> float:
+    """The estimates fall to their limit about geometrically, which tells what is left."""
+    if len(estimates) < 3:
+        return 0.0
+    before, last = np.diff(estimates[-3:])
+    rate = np.clip(last / before, 0, 0.97) if before else 0.0
+    return float(last * rate / (1 - rate))
+
+
+def lanczos(
     matrix: KernelMatrix,
     preconditioner: LeafPreconditioner,
     probes: Columns,
-    whitened: Columns,
     dtype: torch.dtype,
     options: Options,
-) -> float:
-    """For probes of covariance P, and `whitened` = P⁻¹ probes. Stops when under `tolerance` a row is left."""
-    residual, direction = probes.clone(), whitened.clone()
-    first = size = residual.dot(direction)
-    lengths, turns, estimates = [], [], []
-    for _ in range(max(3, int(options.max_passes))):
+    with_draws: bool,
+) -> tuple[float, Columns | None]:
+    """The log-determinant from probes of covariance P, and if wanted, draws of covariance (K + D)⁻¹."""
+    residual, solved = probes, preconditioner.solve(probes)
+    direction = solved.clone()
+    first = size = residual.dot(solved)
+    basis, lengths, turns, estimates = [], [], [], []
+    for _ in range(max(1, int(options.max_passes))):
+        if with_draws:
+            basis.append(solved.stored(dtype).mul_(safe_ratio(first, size).sqrt()))
         image = matrix.subtract_product(direction.zeros_like(), direction, dtype).mul_(-1.0)
         energy, alive = direction.dot(image), size > _EXHAUSTED * first
         if not (energy[alive] > 0).all():
@@ -49,20 +63,26 @@ def log_ratio(
         direction.mul_(turn).add_(solved)
         lengths.append(length.cpu().numpy())
         turns.append(turn.cpu().numpy())
-        pairs = zip(np.transpose(lengths), np.transpose(turns), strict=True)
-        estimates.append(float(np.mean([_quadrature(a[a > 0], b[a > 0]) for a, b in pairs])))
-        if not (size > _EXHAUSTED * first).any():
-            return matrix.size * estimates[-1]
-        if len(estimates) >= 3:
-            # The estimates fall to their limit about geometrically, which tells what is left.
-            before, last = np.diff(estimates[-3:])
-            rate = np.clip(last / before, 0, 0.97) if before else 0.0
-            left = last * rate / (1 - rate)
-            if matrix.team.leading(int(max(abs(left), abs(last)) < options.tolerance)):
-                return matrix.size * (estimates[-1] + left)
-    warnings.warn(
-        "The log-determinant had not settled after max_passes. Raise max_passes or the noise, or loosen tolerance.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
-    return matrix.size * estimates[-1]
+        spectra = [_spectrum(*pair) for pair in zip(np.transpose(lengths), np.transpose(turns), strict=True)]
+        estimates.append(float(np.mean([(vectors[0] ** 2 * np.log(nodes)).sum() for nodes, vectors in spectra])))
+        left = float((size / first).mean())
+        settled = len(estimates) >= 3 and abs(_remainder(estimates)) < 4 * options.tolerance
+        settled &= left < 4 * options.tolerance or not with_draws
+        if matrix.team.leading(int(settled or left < _EXHAUSTED)):
+            break
+    else:
+        warnings.warn(
+            "The log-determinant had not settled after max_passes. Raise max_passes or the noise, or loosen tolerance.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    logdet = preconditioner.logdet + matrix.size * (estimates[-1] + _remainder(estimates))
+    if not with_draws:
+        return logdet, None
+    # The inverse square root of the preconditioned matrix, applied to each probe within its Krylov space.
+    shares, draws = np.zeros((len(basis), probes.width)), probes.zeros_like()
+    for column, (nodes, vectors) in enumerate(spectra):
+        shares[: len(nodes), column] = (vectors * (vectors[0] / np.sqrt(nodes))).sum(1)
+    for vector, share in zip(basis, shares, strict=True):
+        draws.add_(vector, torch.from_numpy(share))
+    return logdet, draws

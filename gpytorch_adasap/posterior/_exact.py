@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._system import LEAST_TOLERANCE, System
+from ..solvers._sweeps import safe_ratio
 
 _COLUMNS = 64
 _TIGHTENINGS = 4
@@ -34,6 +35,10 @@ def _explained(system: System, rows: Tensor, columns: Tensor, vectors: Tensor, p
             break
         tolerances = tolerances.minimum(wanted)
     assert weights is not None
+    # Scaled to be orthogonal to its true residual, a column gives its own variance to second order.
+    image = products.multiply(system.matrix.coefficients, system.matrix.points, system.matrix.points, weights)
+    energy = (weights * (image + system.matrix.noise[:, None] * weights)).sum(0)
+    weights = weights * safe_ratio((weights * rhs).sum(0), energy)
     weights = system.with_gradient(cross, weights, float(tolerances.min()))
     return products.multiply(system.coefficients, rows, system.points, weights)
 

@@ -60,7 +60,8 @@ class MemberPosterior:
             earlier = self._earlier or Solved(x)
             seed = self.system.run._fixed_seed() if earlier.draws_seed is None else earlier.draws_seed
             start = self._padded(earlier.draws, options.num_variance_samples)
-            self._estimator = VarianceEstimator(self.system, seed, start)
+            with torch.inference_mode(False):  # What is kept must serve later calls that need gradients.
+                self._estimator = VarianceEstimator(self.system, seed, start)
             self.solved.draws, self.solved.draws_seed = self._estimator.paths.weights, self._estimator.paths.seed
         return self._estimator(points)
 
@@ -70,7 +71,8 @@ class MemberPosterior:
         if key in self._paths:
             self._paths.move_to_end(key)
             return self._paths[key]
-        paths = Paths(self.system, count, int(np.random.default_rng(seed).integers(2**62)))
+        with torch.inference_mode(False):
+            paths = Paths(self.system, count, int(np.random.default_rng(seed).integers(2**62)))
         if keep:
             self._paths[key] = paths
             for old in [old for old in self._paths if old[:2] != key[:2]]:

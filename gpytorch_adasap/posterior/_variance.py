@@ -53,6 +53,7 @@ class VarianceEstimator:
         chosen = np.argsort(remoteness(geometry[candidates]), kind="stable")[: _NEAR - len(own)]
         return np.unique(np.concatenate([self._cells[cell], candidates[chosen], self._far]))
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def _factorised(self, cell: int) -> tuple[Tensor, Tensor, Tensor]:
         """A cell's local points, their Cholesky factor, and the whitened observations of the draws."""

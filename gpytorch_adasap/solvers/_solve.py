@@ -41,6 +41,7 @@ class Solution(NamedTuple):
     report: SolveReport
     refined: bool  # Whether products with these weights need float64.
     singular: bool  # Whether more passes would not have helped.
+    start_energies: Tensor  # wᵀ(K + D)w for each column w of the warm start, or NaN if it was not used.
 
 
 class _Watch(Observer):
@@ -94,7 +95,7 @@ def solve(
     scales = torch.exp2(torch.frexp(rhs.detach().abs().amax(0).double()).exponent.double())
     weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
     width = max(8, min(128, _VECTOR_BYTES * matrix.team.shards // (8 * matrix.size)))
-    outcomes, refined = [], False
+    outcomes, refined, energies = [], False, torch.full_like(scales, torch.nan)
     bar = progress_bar(options.progress if matrix.team.rank == 0 else False)
     try:
         for group in np.array_split(np.arange(rhs.shape[1]), -(-rhs.shape[1] // width)):
@@ -107,7 +108,8 @@ def solve(
                 if checkpoint is not None and checkpoint.weights is not None:
                     state.start_from(matrix.placement.scatter(checkpoint.weights))
                 elif start is not None:
-                    state.start_from(matrix.placement.scatter(start[:, cut] / scales[cut]))
+                    energy = state.start_from(matrix.placement.scatter(start[:, cut] / scales[cut]))
+                    energies[cut] = energy.to(rhs.device) * scales[cut] ** 2
                 stop = state.run(dtype)
                 if checkpoint is not None:
                     checkpoint.finish(state.weights)
@@ -120,7 +122,7 @@ def solve(
         if bar is not None:
             bar.close()
     singular = any(outcome.stop in (Stop.STALLED, Stop.DIVERGED) for outcome in outcomes)
-    return Solution(weights, residual, _report(outcomes, time.perf_counter() - began), refined, singular)
+    return Solution(weights, residual, _report(outcomes, time.perf_counter() - began), refined, singular, energies)
 
 
 class _Outcome(NamedTuple):

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from ..distributed._columns import Columns
 from ..distributed._matrix import KernelMatrix
@@ -14,6 +16,7 @@ from ._residuals import rounded_with_compensation, sampled_drift, true_residual
 
 _MARGIN = 0.97  # Leaves room under the tolerance for a drift of a fifth of the residual.
 _SKIPPED_SHARE = 0.02  # Of the tolerance: the bound on what one pass's skipped entries add to the residual.
+_FLOAT32_NOISE = 1e-5  # Of the kernel's scale. With less, rounding swamps the smallest eigenvalues.
 _PATIENCE = {torch.float32: 8, torch.float64: 25}
 
 
@@ -24,6 +27,12 @@ class Stop(Enum):
     DIVERGED = auto()
     DRIFTED = auto()
     ROUNDED = auto()
+
+
+class _Snapshot(NamedTuple):
+    weights: Columns
+    residual: Columns
+    errors: ndarray
 
 
 class Observer:
@@ -57,24 +66,31 @@ class Convergence:
         self.passes = 0.0
         self.history: list[tuple[float, float]] = []
         # Float32 products are tried whatever the data's dtype, since the result is checked in float64.
-        self.dtype = torch.float32 if 1e-20 < matrix.scale < 1e20 else torch.float64
+        hopeful = 1e-20 < matrix.scale < 1e20 and matrix.least_noise > _FLOAT32_NOISE * matrix.scale
+        self.dtype = torch.float32 if hopeful else torch.float64
+        self._trusted = True  # Whether the residual that an iteration starts from has been checked.
         self.refined = False  # Whether float32 products alone fell short.
 
     def _errors_of(self, residual: Columns) -> ndarray:
         return np.nan_to_num(residual.norms() / self._norms, nan=np.inf)
 
-    def start_from(self, weights: Columns) -> None:
-        """Begin at the multiple of `weights` of least energy, so that a poor guess does no harm."""
-        image = self._matrix.subtract_product(weights.zeros_like(), weights, self.dtype).mul_(-1.0)
+    def start_from(self, weights: Columns) -> Tensor:
+        """Begin at the multiple of `weights` of least energy, so that a poor guess does no harm.
+
+        Returns wᵀ(K + D)w for each column w of the guess.
+        """
+        dtype = self.dtype if self._tolerances.min() > _FLOAT32_NOISE else torch.float64
+        image = self._matrix.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
         energy = weights.dot(image)
         if not (energy.isfinite() & (energy >= 0)).all():
-            return
+            return energy
         done = self._errors_of(self._rhs.clone().add_(image, -1.0)) <= self._tolerances
         length = (weights.dot(self._rhs) / energy).where(energy > 0, 0.0)
         length[torch.from_numpy(done)] = 1.0
-        self.weights = weights.mul_(length)
+        self.weights, self._trusted = weights.mul_(length), dtype == torch.float64
         self.errors = self._errors_of(self.residual.add_(image, -length))
         self._count_pass(lambda: self.weights)
+        return energy
 
     def run(self, dtype: torch.dtype) -> Stop:
         """Solve, for weights that will be stored in `dtype`."""
@@ -114,20 +130,26 @@ class Convergence:
         residual = true_residual(self._matrix, self._rhs, weights)
         return self._errors_of(residual), residual
 
+    def _snapshot(self) -> _Snapshot:
+        """What to fall back on if an iteration turns out to have made things worse."""
+        if self._trusted and self.passes:
+            return _Snapshot(self.weights.clone(), self.residual.clone(), self.errors.copy())
+        return _Snapshot(self._rhs.zeros_like(), self._rhs, self._errors_of(self._rhs))
+
     def _converge(self, margin: float) -> Stop:
         while True:
-            before = self.weights.clone(), self.residual.clone(), self.errors.copy()
+            before = self._snapshot()
             stop = self._iterate(margin * self._tolerances)
             self.errors, residual = self._verified(self.weights, sample=stop is not Stop.DRIFTED)
             self.residual = residual or self.residual
             if (self.errors <= self._tolerances).all():
                 return Stop.CONVERGED
             unmet = self.errors > self._tolerances
-            gain = (before[2][unmet] / self.errors[unmet]).min()
-            if self.history and before[2].max() <= 1 and (worse := np.flatnonzero(self.errors > before[2])).size:
-                self.weights.assign(worse, before[0], worse)
-                self.residual.assign(worse, before[1], worse)
-                self.errors[worse] = before[2][worse]
+            gain = (before.errors[unmet] / self.errors[unmet]).min()
+            worse = np.flatnonzero(self.errors > before.errors)
+            self.weights.assign(worse, before.weights, worse)
+            self.residual.assign(worse, before.residual, worse)
+            self.errors[worse], self._trusted = before.errors[worse], True
             if stop is Stop.BUDGET or self.passes + 2 > self._max_passes:
                 return Stop.DIVERGED if stop is Stop.DIVERGED else Stop.BUDGET
             failed = stop in (Stop.STALLED, Stop.DIVERGED)

@@ -1,0 +1,117 @@
+"""What the benchmark scripts share: arguments, clocks, fresh processes and tables."""
+
+import argparse
+import copy
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+import gpytorch
+import torch
+
+from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning
+
+
+def run(doc, *parts, needs_data=True):
+    """Run the parts named on the command line, or all of them. Each takes the parsed arguments."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=doc)
+    if needs_data:
+        parser.add_argument("data", type=Path, help="a folder of .npz files and hyperparameters.json")
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
+    parser.add_argument("--sets", nargs="+", help="data sets, in place of each part's own")
+    parser.add_argument("--rows", type=int, help="training rows, in place of each part's own")
+    parser.add_argument("--plots", type=Path, default=Path("docs/images"), help="where pictures go")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(by_name):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    warm_up()
+    for name in arguments.parts or by_name:
+        print(f"\n{name}: {by_name[name].__doc__}", flush=True)
+        by_name[name](arguments)
+
+
+def warm_up():
+    """Load or compile the numba loops, so that no figure includes that."""
+    with torch.enable_grad():
+        for dtype in (torch.float32, torch.float64):
+            x = torch.rand(3000, 2, dtype=dtype)
+            kernel = gpytorch.kernels.RBFKernel().to(dtype)
+            AdasapLinearOperator.from_kernel(kernel, x, 0.1, seed=0).inv_quad(x).backward()
+
+
+@contextmanager
+def clock():
+    timer, began = SimpleNamespace(), time.perf_counter()
+    yield timer
+    timer.seconds = time.perf_counter() - began
+
+
+def best_seconds(work, repeats=3):
+    times = []
+    for _ in range(repeats):
+        with clock() as timer:
+            work()
+        times.append(timer.seconds)
+    return min(times)
+
+
+@contextmanager
+def short_solves():
+    """For runs that are cut off on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
+
+
+def resident_gb(field="VmHWM"):
+    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
+    return int(line.split()[1]) * 1024 / 1e9
+
+
+def _measured(work, *arguments):
+    warm_up()
+    return work(*arguments) | {"peak GB": resident_gb()}
+
+
+def isolated(work, *arguments):
+    """`work`'s figures and peak resident memory, from a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        try:
+            return pool.submit(_measured, work, *arguments).result()
+        except BrokenProcessPool:
+            return {"seconds": float("nan"), "outcome": "killed, probably out of memory"}
+
+
+class Table:
+    """Prints Markdown rows as they come."""
+
+    header = None
+
+    def add(self, row):
+        if list(row) != self.header:
+            self.header = list(row)
+            print(f"\n| {' | '.join(row)} |\n|{'---|' * len(row)}")
+        cells = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in row.values())
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def exact_posterior(data, model=None):
+    """The mean and latent variance from a float64 Cholesky factor."""
+    model = copy.deepcopy(model or data.model()).double()
+    x, test, kernel = data.x.double(), data.x_test.double(), model.covar_module
+    with torch.no_grad():
+        matrix = torch.empty(len(x), len(x), dtype=torch.float64)
+        for rows, into in zip(x.split(256), matrix.split(256), strict=True):
+            into.copy_(kernel(rows, x).to_dense())
+        matrix.diagonal().add_(model.likelihood.noise)
+        factor = torch.linalg.cholesky(matrix.T, out=matrix.T)
+        cross = torch.cat([kernel(rows, x).to_dense() for rows in test.split(256)])
+        loadings = torch.linalg.solve_triangular(factor, cross.T, upper=False)
+        whitened = torch.linalg.solve_triangular(factor, data.y.double()[:, None], upper=False)
+        return (loadings.T @ whitened)[:, 0], kernel(test, diag=True) - loadings.square().sum(0)

@@ -1,0 +1,50 @@
+"""Carries a log-determinant from one training step's matrix A to the next one's, B.
+
+Let λ be the eigenvalues of A⁻¹B. Draws of covariance A⁻¹ give the mean of λ, and draws of covariance B⁻¹
+the mean of 1 / λ. Half the difference of their logarithms is the mean of log λ, up to its third cumulant.
+Their sum is the variance of log λ, which tells how large that error may be.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..distributed._matrix import KernelMatrix
+
+
+def energy(matrix: KernelMatrix, vectors: Tensor, dtype: torch.dtype) -> float:
+    columns = matrix.placement.scatter(vectors)
+    return -float(columns.dot(matrix.subtract_product(columns.zeros_like(), columns, dtype)).sum())
+
+
+def log_distances(matrix: KernelMatrix) -> ndarray:
+    """Between some fixed pairs of rows."""
+    sample = matrix.geometry[:: max(1, matrix.size // 512)]
+    return np.log(np.linalg.norm(sample - np.roll(sample, len(sample) // 3, axis=0), axis=1) + 1e-12)
+
+
+@dataclass(frozen=True)
+class Waypoint:
+    matrix: KernelMatrix
+    weights: Tensor  # Of the step's solve, to start a later one.
+    draws: Tensor
+    energy: float  # Of the draws, under their own matrix.
+    logdet: float = math.nan
+    error: float = 0.0  # A row's share of what continuation may have added since the last fresh estimate.
+
+    def distance(self, matrix: KernelMatrix) -> float:
+        """A cheap stand-in for how much two matrices differ."""
+        levels = [np.log([m.scale + 1e-300, float(m.noise.mean()) + 1e-300]) for m in (self.matrix, matrix)]
+        return float(np.abs(levels[0] - levels[1]).sum() + np.abs(log_distances(self.matrix) - log_distances(matrix)).mean())
+
+    def continued(self, to: "Waypoint", onward: float, dtype: torch.dtype) -> tuple[float, float]:
+        """The logdet and error at `to`. `onward` is the energy of our draws under its matrix."""
+        forward, backward = onward / self.energy, energy(self.matrix, to.draws, dtype) / to.energy
+        if not (0 < forward < math.inf and 0 < backward < math.inf):
+            return math.nan, math.inf
+        variance = abs(math.log(forward * backward))
+        return self.logdet + self.matrix.size * math.log(forward / backward) / 2, self.error + variance**1.5 / 6

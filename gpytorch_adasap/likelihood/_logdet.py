@@ -1,0 +1,57 @@
+"""The log-determinant from scratch: an exact part from a preconditioner, and the rest from probes."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._system import System
+from ..solvers import Adasap
+from ..solvers._blocks import Plan
+from ..solvers._solve import full_precision
+from ._continuation import log_distances
+from ._lanczos import lanczos
+from ._preconditioner import LeafPreconditioner
+
+_EXACT_TRACE_ROWS = 128
+_DISTORTION = 0.35  # Spread of the log-ratios of distances, beyond which old leaves are no longer compact.
+
+
+def unchecked_dtype(system: System) -> torch.dtype:
+    """No float64 residual checks these products, so float32 serves only where the noise dwarfs its rounding."""
+    coarse = system.function.rounds_cleanly and system.matrix.least_noise > 1e-4 * system.matrix.scale
+    return torch.float32 if coarse and not system.refined else torch.float64
+
+
+class LogdetEstimator:
+    """Keeps its probes and leaves between calls, so that its value is a smooth function of the parameters."""
+
+    def __init__(self, system: System) -> None:
+        size = system.size
+        count = system.run._options.num_probes or (31 if size < 5000 else 15 if size < 15000 else 7)
+        self.seed = system.team.leading(system.run._fixed_seed())
+        signs = np.random.default_rng([self.seed, 1]).integers(2, size=(size, count), dtype=np.int8) * 2 - 1
+        # A few rows afford one probe each, which makes the trace exact.
+        white = np.eye(size) * size**0.5 if size <= _EXACT_TRACE_ROWS else signs
+        self.signs = torch.from_numpy(white).to(system.points.device)
+        self._planned: tuple[Plan, ndarray] | None = None
+
+    def _plan(self, system: System) -> Plan:
+        distances = log_distances(system.matrix)
+        fresh = Adasap()._plan(system.matrix, np.random.default_rng(self.seed))
+        if self._planned is not None:
+            plan, then = self._planned
+            if system.team.leading(int(np.std(distances - then) < _DISTORTION and len(plan.pivots) >= len(fresh.pivots))):
+                return plan
+        self._planned = fresh, distances
+        return fresh
+
+    def __call__(self, system: System, with_draws: bool) -> tuple[float, Tensor]:
+        """The value, and if wanted, draws of covariance (K + D)⁻¹."""
+        matrix, dtype = system.matrix, unchecked_dtype(system)
+        with full_precision(matrix):
+            projections = Adasap()._projections(matrix, self._plan(system), dtype)
+            preconditioner = LeafPreconditioner(projections, np.random.default_rng([self.seed, 2]), dtype)
+            probes = preconditioner.colour(self.signs)
+            value, draws = lanczos(matrix, preconditioner, probes, dtype, system.run._options, with_draws)
+        return value, matrix.points[:, :0] if draws is None else draws.collect(matrix.points.device)

@@ -1,0 +1,102 @@
+"""What one training step hands to the next. It can make a step quicker or slower, but not wrong."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import IndefiniteError
+from .._system import System
+from ..kernels._expression import Expression
+from ..kernels._features import PriorDraws
+from ..solvers._solve import Solution
+from ._continuation import Waypoint, energy
+from ._logdet import LogdetEstimator, unchecked_dtype
+
+_SOLVED_ROWS = 5000  # From here, a Lanczos run at every step costs much more than solving for the draws.
+_DRIFT = 20  # In tolerances a row: the continuation error that calls for a fresh estimate.
+_WAYPOINTS = 4  # A line search comes back to near where it began.
+
+
+class Step(NamedTuple):
+    weights: Tensor
+    residual: Tensor
+    logdet: float
+    draws: Tensor  # Of covariance (K + D)⁻¹. There are none if no gradient is needed.
+
+
+class Training:
+    """Values are continued from step to step with the very draws that give the gradients.
+
+    That keeps the two consistent, which line searches need, and spares large problems most Lanczos runs.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._estimator = LogdetEstimator(system)
+        self._waypoints: list[Waypoint] = []
+
+    def step(self, system: System, rhs: Tensor) -> Step:
+        near = None
+        if self._waypoints:
+            nearest = np.argmin([waypoint.distance(system.matrix) for waypoint in self._waypoints])
+            self._waypoints.append(near := self._waypoints.pop(system.team.leading(int(nearest))))
+        if system.requires_grad and system.size >= _SOLVED_ROWS and isinstance(system.function, Expression):
+            here, residual = self._by_solving(system, system.function, rhs, near)
+        else:
+            here, residual = self._by_lanczos(system, rhs, near)
+        system.matrix.workspace.clear()
+        self._waypoints = [*self._waypoints, here][-_WAYPOINTS:]
+        width, count = rhs.shape[1], here.draws.shape[1]
+        # The draws' energy is known in advance, and imposing it removes the noise along the overall scale.
+        draws = here.draws * (system.size * count / here.energy) ** 0.5 if count else here.draws
+        return Step(here.weights[:, :width], residual[:, :width], here.logdet, draws)
+
+    def _by_lanczos(self, system: System, rhs: Tensor, near: Waypoint | None) -> tuple[Waypoint, Tensor]:
+        fresh, draws = self._estimator(system, system.requires_grad)
+        weights, residual = _solve(system, rhs, near)[:2] if rhs.shape[1] else (rhs, rhs)
+        if not system.requires_grad:
+            return Waypoint(system.matrix, weights, draws, math.nan, fresh), residual
+        dtype = unchecked_dtype(system)
+        here = Waypoint(system.matrix, weights, draws, energy(system.matrix, draws, dtype), fresh)
+        if near is not None and near.draws.numel() and draws.shape[1] < system.size:
+            value, _ = near.continued(here, energy(system.matrix, near.draws, dtype), dtype)
+            if abs(value - fresh) < 3 * (system.size / draws.shape[1]) ** 0.5:  # Within the estimate's own error.
+                here = replace(here, logdet=value)
+        return here, residual
+
+    def _by_solving(
+        self, system: System, function: Expression, rhs: Tensor, near: Waypoint | None
+    ) -> tuple[Waypoint, Tensor]:
+        width, probes = rhs.shape[1], self._probes(system, function)
+        continues = near is not None and torch.equal(near.weights[:, width:], near.draws) and near.draws.numel()
+        # First, since a singular matrix shows there long before a solve gives up.
+        value, error = (math.nan, math.inf) if continues else (self._estimator(system, False)[0], 0.0)
+        solution = _solve(system, torch.cat([rhs, probes], dim=1), near)
+        draws = solution.weights[:, width:]
+        own = float((draws * (probes - solution.residual[:, width:])).sum())
+        here = Waypoint(system.matrix, solution.weights, draws, own)
+        if near is not None and continues:
+            onward = float(solution.start_energies[width:].sum())
+            value, error = near.continued(here, onward, unchecked_dtype(system))
+        if system.team.leading(int(not error < _DRIFT * system.run._options.tolerance)):
+            value, error = self._estimator(system, False)[0], 0.0
+        return replace(here, logdet=value, error=error), solution.residual
+
+    def _probes(self, system: System, function: Expression) -> Tensor:
+        """Of covariance K + D, from the same random numbers at every step."""
+        signs, matrix = self._estimator.signs, system.matrix
+        rng = np.random.default_rng([self._estimator.seed, 4])
+        like, features = matrix.coefficients.to(system.team.home, system.dtype), system.run._options.num_features
+        prior = PriorDraws(function.layout, like, signs.shape[1], features, rng, gaussian=False)
+        return system.team.broadcast(prior(matrix.points) + matrix.noise.sqrt()[:, None] * signs)
+
+
+def _solve(system: System, rhs: Tensor, near: Waypoint | None) -> Solution:
+    start = near.weights if near is not None and near.weights.shape == rhs.shape else None
+    solution = system.solve(rhs, system.noise_tolerances(rhs), start)
+    if solution.singular and solution.report.residual > system.run._options.tolerance:
+        raise IndefiniteError("The kernel matrix plus noise is numerically singular. Raise the noise.")
+    return solution

@@ -1,0 +1,119 @@
+import copy
+
+import gpytorch
+import pytest
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from models import MODELS
+from reference import Model, data, log_likelihood, matern, noisy, posterior, rbf, relative
+
+from gpytorch_adasap import AdasapLinearOperator, adasap, fit_on_subsets
+
+
+def objective(model):
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+    return mll(model(*model.train_inputs), model.train_targets)
+
+
+def gradient(value, model):
+    return torch.cat([part.flatten() for part in torch.autograd.grad(value.sum(), list(model.parameters()))])
+
+
+def adam(model, evaluate, steps=30):
+    optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        (-evaluate(model)).backward()
+        optimiser.step()
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("test batch", "both batches")])
+def test_value_and_gradient_match_cholesky(name):
+    model, _ = MODELS[name]()
+    expected = log_likelihood(model)
+    with adasap(min_size=0, num_probes=100) as run:
+        found = objective(model)
+    assert run.reports and found.shape == expected.shape and (found - expected).abs().max() < 0.005
+    assert relative(gradient(found, model), gradient(expected, model)) < 0.05
+
+
+def test_priors_count():
+    model = Model(*data(300), matern(lengthscale_prior=gpytorch.priors.GammaPrior(30.0, 1.0)))
+    expected = objective(model)
+    with adasap(min_size=0):
+        found = objective(model)
+    assert abs(found - expected) < 0.01 and relative(gradient(found, model), gradient(expected, model)) < 0.05
+
+
+@pytest.mark.parametrize(("kernel", "dims", "noise"), [(rbf(0.5), 6, 1e-3), (matern(1.5, 0.02), 2, 1e-2), (rbf(), 1, 1e-6)])
+def test_logdet(kernel, dims, noise):
+    x, _ = data(2000, dims)
+    with torch.no_grad():
+        found = AdasapLinearOperator.from_kernel(kernel.double(), x, noise).logdet()
+    assert abs(found - noisy(kernel, x, noise).logdet()) / 2000 < 0.01
+
+
+def test_adam_reaches_choleskys_fit():
+    model = Model(*data(800), matern(ard_num_dims=3), noise=0.5)
+    stock = copy.deepcopy(model)
+    adam(stock, log_likelihood)
+    with adasap(min_size=0) as run:
+        adam(model, objective)
+    assert len(run.reports) == 30 and log_likelihood(model) > log_likelihood(stock) - 0.005
+
+
+def test_steps_share_probes_and_warm_start_safely():
+    model = Model(*data(1000, 5), noise=0.01)
+    with adasap(min_size=0) as run:
+        assert abs(objective(model) - objective(model)) < 1e-4
+        values = []
+        for n in (1000, 700):
+            model.set_train_data(*data(n, 5), strict=False)
+            values.append((objective(model), copy.deepcopy(model)))
+    assert run.reports[1].passes <= 2 < run.reports[0].passes
+    assert all(abs(value - log_likelihood(then)) < 0.01 for value, then in values)
+
+
+def test_masked_targets_equal_a_model_on_the_subset():
+    (x, y), test = data(500), torch.rand(8, 3).double()
+    seen = torch.rand(500) > 0.3
+    model, subset = Model(x, y.where(seen, torch.nan)), Model(x[seen], y[seen])
+    with adasap(min_size=0, tolerance=1e-5) as run, gpytorch.settings.observation_nan_policy("mask"):
+        prediction, value = model(test), objective(model)
+    mean, covariance = posterior(subset, test)
+    assert len(run.reports) == 2 and abs(value - log_likelihood(subset) * seen.double().mean()) < 0.01
+    assert relative(prediction.mean, mean) < 1e-3 and relative(prediction.variance, covariance.diagonal()) < 1e-2
+
+
+def test_non_finite_and_singular_steps_raise_and_leave_nothing_behind():
+    x, y = data(300)
+    model = Model(x.repeat(2, 1), torch.cat([y, -y]))
+    good = copy.deepcopy(model.state_dict())
+    with adasap(min_size=0):
+        first = objective(model)
+        model.covar_module.base_kernel.raw_lengthscale.data.fill_(torch.nan)
+        with pytest.raises(NanError, match="hyperparameters"):
+            objective(model)
+        model.load_state_dict(good)
+        model.covar_module.outputscale = 1e20
+        with pytest.raises(NotPSDError):
+            objective(model)
+        model.load_state_dict(good)
+        assert abs(objective(model) - first) < 0.01
+
+
+@pytest.mark.parametrize("name", ["plain", "fixed noise", "multitask", "hadamard"])
+def test_fit_on_subsets(name):
+    model, _ = MODELS[name]()
+    targets, before = model.train_targets, log_likelihood(model)
+    fit_on_subsets(model, subset_size=150, num_centroids=2, steps=10, seed=0)
+    assert log_likelihood(model) > before + 0.05 and model.train_targets is targets and not model.training
+
+
+def test_fit_on_subsets_leaves_the_model_alone_on_error():
+    model = Model(*data(100))
+    model.train_targets[:] = torch.nan
+    before = copy.deepcopy(model.state_dict())
+    with adasap(min_size=0), pytest.raises(ValueError, match="NaN"):
+        fit_on_subsets(model, subset_size=50)
+    assert all(torch.equal(before[name], value) for name, value in model.state_dict().items())
