@@ -19,7 +19,7 @@ class Options:
     min_size: int = 4000
     seed: int | None = None
     progress: bool | None = None
-    num_variance_samples: int = 64
+    num_variance_samples: int | None = None
     exact_variances: bool = False
     num_features: int = 2048
     num_probes: int | None = None

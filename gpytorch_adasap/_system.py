@@ -17,7 +17,7 @@ from .distributed._team import Team
 from .kernels._function import KernelFunction, centre
 from .settings import _Run
 from .solvers._projections import Projections
-from .solvers._solve import Solution, solve
+from .solvers._solve import Solution, WarmStart, solve
 
 _NOISE_SHARE = 0.05
 LEAST_TOLERANCE = 1e-9  # Of those that we tighten ourselves: near what float64 products can confirm.
@@ -86,7 +86,7 @@ class System:
         self,
         rhs: Tensor,
         tolerances: ndarray | None = None,
-        start: Tensor | None = None,
+        start: Tensor | WarmStart | None = None,
         dtype: torch.dtype = torch.float64,
         seed: int | None = None,
     ) -> Solution:
@@ -97,6 +97,7 @@ class System:
         if tolerances is None:
             tolerances = np.full(rhs.shape[1], run._options.tolerance)
         seed = self.team.leading(run._fixed_seed() if seed is None else seed)
+        start = WarmStart(start) if isinstance(start, Tensor) else start
         try:
             solution = solve(self.matrix, rhs, run._options, seed, run._memory, tolerances, start, dtype)
         except BaseException:

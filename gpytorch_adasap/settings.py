@@ -86,7 +86,7 @@ class adasap(ContextDecorator):
         min_size: Stock code runs below this many rows. The default is the crossover with Cholesky.
         seed: Makes results reproducible without touching torch's generator, which governs otherwise.
         progress: Whether long solves show a bar. By default they do in a terminal or a notebook.
-        num_variance_samples: Posterior draws behind estimated variances. Default 64.
+        num_variance_samples: Posterior draws behind estimated variances. 128, or 64 above 50,000 rows.
         exact_variances: Solve one column a test point instead of estimating variances. Default False.
         num_features: Random features in each prior draw. Default 2048.
         num_probes: Probe vectors behind the log-determinant. By default 7 to 31, fewer for more rows.

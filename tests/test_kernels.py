@@ -156,7 +156,7 @@ def test_broken_keops_warns_once_and_falls_back(monkeypatch):
 def test_prior_draws_have_the_kernel_as_covariance(name):
     kernel, x = scrambled(name), torch.rand(12, 4).double()
     function, points, coefficients = embedded(kernel, x)
-    draws = PriorDraws(function.layout, coefficients, 6000, 1024, np.random.default_rng(0))(points)
+    draws = PriorDraws(function.layout, coefficients, 6000, 1024, np.random.default_rng(0), points[0])(points)
     expected = dense(kernel, x)
     assert (draws @ draws.T / 6000 - expected).abs().max() < 0.08 * expected.diagonal().max()
 

@@ -223,7 +223,7 @@ def test_appended_rows_agree_with_a_fresh_model_and_warm_start():
     expected = posterior(model, test)[0]
     assert relative(fantasy, expected) < 3e-3 and relative(appended, expected) < 3e-3
     cold, *warm = (report.passes for report in run.reports)
-    assert len(warm) == 2 and max(warm) < cold
+    assert len(warm) == 2 and max(warm) < 0.7 * cold
 
 
 def test_batched_fantasies_at_repeated_inputs_share_one_solve():

@@ -75,9 +75,16 @@ class PriorDraws:
         count: int,
         features: int,
         rng: np.random.Generator,
+        origin: Tensor,
         gaussian: bool = True,
     ) -> None:
-        """If not `gaussian`, only the phases are random: the same covariance, and steadier quadratic forms."""
+        """Phases count from the point `origin`, so the draws do not depend on how the points were centred.
+
+        If not `gaussian`, only the phases are random: the same covariance, and steadier quadratic forms.
+        """
+        self._origin = origin.detach().clone()
+        for factor in (factor for factors in layout for factor in factors if factor.profile == DOT):
+            self._origin[factor.start : factor.stop] = 0
         self._count, self._terms = count, []
         self._rows = max(16, _PHASES_PER_CHUNK * (1 if coefficients.is_cpu else 64) // features)
         sets = min(count, _FEATURE_SETS)
@@ -106,7 +113,7 @@ class PriorDraws:
 
     def __call__(self, points: Tensor) -> Tensor:
         """The draws at the points, one a column."""
-        like = self._terms[0].weights
+        like, points = self._terms[0].weights, points - self._origin
         if points.requires_grad and torch.is_grad_enabled():
             # Recomputed in the backward pass, so that no points × features array is kept.
             chunks = points.to(like).split(self._rows)

@@ -13,7 +13,7 @@ from .._system import System
 from ..kernels._expression import Expression
 from ..kernels._features import PriorDraws
 from ..solvers._solve import Solution
-from ._continuation import Waypoint, energy
+from ._continuation import Waypoint
 from ._logdet import LogdetEstimator, unchecked_dtype
 
 _SOLVED_ROWS = 5000  # From here, a Lanczos run at every step costs much more than solving for the draws.
@@ -29,10 +29,7 @@ class Step(NamedTuple):
 
 
 class Training:
-    """Values are continued from step to step with the very draws that give the gradients.
-
-    That keeps the two consistent, which line searches need, and spares large problems most Lanczos runs.
-    """
+    """Small problems get value and draws from Lanczos. Large ones solve for the draws, and continue the value."""
 
     def __init__(self, system: System) -> None:
         self._estimator = LogdetEstimator(system)
@@ -55,17 +52,9 @@ class Training:
         return Step(here.weights[:, :width], residual[:, :width], here.logdet, draws)
 
     def _by_lanczos(self, system: System, rhs: Tensor, near: Waypoint | None) -> tuple[Waypoint, Tensor]:
-        fresh, draws = self._estimator(system, system.requires_grad)
+        value, draws = self._estimator(system, system.requires_grad)
         weights, residual = _solve(system, rhs, near)[:2] if rhs.shape[1] else (rhs, rhs)
-        if not system.requires_grad:
-            return Waypoint(system.matrix, weights, draws, math.nan, fresh), residual
-        dtype = unchecked_dtype(system)
-        here = Waypoint(system.matrix, weights, draws, energy(system.matrix, draws, dtype), fresh)
-        if near is not None and near.draws.numel() and draws.shape[1] < system.size:
-            value, _ = near.continued(here, energy(system.matrix, near.draws, dtype), dtype)
-            if abs(value - fresh) < 3 * (system.size / draws.shape[1]) ** 0.5:  # Within the estimate's own error.
-                here = replace(here, logdet=value)
-        return here, residual
+        return Waypoint(system.matrix, weights, draws, draws.numel(), value), residual
 
     def _by_solving(
         self, system: System, function: Expression, rhs: Tensor, near: Waypoint | None
@@ -90,7 +79,7 @@ class Training:
         signs, matrix = self._estimator.signs, system.matrix
         rng = np.random.default_rng([self._estimator.seed, 4])
         like, features = matrix.coefficients.to(system.team.home, system.dtype), system.run._options.num_features
-        prior = PriorDraws(function.layout, like, signs.shape[1], features, rng, gaussian=False)
+        prior = PriorDraws(function.layout, like, signs.shape[1], features, rng, system.points[0], gaussian=False)
         return system.team.broadcast(prior(matrix.points) + matrix.noise.sqrt()[:, None] * signs)
 
 

@@ -7,13 +7,14 @@ from torch import Tensor
 from .._system import System
 from ..kernels._expression import Expression
 from ..kernels._features import PriorDraws
+from ..solvers._solve import WarmStart
 
 
 class Paths:
     """f − K(·, X)(K + D)⁻¹(f(X) + ε), for prior draws f and noise ε. Fixed once drawn, and differentiable."""
 
     def __init__(
-        self, system: System, count: int, seed: int, start: Tensor | None = None, keep_observed: bool = False
+        self, system: System, count: int, seed: int, start: WarmStart | None = None, keep_observed: bool = False
     ) -> None:
         if not isinstance(system.function, Expression):
             raise NotImplementedError(
@@ -25,7 +26,7 @@ class Paths:
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
         rng = np.random.default_rng([self.seed, 3])
         like = self._coefficients.to(system.team.home, system.dtype)
-        self.prior = PriorDraws(system.function.layout, like, count, system.run._options.num_features, rng)
+        self.prior = PriorDraws(system.function.layout, like, count, system.run._options.num_features, rng, self._points[0])
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         observed.mul_(system.noise.detach().sqrt()[:, None]).add_(self.prior(self._points))
         observed = system.team.broadcast(observed)
@@ -33,6 +34,7 @@ class Paths:
         self._products = system.products(collective=False)
         self.weights = solution.weights.to(self._products.dtype)
         self.observed = observed if keep_observed else None
+        self.image = (observed - solution.residual).to(self.weights.dtype) if keep_observed else None
 
     def update(self, points: Tensor) -> Tensor:
         """What the noisy observations of each prior draw predict at the points."""

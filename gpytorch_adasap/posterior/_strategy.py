@@ -20,7 +20,8 @@ from ..kernels._describe import check_pointwise, describe
 from ..operator import AdasapLinearOperator
 from ..settings import _active, _Run
 from ._covariance import PosteriorCovariance, by_key
-from ._member import MemberPosterior, Solved
+from ._member import MemberPosterior
+from ._warm import Solved
 
 # Outlives `set_train_data`, which drops the strategy, and is not copied or pickled with the model.
 _last_solved: "weakref.WeakKeyDictionary[Any, list[Solved]]" = weakref.WeakKeyDictionary()

@@ -15,6 +15,7 @@ from torch.utils.checkpoint import checkpoint
 from .._system import System
 from ..kernels._ordering import KdTree
 from ..solvers._pivots import cholesky
+from ..solvers._solve import WarmStart
 from ._paths import Paths
 
 _CELL, _NEAR, _FAR = 256, 768, 256
@@ -26,9 +27,9 @@ _POINTS_AT_ONCE = 2048
 class VarianceEstimator:
     """A point's local rows are those of its cell in a tree over the training rows, whatever else is asked."""
 
-    def __init__(self, system: System, seed: int, start: Tensor | None) -> None:
+    def __init__(self, system: System, count: int, seed: int, start: WarmStart | None) -> None:
         self._system, self._matrix = system, system.matrix
-        self.paths = Paths(system, system.run._options.num_variance_samples, seed, start, keep_observed=True)
+        self.paths = Paths(system, count, seed, start, keep_observed=True)
         geometry = self._matrix.geometry
         self._tree = KdTree.build(geometry, _CELL if system.size > _NEAR + _FAR else system.size)
         self._cells = np.split(self._tree.order, range(self._tree.leaf_size, system.size, self._tree.leaf_size))

@@ -13,7 +13,7 @@ from ._blocks import Plan
 from ._projections import Projections
 from ._protocol import Iteration, Job
 from ._recurrence import Rule
-from ._sizes import automatic_block_size, automatic_pivots, enlarged
+from ._sizes import automatic_sizes, enlarged
 from ._sweeps import ExtrapolatedSweeps, MomentumSweeps
 
 _LARGEST_EXACT_BLOCK = 4096
@@ -68,8 +68,9 @@ class Adasap:
         return cls(**{**paper, **changes})
 
     def _plan(self, matrix: KernelMatrix, rng: np.random.Generator) -> Plan:
-        block_size = automatic_block_size(matrix) if self.blocks == "tree" else -(-matrix.size // 100)
-        num_pivots = automatic_pivots(matrix, rng) if self.num_pivots is None else self.num_pivots
+        block_size, num_pivots = automatic_sizes(matrix, rng)
+        block_size = block_size if self.blocks == "tree" else -(-matrix.size // 100)
+        num_pivots = num_pivots if self.num_pivots is None else self.num_pivots
         return Plan.draw(matrix.size, self.block_size or block_size, num_pivots, rng)
 
     def _enlarged(self, job: Job) -> Projections | None:

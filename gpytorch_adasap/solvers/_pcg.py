@@ -57,7 +57,7 @@ class _Conjugate:
         self.weights, self.residual = weights, residual
         self._last: tuple[Columns, Columns, Tensor] | None = None
 
-    def advance(self, allowance: ndarray) -> None:
+    def advance(self, allowance: ndarray) -> float:
         matrix = self._job.matrix
         direction = matrix.placement.scatter(self._precondition(self.residual.collect(matrix.points.device)))
         if self._last is not None:
@@ -70,6 +70,7 @@ class _Conjugate:
         self.weights.add_(direction, length)
         self.residual.add_(image, -length)
         self._last = direction, image, energy
+        return 1.0
 
     def keep(self, columns: ndarray) -> None:
         self.weights, self.residual = self.weights.select(columns), self.residual.select(columns)

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from numpy import ndarray
+from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..distributed._columns import Route
+from ..distributed._columns import Columns, Route
 from ..distributed._matrix import KernelMatrix
 from ._blocks import Plan, agreed_leaves, uniform_blocks
 from ._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
@@ -19,6 +20,7 @@ from ._protocol import Job
 _FACTOR_BYTES = 1 << 28
 _LOOKAHEAD = 8  # Blocks that each rank factorises at a time.
 _PARTITIONS = 3
+_FOCUS = 16  # Neighbours of each heavy row.
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ class Projections:
     ) -> None:
         self.matrix, self.plan = matrix, plan
         self._tree, self._preconditioner, self._rank = tree, preconditioner, rank
-        # A float32 Schur complement is good to about 1e-4 of the kernel's scale.
-        loose = dtype == torch.float32 and matrix.least_noise > 2e-3 * matrix.scale
+        # The noise must outweigh a float32 factor's error, which the pivots' cancellation makes larger.
+        loose = dtype == torch.float32 and matrix.least_noise > (2e-3 if len(plan.pivots) else 2e-4) * matrix.scale
         self.dtype = torch.float32 if loose else torch.float64
         self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
         size = _PARTITIONS * matrix.size * plan.block_size * self.dtype.itemsize
@@ -64,7 +66,23 @@ class Projections:
             self._kept[0] = partition
         return partition
 
-    def _partition(self, sweep: int, rng: np.random.Generator) -> Partition:
+    def focused(self, residual: Columns, rng: np.random.Generator) -> Partition | None:
+        """Blocks around the few rows that hold most of the residual, as new rows do after a warm start."""
+        matrix = self.matrix
+        if not self._tree or matrix.size < 256:
+            return None
+        rows = residual.largest_rows(max(1, matrix.size // (50 * matrix.team.shards)))
+        squares = residual.take(matrix.placement.route(rows)).square()
+        if not matrix.team.leading(int((squares.sum(0) > 0.9 * residual.dot(residual)).all())):
+            return None
+        weight = squares.sum(1).cpu().numpy()
+        _, near = KDTree(matrix.geometry).query(matrix.geometry[rows[weight > weight.mean() / 50]], _FOCUS, eps=1.0)
+        wanted = torch.zeros(matrix.size, dtype=torch.uint8, device="cpu")
+        wanted[torch.from_numpy(np.setdiff1d(np.union1d(near, rows), self.plan.pivots))] = 1
+        rows = np.flatnonzero(matrix.team.broadcast(wanted).numpy())
+        return Partition(agreed_leaves(matrix, rows, self.plan.block_size, rng), keeps=False) if len(rows) else None
+
+    def partition(self, sweep: int, rng: np.random.Generator) -> Partition:
         plan, slot = self.plan, sweep % _PARTITIONS
         if not self._tree:
             return Partition(uniform_blocks(plan.rest, plan.block_size, rng), keeps=False)
@@ -113,12 +131,7 @@ class Projections:
         size = step_size(lambda v: kernel_product(v) + noise[:, None] * v, precondition, start)
         return lambda residual: size * precondition(residual)
 
-    def blocks(self, job: Job, sweep: int) -> tuple[int, Iterator[Block]]:
-        """How many blocks this pass has, and the blocks."""
-        partition = self._partition(sweep, job.rng)
-        return len(partition.leaves), self._serve(job, partition)
-
-    def _serve(self, job: Job, partition: Partition) -> Iterator[Block]:
+    def blocks(self, job: Job, partition: Partition) -> Iterator[Block]:
         team, leaves = self.matrix.team, partition.leaves
         if self._preconditioner != "exact":
             for index in job.rng.permutation(len(leaves)):

@@ -28,8 +28,11 @@ class Iteration(Protocol):
     weights: Columns
     residual: Columns
 
-    def advance(self, allowance: ndarray) -> None:
-        """Make one pass, in which skipped entries may move a column's residual by `allowance` a row."""
+    def advance(self, allowance: ndarray) -> float:
+        """Make one pass or part of one, and return how much.
+
+        Skipped entries may move a column's residual by `allowance` a row.
+        """
 
     def keep(self, columns: ndarray) -> None:
         """Go on with these columns alone."""

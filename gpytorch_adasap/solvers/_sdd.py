@@ -48,7 +48,7 @@ class _Descent:
         self._state = Recurrence(job, rule.with_total(1 - rate, rate, 1), weights, residual)
         self.weights, self.residual = weights, residual
 
-    def advance(self, allowance: ndarray) -> None:
+    def advance(self, allowance: ndarray) -> float:
         job, state = self._job, self._state
         blocks = uniform_blocks(np.arange(job.matrix.size), self._block_size, job.rng)
         share = step_allowance(job, allowance, len(blocks))
@@ -58,6 +58,7 @@ class _Descent:
             job.on_step(state.first_weights)
         state.settle()
         self.weights, self.residual = state.weights[-1], state.residuals[-1]
+        return 1.0
 
     def keep(self, columns: ndarray) -> None:
         self._state.keep(columns)

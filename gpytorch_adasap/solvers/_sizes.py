@@ -10,19 +10,21 @@ _LARGEST = 2048
 _SHARE = 8  # No block starts above 1 / 8 of the rows, so nothing comes near n × n.
 
 
-def automatic_block_size(matrix: KernelMatrix) -> int:
+def automatic_sizes(matrix: KernelMatrix, rng: np.random.Generator) -> tuple[int, int]:
+    """The block size and the number of pivots."""
+    size, on_cpu = matrix.size, matrix.team.home.type == "cpu"
     # A GPU needs more work a step to hide its launches.
-    return max(1, min(512 if matrix.team.home.type == "cpu" else _LARGEST, matrix.size // _SHARE))
-
-
-def automatic_pivots(matrix: KernelMatrix, rng: np.random.Generator) -> int:
-    """Pivots carry the long-range error. Where a typical point is far from all of them, there are none."""
-    count = min(max(512, matrix.size // 64), 1024, matrix.size // _SHARE)
-    if matrix.size <= _SHARE * 512:
-        return count
-    rows, columns = np.split(rng.choice(matrix.size, 640, replace=False), [128])
-    reach = count * float(matrix.block(rows, columns, torch.float64).abs().mean())
-    return count if matrix.team.leading(int(reach > 4 * matrix.scale)) else 0
+    block_size = max(1, min(512 if on_cpu else _LARGEST, size // _SHARE))
+    pivots = min(max(512, size // 64), 1024, size // _SHARE)
+    if size <= _SHARE * 512:
+        return block_size, pivots
+    rows, columns = np.split(rng.choice(size, 1280, replace=False), [256])
+    correlation = float(matrix.block(rows, columns, torch.float64).abs().mean()) / (matrix.scale or 1.0)
+    neighbours = matrix.team.leading(int(min(1.0, correlation) * size))
+    if neighbours * pivots > 4 * size:
+        return block_size, pivots
+    # A typical point is far from all pivots, so they would carry nothing. A leaf need only span its neighbours.
+    return (256 if on_cpu and neighbours < 512 else block_size), 0
 
 
 def enlarged(matrix: KernelMatrix, plan: Plan, rng: np.random.Generator) -> Plan | None:

@@ -35,6 +35,12 @@ _CAUSES = {
 }
 
 
+class WarmStart(NamedTuple):
+    weights: Tensor
+    image: Tensor | None = None  # (K + D) @ weights, if that is known.
+    passes: float = 1.0  # What the image costs.
+
+
 class Solution(NamedTuple):
     weights: Tensor  # float64
     residual: Tensor  # float64. The solver's own, which is right to a fraction of its norm.
@@ -86,7 +92,7 @@ def solve(
     seed: int,
     memory: dict[Any, Any],
     tolerances: ndarray,
-    start: Tensor | None = None,
+    start: WarmStart | None = None,
     dtype: torch.dtype = torch.float64,
 ) -> Solution:
     """Solve (K + D) W = rhs to a tolerance for each column, for weights that `dtype` can hold."""
@@ -108,7 +114,9 @@ def solve(
                 if checkpoint is not None and checkpoint.weights is not None:
                     state.start_from(matrix.placement.scatter(checkpoint.weights))
                 elif start is not None:
-                    energy = state.start_from(matrix.placement.scatter(start[:, cut] / scales[cut]))
+                    known = [part[:, cut] / scales[cut] for part in (start.weights, start.image) if part is not None]
+                    guess, *image = map(matrix.placement.scatter, known)
+                    energy = state.start_from(guess, image[0] if image else None, start.passes)
                     energies[cut] = energy.to(rhs.device) * scales[cut] ** 2
                 stop = state.run(dtype)
                 if checkpoint is not None:
@@ -135,16 +143,20 @@ class _Outcome(NamedTuple):
     history: list[tuple[float, float]]
 
 
+def _passes(history: list[tuple[float, float]]) -> float:
+    return history[-1][0] if history else 0.0
+
+
 def _report(outcomes: list[_Outcome], seconds: float) -> SolveReport:
-    history = max((outcome.history for outcome in outcomes), key=len)
+    history = max((outcome.history for outcome in outcomes), key=_passes)
     worst = max(outcomes, key=lambda outcome: outcome.error / outcome.tolerance)
     converged = bool(worst.error <= worst.tolerance)
     if not converged:
         warnings.warn(
             f"The solve stopped at a residual of {worst.error:.1e}, above its tolerance of {worst.tolerance:.1e}, "
-            f"after {len(worst.history)} passes, and returns its best iterate. {_CAUSES[worst.stop]}",
+            f"after {_passes(worst.history):.3g} passes, and returns its best iterate. {_CAUSES[worst.stop]}",
             ConvergenceWarning,
             stacklevel=3,
         )
     residual = float(max(outcome.largest_error for outcome in outcomes))
-    return SolveReport(float(len(history)), residual, converged, seconds, tuple(history))
+    return SolveReport(_passes(history), residual, converged, seconds, tuple(history))

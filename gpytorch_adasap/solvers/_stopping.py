@@ -74,22 +74,25 @@ class Convergence:
     def _errors_of(self, residual: Columns) -> ndarray:
         return np.nan_to_num(residual.norms() / self._norms, nan=np.inf)
 
-    def start_from(self, weights: Columns) -> Tensor:
+    def start_from(self, weights: Columns, image: Columns | None = None, work: float = 1.0) -> Tensor:
         """Begin at the multiple of `weights` of least energy, so that a poor guess does no harm.
 
+        `image` is their product with the matrix, if it is known, at a cost of `work`.
         Returns wᵀ(K + D)w for each column w of the guess.
         """
         dtype = self.dtype if self._tolerances.min() > _FLOAT32_NOISE else torch.float64
-        image = self._matrix.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
+        trusted = image is None and dtype == torch.float64
+        if image is None:
+            image = self._matrix.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
         energy = weights.dot(image)
         if not (energy.isfinite() & (energy >= 0)).all():
             return energy
         done = self._errors_of(self._rhs.clone().add_(image, -1.0)) <= self._tolerances
         length = (weights.dot(self._rhs) / energy).where(energy > 0, 0.0)
         length[torch.from_numpy(done)] = 1.0
-        self.weights, self._trusted = weights.mul_(length), dtype == torch.float64
+        self.weights, self._trusted = weights.mul_(length), trusted
         self.errors = self._errors_of(self.residual.add_(image, -length))
-        self._count_pass(lambda: self.weights)
+        self._count(work, self.errors, lambda: self.weights)
         return energy
 
     def run(self, dtype: torch.dtype) -> Stop:
@@ -160,11 +163,11 @@ class Convergence:
                 self.dtype = torch.float64
             if residual is not None:
                 self.refined = True
-                self._count_pass(lambda: self.weights)
+                self._count(1.0, self.errors, lambda: self.weights)
 
-    def _count_pass(self, weights: Callable[[], Columns], errors: ndarray | None = None) -> None:
-        self.passes += 1
-        self.history.append((self.passes, float((self.errors if errors is None else errors).max())))
+    def _count(self, passes: float, errors: ndarray, weights: Callable[[], Columns]) -> None:
+        self.passes += passes
+        self.history.append((self.passes, float(errors.max())))
         self._observer.sweep(*self.history[-1], weights)
 
     def _iterate(self, targets: ndarray) -> Stop:
@@ -188,7 +191,7 @@ class Convergence:
         best_errors, best_energies = self.errors.copy(), np.zeros_like(self.errors)
         sweeps = last_gain = 0
         while self.passes + 1 <= max(1, self._max_passes):
-            iteration.advance(allowance[active])
+            work = iteration.advance(allowance[active])
             sweeps += 1
             errors = self.errors.copy()
             errors[active] = np.nan_to_num(iteration.residual.norms() / self._norms[active], nan=np.inf)
@@ -196,7 +199,7 @@ class Convergence:
             self.weights.assign(active[better], iteration.weights, better)
             self.residual.assign(active[better], iteration.residual, better)
             self.errors = np.minimum(self.errors, errors)
-            self._count_pass(lambda: widened(iteration.weights), errors)
+            self._count(work, errors, lambda: widened(iteration.weights))
             if errors.max() > 1e8:
                 return Stop.DIVERGED
             if not (going := np.flatnonzero(errors[active] > targets[active])).size:

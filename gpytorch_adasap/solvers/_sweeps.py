@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..distributed._columns import Columns
-from ._projections import Projections
+from ._projections import Partition, Projections
 from ._protocol import Job
 from ._recurrence import Recurrence, Rule, step_allowance
 
@@ -26,20 +26,17 @@ def _sweep(
     job: Job,
     projections: Projections,
     state: Recurrence,
-    number: int,
+    partition: Partition,
     allowance: ndarray,
     current: Callable[[], Columns],
-) -> int:
-    """Make one pass, and return the number of its steps."""
-    steps, blocks = projections.blocks(job, number)
-    share = step_allowance(job, allowance, steps)
-    for block in blocks:
+) -> None:
+    share = step_allowance(job, allowance, len(partition.leaves))
+    for block in projections.blocks(job, partition):
         state.step(block.route, block.step(state.residual_at(block.reads)), share)
         job.on_step(current)
     state.settle()
     for weights, residual in zip(state.weights, state.residuals, strict=True):
         _project_on_pivots(job, projections, weights, residual)
-    return steps
 
 
 class MomentumSweeps:
@@ -53,18 +50,19 @@ class MomentumSweeps:
         self._sweeps = self._averaged_steps = 0
         self.weights, self.residual = weights, residual
 
-    def advance(self, allowance: ndarray) -> None:
-        state = self._state
-        steps = _sweep(self._job, self._projections, state, self._sweeps, allowance, state.first_weights)
+    def advance(self, allowance: ndarray) -> float:
+        state, partition = self._state, self._projections.partition(self._sweeps, self._job.rng)
+        _sweep(self._job, self._projections, state, partition, allowance, state.first_weights)
         self._sweeps += 1
         self.weights, self.residual = state.weights[0], state.residuals[0]
         if self._average and self._sweeps <= self._job.max_passes / 2:
             state.weights[-1].mul_(0.0)
             state.residuals[-1].mul_(0.0)
         elif self._average:
-            self._averaged_steps += steps
+            self._averaged_steps += len(partition.leaves)
             self.weights = state.weights[-1].clone().mul_(1 / self._averaged_steps)
             self.residual = state.residuals[-1].clone().mul_(1 / self._averaged_steps)
+        return 1.0
 
     def keep(self, columns: ndarray) -> None:
         self._state.keep(columns)
@@ -95,13 +93,14 @@ class ExtrapolatedSweeps:
         pair_bytes = 16 * weights.width * job.matrix.size // job.matrix.team.shards
         self._depth = max(1, min(_MAX_HISTORY, _HISTORY_BYTES // max(1, pair_bytes)))
 
-    def advance(self, allowance: ndarray) -> None:
+    def advance(self, allowance: ndarray) -> float:
+        job, projections = self._job, self._projections
+        focus = None if self._history else projections.focused(self.residual, job.rng)
+        partition = focus or projections.partition(self._sweeps, job.rng)
+        self._sweeps += focus is None
         change, image = self.weights.zeros_like(), self.residual.clone()
-        state = Recurrence(self._job, Rule.plain(), change, image)
-        _sweep(
-            self._job, self._projections, state, self._sweeps, allowance, lambda: change.clone().add_(self.weights)
-        )
-        self._sweeps += 1
+        state = Recurrence(job, Rule.plain(), change, image)
+        _sweep(job, projections, state, partition, allowance, lambda: change.clone().add_(self.weights))
         image.mul_(-1.0).add_(self.residual)
         for old_change, old_image, old_energy in self._history:
             overlap = safe_ratio(change.dot(old_image), old_energy)
@@ -116,6 +115,7 @@ class ExtrapolatedSweeps:
         if len(self._norms) > _SLOW_PASSES + 1 and (self._norms[-1] > self._norms[-1 - _SLOW_PASSES] / 5).any():
             self._projections = self._enlarge(self._job) or self._projections
             self._norms.clear()
+        return (sum(map(len, partition.leaves)) + len(projections.plan.pivots)) / job.matrix.size if focus else 1.0
 
     def keep(self, columns: ndarray) -> None:
         self.weights, self.residual = self.weights.select(columns), self.residual.select(columns)
