@@ -4,7 +4,7 @@ import copy
 
 import gpytorch
 import torch
-from harness import Table, clock, exact_posterior, run
+from harness import Table, exact_posterior, run
 from problems import load, names
 
 from gpytorch_adasap import adasap
@@ -20,6 +20,7 @@ def predictions(arguments):
         with adasap(seed=0) as solves:
             found = data.model()(data.x_test)
         errors = (found.variance / variance - 1).abs()
+        gap = data.nll(found.mean, found.variance + noise) - data.nll(mean, variance + noise)
         table.add(
             {
                 "data": name,
@@ -27,7 +28,7 @@ def predictions(arguments):
                 "mean error": f"{(found.mean - mean).square().mean().sqrt() / data.rmse(mean):.2%}",
                 "variance error, median": f"{errors.median():.1%}",
                 "95th percentile": f"{errors.quantile(0.95):.1%}",
-                "NLL difference": f"{data.nll(found.mean, found.variance + noise) - data.nll(mean, variance + noise):+.4f}",
+                "NLL difference": f"{gap:+.4f}",
             }
         )
 
@@ -49,11 +50,10 @@ def fits(arguments):
         data = load(arguments.data, name, arguments.rows or 2500, dtype=torch.float64)
         ours = SingleTaskGP(data.x, data.y[:, None], input_transform=Normalize(data.x.shape[1]))
         stock = copy.deepcopy(ours)
-        with clock() as our_time, adasap(min_size=0, seed=0) as solves:
+        with adasap(min_size=0, seed=0) as solves:
             fit_gpytorch_mll(mll_of(ours))
             estimate = score(ours)
-        with clock() as stock_time:
-            fit_gpytorch_mll(mll_of(stock))
+        fit_gpytorch_mll(mll_of(stock))
         table.add(
             {
                 "data": name,
@@ -61,8 +61,6 @@ def fits(arguments):
                 "ours less stock": f"{score(ours) - score(stock):+.4f}",
                 "error of our value": f"{estimate - score(ours):+.4f}",
                 "our evaluations": len(solves.reports),
-                "our seconds": round(our_time.seconds),
-                "stock seconds": round(stock_time.seconds),
             }
         )
 

@@ -42,14 +42,18 @@ def against_stock(arguments):
         for ours in (True, False):
             figures = isolated(_predict, arguments.data, name, rows, 4000, ours, variances)
             if "variances" in figures:
-                figures["median variance error"] = f"{(torch.tensor(figures.pop('variances')) / exact - 1).abs().median():.1%}"
+                figures["median variance error"] = (
+                    f"{(torch.tensor(figures.pop('variances')) / exact - 1).abs().median():.1%}"
+                )
             table.add({"data": name, "code": "ours" if ours else "stock"} | figures)
 
 
 def memory(arguments):
     """200,000 rows of sst and 50,000 test points: the mean alone, then with variances."""
     for variances in (False, True):
-        figures = isolated(_predict, arguments.data, "sst", arguments.rows or 200_000, 50_000, True, variances)
+        figures = isolated(
+            _predict, arguments.data, "sst", arguments.rows or 200_000, 50_000, True, variances
+        )
         figures.pop("variances", None)
         Table().add(figures)
 
@@ -89,10 +93,16 @@ def profile(arguments):
     table = Table()
     for name in arguments.sets or ("kin40k", "protein"):
         data = load(arguments.data, name, arguments.rows or 36_000)
-        operator = AdasapLinearOperator.from_kernel(data.model().covar_module, data.x, data.hyper["noise"], seed=0)
+        operator = AdasapLinearOperator.from_kernel(
+            data.model().covar_module, data.x, data.hyper["noise"], seed=0
+        )
         with cProfile.Profile(builtins=False) as profiler:
             operator.solve(data.y)
-        inside = sum(row[3] for (_, _, function), row in pstats.Stats(profiler).stats.items() if function == "accumulate")
+        inside = sum(
+            row[3]
+            for (_, _, function), row in pstats.Stats(profiler).stats.items()
+            if function == "accumulate"
+        )
         seconds = operator.reports[0].seconds
         table.add({"data": name, "seconds": seconds, "in products": f"{inside / seconds:.0%}"})
 

@@ -38,7 +38,9 @@ def steps(arguments):
     table = Table()
     codes = ("ours", "stock MaxPosteriorSampling", "stock draw_matheron_paths")
     for case in ((30_000, 60_000, "ours"), *((10_000, 10_000, code) for code in codes)):
-        table.add(dict(zip(("observations", "candidates", "code"), case, strict=True)) | isolated(_step, *case))
+        table.add(
+            dict(zip(("observations", "candidates", "code"), case, strict=True)) | isolated(_step, *case)
+        )
 
 
 @torch.no_grad()

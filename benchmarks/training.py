@@ -32,7 +32,11 @@ def _fit(folder, name, rows, ours):
         adam(model, 50)
     with torch.no_grad(), adasap(seed=0):
         prediction = model.likelihood(model(data.x_test))
-        return {"seconds": timer.seconds, "RMSE": data.rmse(prediction.mean), "NLL": data.nll(prediction.mean, prediction.variance)}
+        return {
+            "seconds": timer.seconds,
+            "RMSE": data.rmse(prediction.mean),
+            "NLL": data.nll(prediction.mean, prediction.variance),
+        }
 
 
 def against_stock(arguments):
@@ -45,7 +49,9 @@ def against_stock(arguments):
 
 
 def _scaled_matern(nu, lengthscale, dims=2):
-    return kernels.ScaleKernel(kernels.MaternKernel(nu, ard_num_dims=dims).initialize(lengthscale=lengthscale))
+    return kernels.ScaleKernel(
+        kernels.MaternKernel(nu, ard_num_dims=dims).initialize(lengthscale=lengthscale)
+    )
 
 
 class Sheared(Model):

@@ -6,6 +6,7 @@ from . import hooks as _hooks
 from . import settings, solvers
 from .botorch._late_import import install_when_imported as _install_when_imported
 from .likelihood._subsets import fit_on_subsets
+from .likelihood._terms import likelihood_terms as _likelihood_terms
 from .operator import AdasapLinearOperator
 from .report import ConvergenceWarning, SolveReport
 from .settings import adasap
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = ["AdasapLinearOperator", "ConvergenceWarning", "SolveReport", "adasap", "fit_on_subsets", "solvers"]
 
+AdasapLinearOperator._likelihood_terms = _likelihood_terms
 settings._on_entry += [_hooks._install, _install_when_imported]
 
 

@@ -52,7 +52,9 @@ def map_columns(shape: tuple[int, ...], work: Callable[..., Tensor], *tensors: T
     results = [work(member, *(tensor[member] for tensor in folded)) for member in range(math.prod(shape))]
     stacked = results[0][None] if len(results) == 1 else torch.stack(results)
     sizes = [*batch, stacked.shape[1], width]
-    return stacked.reshape([sizes[dim] for dim in order]).permute(sorted(range(len(order)), key=order.__getitem__))
+    return stacked.reshape([sizes[dim] for dim in order]).permute(
+        sorted(range(len(order)), key=order.__getitem__)
+    )
 
 
 def build_systems(

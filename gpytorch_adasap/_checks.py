@@ -9,6 +9,8 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+NAN_REMEDY = "For missing targets, use gpytorch.settings.observation_nan_policy('mask')."
+
 
 class NonFiniteError(NanError, ValueError):
     """Bad input to a user, and a failed step to BoTorch's optimisers, which catch `NanError`."""

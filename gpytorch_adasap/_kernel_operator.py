@@ -17,9 +17,17 @@ from .settings import _Run
 class KernelOperator(LinearOperator):
     """K(x1, x2). The three tensors have the same batch shape."""
 
-    def __init__(self, x1: Tensor, x2: Tensor, hyperparameters: Tensor, *, function: KernelFunction, run: _Run) -> None:
+    def __init__(
+        self, x1: Tensor, x2: Tensor, hyperparameters: Tensor, *, function: KernelFunction, run: _Run
+    ) -> None:
         super().__init__(x1, x2, hyperparameters, function=function, run=run)
-        self.x1, self.x2, self.hyperparameters, self.function, self.run = x1, x2, hyperparameters, function, run
+        self.x1, self.x2, self.hyperparameters, self.function, self.run = (
+            x1,
+            x2,
+            hyperparameters,
+            function,
+            run,
+        )
 
     def _with(self, x1: Tensor, x2: Tensor, hyperparameters: Tensor) -> "KernelOperator":
         return KernelOperator(x1, x2, hyperparameters, function=self.function, run=self.run)
@@ -48,7 +56,11 @@ class KernelOperator(LinearOperator):
         shape = distinct_shape(*self._args, batch_dims=len(self.batch_shape))
         members = list(indices(shape))
         result = map_columns(shape, lambda i, v: products.multiply(*self._embedded(members[i]), v), rhs)
-        return result.expand(*torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2]), -1, -1).to(self.dtype).contiguous()
+        return (
+            result.expand(*torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2]), -1, -1)
+            .to(self.dtype)
+            .contiguous()
+        )
 
     def to_dense(self) -> Tensor:
         return self._each_member(self.function.evaluate)
@@ -64,7 +76,9 @@ class KernelOperator(LinearOperator):
             for given, own, size in zip(batch, index, self.batch_shape, strict=True):
                 chosen &= given % size == own
             coefficients, a, b = self._embedded(index)
-            out[chosen] = self.function.paired(coefficients, a[rows[chosen]], b[columns[chosen]]).to(self.dtype)
+            out[chosen] = self.function.paired(coefficients, a[rows[chosen]], b[columns[chosen]]).to(
+                self.dtype
+            )
         return out
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> "KernelOperator":

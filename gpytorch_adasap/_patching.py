@@ -23,8 +23,8 @@ def patch(patches: Sequence[tuple[Any, str, Callable]], needed: Sequence[tuple[A
         for owner, name, *_ in (*patches, *needed):
             if not hasattr(owner, name):
                 raise RuntimeError(
-                    f"gpytorch_adasap needs {owner.__name__}.{name}, which the installed version lacks. It is "
-                    "tested with gpytorch 1.15.2, linear_operator 0.6.1 and botorch 0.18.1."
+                    f"gpytorch_adasap needs {owner.__name__}.{name}, which the installed version lacks. "
+                    "It is tested with gpytorch 1.15.2, linear_operator 0.6.1 and botorch 0.18.1."
                 )
         for owner, name, hook in patches:
             if (owner, name) not in _installed:

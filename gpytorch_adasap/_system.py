@@ -36,14 +36,22 @@ class System:
     """K(x, x) + diag(noise). Its points, coefficients and noise keep their autograd history."""
 
     def __init__(
-        self, function: KernelFunction, x: Tensor, hyperparameters: Tensor, noise: Tensor, run: _Run, keeps: bool
+        self,
+        function: KernelFunction,
+        x: Tensor,
+        hyperparameters: Tensor,
+        noise: Tensor,
+        run: _Run,
+        keeps: bool,
     ) -> None:
         """If it `keeps` its factorised blocks, later solves are quicker."""
         self._keeps = keeps
         self.function, self.run, self.dtype, self.size = function, run, x.dtype, len(x)
         self.team = team_for(run, x.device)
         # Ranks compare first, so that bad data on one of them is an error on all.
-        shared = replace(run._options, devices=None, process_group=None, progress=None, seed=None, checkpoint=None)
+        shared = replace(
+            run._options, devices=None, process_group=None, progress=None, seed=None, checkpoint=None
+        )
         self.team.agree(
             options=(shared, self.team.shards, self.team.home.type, run._options.checkpoint is None),
             inputs=(x,),
@@ -64,7 +72,9 @@ class System:
 
     @property
     def requires_grad(self) -> bool:
-        return torch.is_grad_enabled() and any(t.requires_grad for t in (self.points, self.coefficients, self.noise))
+        return torch.is_grad_enabled() and any(
+            t.requires_grad for t in (self.points, self.coefficients, self.noise)
+        )
 
     def products(self, collective: bool = True, dtype: torch.dtype | None = None) -> Products:
         dtype = dtype or (torch.float64 if self.refined else product_dtype(self.function, self.dtype))
@@ -133,7 +143,9 @@ class System:
 
 class _Solved(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, system: System, tolerance: float | None, weights: Tensor, *tensors: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, system: System, tolerance: float | None, weights: Tensor, *tensors: Tensor
+    ) -> Tensor:
         ctx.system, ctx.tolerance, ctx.weights = system, tolerance, weights
         return weights.clone()
 
@@ -155,4 +167,8 @@ class _QuadraticForms(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *ctx.system._pull_back(ctx.vectors * cotangent, ctx.vectors, ctx.needs_input_grad[2:])
+        return (
+            None,
+            None,
+            *ctx.system._pull_back(ctx.vectors * cotangent, ctx.vectors, ctx.needs_input_grad[2:]),
+        )

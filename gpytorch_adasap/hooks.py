@@ -14,19 +14,17 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods.multitask_gaussian_likelihood import _MultitaskGaussianLikelihoodBase
 from gpytorch.models import ApproximateGP, ExactGP
-from linear_operator import LinearOperator
 from linear_operator import operators as ops
 from torch import Tensor
 
-from ._checks import Unsupported
+from ._checks import NAN_REMEDY, Unsupported, check_finite
 from ._patching import patch
 from .kernels._describe import Structured, describe
 from .kernels._joined import as_lazy_kernel, join
 from .operator import AdasapLinearOperator, _kernel_operator
 from .posterior._routing import check_trainable, serving_run, strategy_for, warn_of_stock
 from .posterior._sampling import Draw, posterior_of, sample
-from .posterior._strategy import Inheritance, Strategy
-from .settings import _active, _suspended
+from .settings import _suspended
 
 __all__: list[str] = []
 
@@ -86,6 +84,8 @@ def _log_prob(original: Callable, self: Any, value: Tensor) -> Tensor:
     if isinstance(covariance, AdasapLinearOperator):
         if value.shape[-1:] != self.loc.shape[-1:]:
             raise ValueError(f"The targets have shape {tuple(value.shape)}, for {self.loc.shape[-1]} inputs.")
+        if covariance._kernel.run._options.process_group is None:  # Ranks first compare theirs, then check.
+            check_finite("y, the training targets (train_targets)", value, NAN_REMEDY)
         quadratic, logdet = covariance.inv_quad_logdet((value - self.loc).unsqueeze(-1), logdet=True)
         return -0.5 * (quadratic + logdet + value.shape[-1] * math.log(2 * math.pi))
     if posterior_of(self) is not None:  # Iterating on a posterior covariance would make a solve a step.
@@ -106,7 +106,7 @@ def _marginal_likelihood(original: Callable, self: Any, prior: Any, *args: Any, 
 def _rsample(
     original: Callable, self: Any, sample_shape: Any = (), base_samples: Tensor | None = None
 ) -> Tensor:
-    """It factorises the test covariance. Distributions get rebuilt as plain ones, so no subclass would last."""
+    """It factorises the test covariance. No subclass would last, as distributions get rebuilt."""
     sample_shape = torch.Size(sample_shape)
     if (posterior := posterior_of(self)) is None:
         return original(self, sample_shape, base_samples)

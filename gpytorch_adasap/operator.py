@@ -1,7 +1,8 @@
 """A kernel matrix plus noise, as a linear operator that ADASAP solves."""
 
+from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import gpytorch
 import torch
@@ -15,11 +16,14 @@ from ._kernel_operator import KernelOperator
 from ._options import validated
 from ._system import System
 from .kernels._describe import check_pointwise, describe
-from .likelihood._terms import likelihood_terms
 from .report import SolveReport
 from .settings import _new_run, _Run
 
 __all__ = ["AdasapLinearOperator"]
+
+
+def _broadcast(first: torch.Size, second: torch.Size) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
 
 
 def _kernel_operator(covariance: Any, run: _Run, any_structure: bool = False) -> KernelOperator:
@@ -36,6 +40,9 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
     It keeps its options, so it works after the context has ended.
     """
 
+    # Supplied by the package, since the likelihood layer is built on this one.
+    _likelihood_terms: ClassVar[Callable[[System, Tensor, bool, tuple[int, ...]], tuple[Tensor, Tensor]]]
+
     def __new__(cls, *operators: Any, **kwargs: Any) -> Any:
         # The base class rebuilds itself around whatever a sum or a transform makes of the kernel.
         if operators and not any(isinstance(operator, KernelOperator) for operator in operators):
@@ -43,7 +50,9 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
         return super().__new__(cls)
 
     @classmethod
-    def from_kernel(cls, kernel: Any, x: Tensor, noise: float | Tensor, **options: Any) -> "AdasapLinearOperator":
+    def from_kernel(
+        cls, kernel: Any, x: Tensor, noise: float | Tensor, **options: Any
+    ) -> "AdasapLinearOperator":
         """`kernel(x)` plus noise, at any size and with no context needed.
 
         Args:
@@ -71,10 +80,13 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
             raise TypeError(f"kernel cannot be used: {reason}.") from None
         except (RuntimeError, IndexError) as error:
             raise ValueError(f"x, of shape {tuple(x.shape)}, does not fit kernel: {error}") from error
-        fits = all(1 in pair or pair[0] == pair[1] for pair in zip(noise.shape[::-1], matrix.shape[-2::-1], strict=False))
-        if not fits or noise.shape[-1] not in (1, size) or (size > 1 and noise.shape == (size, 1) and matrix.dim() == 2):
+        batch = matrix.batch_shape
+        is_column = noise.shape == (size, 1) and size > 1 and not batch  # Almost surely not meant as a batch.
+        if is_column or noise.shape[-1] not in (1, size) or not _broadcast(noise.shape[:-1], batch):
             raise ValueError(f"noise must be a number or have shape (..., {size}), got {tuple(noise.shape)}.")
-        diagonal = ConstantDiagLinearOperator(noise, size) if noise.shape[-1] == 1 else DiagLinearOperator(noise)
+        diagonal = (
+            ConstantDiagLinearOperator(noise, size) if noise.shape[-1] == 1 else DiagLinearOperator(noise)
+        )
         return cls(matrix, diagonal)
 
     @property
@@ -101,9 +113,14 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
         rhs = rhs.to_dense() if isinstance(rhs, LinearOperator) else rhs
         check_float_tensor(name, rhs)
         matrix = rhs[:, None] if rhs.dim() == 1 else rhs
-        pairs = zip(matrix.shape[-3::-1], self.batch_shape[::-1], strict=False)
-        if rhs.dim() == 0 or matrix.shape[-2] != self.shape[-1] or any(a != b and 1 not in (a, b) for a, b in pairs):
-            raise ValueError(f"{name} has shape {tuple(rhs.shape)}, but the operator has {tuple(self.shape)}.")
+        if (
+            rhs.dim() == 0
+            or matrix.shape[-2] != self.shape[-1]
+            or not _broadcast(matrix.shape[:-2], self.batch_shape)
+        ):
+            raise ValueError(
+                f"{name} has shape {tuple(rhs.shape)}, but the operator has {tuple(self.shape)}."
+            )
         if rhs.device != self.device:
             raise ValueError(f"{name} is on {rhs.device}, but the operator is on {self.device}.")
         if self._kernel.run._options.process_group is None:  # Ranks first compare theirs, then check.
@@ -124,7 +141,11 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
 
         def work(member: int, rhs: Tensor, start: Tensor | None = None) -> Tensor:
             system = systems[member]
-            return system.with_gradient(rhs, system.solve(rhs, start=start, dtype=dtype).weights) if rhs.numel() else rhs
+            return (
+                system.with_gradient(rhs, system.solve(rhs, start=start, dtype=dtype).weights)
+                if rhs.numel()
+                else rhs
+            )
 
         weights = self._batched(map_columns(shape, work, *tensors)).to(dtype).contiguous()
         weights = weights if left_tensor is None else left_tensor @ weights
@@ -150,7 +171,7 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
         places, logdets = list(indices(shape)), []
 
         def work(member: int, columns: Tensor) -> Tensor:
-            quadratic, value = likelihood_terms(systems[member], columns, logdet, places[member])
+            quadratic, value = type(self)._likelihood_terms(systems[member], columns, logdet, places[member])
             logdets.append(value)
             return quadratic[None]
 

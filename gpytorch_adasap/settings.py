@@ -138,3 +138,5 @@ class adasap(ContextDecorator):
     def __exit__(self, *exception: object) -> None:
         run = _active.get()
         _active.set(run._outer if run else None)
+        if run is not None and run._outer is None:
+            run._memory.pop("training", None)  # Models keep their run, and should not keep this.

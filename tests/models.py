@@ -16,7 +16,9 @@ def _points(*batch):
 class Deep(Model):
     def __init__(self, x, y):
         super().__init__(x, y)
-        self.network = torch.nn.Sequential(torch.nn.Linear(3, 6), torch.nn.Tanh(), torch.nn.Linear(6, 2)).double()
+        self.network = torch.nn.Sequential(
+            torch.nn.Linear(3, 6), torch.nn.Tanh(), torch.nn.Linear(6, 2)
+        ).double()
 
     def forward(self, x):
         return super().forward(3 * self.network(x))
@@ -47,7 +49,10 @@ class Hadamard(Model):
 
 class Multitask(Model):
     def __init__(self, x, y, rank=0):
-        kernel, mean = kernels.MultitaskKernel(matern(), 2, rank=1), means.MultitaskMean(means.ConstantMean(), 2)
+        kernel, mean = (
+            kernels.MultitaskKernel(matern(), 2, rank=1),
+            means.MultitaskMean(means.ConstantMean(), 2),
+        )
         likelihood = likelihoods.MultitaskGaussianLikelihood(2, rank=rank)
         super().__init__(x, torch.stack([y, y.cos()], dim=-1), kernel, mean=mean, likelihood=likelihood)
 
@@ -61,12 +66,16 @@ def _batch_model():
     kernel.base_kernel.lengthscale = torch.tensor([0.3, 0.6]).view(2, 1, 1)
     likelihood = gaussian_likelihood([[0.05], [0.2]], batch_shape=batch)
     x, y = data(N)
-    return Model(x, torch.stack([y, -y]), kernel, mean=means.ConstantMean(batch_shape=batch), likelihood=likelihood)
+    return Model(
+        x, torch.stack([y, -y]), kernel, mean=means.ConstantMean(batch_shape=batch), likelihood=likelihood
+    )
 
 
 def _fixed_noise():
     noise = 10 ** (-4 * torch.rand(N).double())
-    return Model(*data(N), likelihood=likelihoods.FixedNoiseGaussianLikelihood(noise, learn_additional_noise=True))
+    return Model(
+        *data(N), likelihood=likelihoods.FixedNoiseGaussianLikelihood(noise, learn_additional_noise=True)
+    )
 
 
 def _shared_inputs():
@@ -87,7 +96,10 @@ MODELS = {
     "batch": lambda: (_batch_model(), _points()),
     "both batches": lambda: (_batch_model(), _points(3, 1)),
     "shared inputs": lambda: (_shared_inputs(), _points(3)),
-    "composite": lambda: (Model(*data(N), kernels.PeriodicKernel() * rbf() + kernels.LinearKernel()), _points()),
+    "composite": lambda: (
+        Model(*data(N), kernels.PeriodicKernel() * rbf() + kernels.LinearKernel()),
+        _points(),
+    ),
     "rational": lambda: (Model(*data(N), kernels.ScaleKernel(kernels.RQKernel())), _points()),
     "mixture": lambda: (_mixture(), _points()),
     "deep": lambda: (Deep(*data(N)), _points()),

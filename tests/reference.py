@@ -76,14 +76,19 @@ def posterior(model, *inputs):
     n, covariance = factor.shape[-1], joint.lazy_covariance_matrix.to_dense()
     loadings = torch.linalg.solve_triangular(factor, covariance[..., :n, n:], upper=False)
     whitened = torch.linalg.solve_triangular(factor, offsets[..., None], upper=False)
-    return joint.loc[..., n:] + (loadings.mT @ whitened)[..., 0], covariance[..., n:, n:] - loadings.mT @ loadings
+    return joint.loc[..., n:] + (loadings.mT @ whitened)[..., 0], covariance[
+        ..., n:, n:
+    ] - loadings.mT @ loadings
 
 
 def log_likelihood(model):
     """For each row, without priors. Call it outside the context."""
     factor, offsets = _joint(model)
     whitened = torch.linalg.solve_triangular(factor, offsets[..., None], upper=False)[..., 0]
-    return -(whitened.square() / 2 + factor.diagonal(dim1=-1, dim2=-2).log()).mean(-1) - math.log(2 * math.pi) / 2
+    return (
+        -(whitened.square() / 2 + factor.diagonal(dim1=-1, dim2=-2).log()).mean(-1)
+        - math.log(2 * math.pi) / 2
+    )
 
 
 def relative(value, expected):

@@ -15,7 +15,9 @@ class TestConformance(linear_operator_test_case.LinearOperatorTestCase, unittest
 
     def create_linear_op(self):
         x = torch.randn(*self.batch, 5, 2, generator=torch.Generator().manual_seed(1))
-        return AdasapLinearOperator.from_kernel(rbf(1.0), x, torch.linspace(0.5, 1.5, 5), tolerance=1e-5).detach()
+        return AdasapLinearOperator.from_kernel(
+            rbf(1.0), x, torch.linspace(0.5, 1.5, 5), tolerance=1e-5
+        ).detach()
 
     def evaluate_linear_op(self, operator):
         x1, x2, hyperparameters, noise = operator.representation()
@@ -32,7 +34,10 @@ class TestBatchConformance(TestConformance):
 @pytest.mark.parametrize("make", [lambda: matern(ard_num_dims=3), lambda: gpytorch.kernels.RQKernel()])
 def test_gradients(make, method):
     kernel, x = make().double(), data(300)[0].requires_grad_()
-    rhs, noise = torch.randn(300, 2).double().requires_grad_(), (0.1 + torch.rand(300).double()).requires_grad_()
+    rhs, noise = (
+        torch.randn(300, 2).double().requires_grad_(),
+        (0.1 + torch.rand(300).double()).requires_grad_(),
+    )
     leaves, weights = [rhs, noise, x, *kernel.parameters()], torch.randn(300, 2).double()
     operator = AdasapLinearOperator.from_kernel(kernel, x, noise, tolerance=1e-8)
     found = (weights * operator.solve(rhs)).sum() if method == "solve" else operator.inv_quad(rhs)

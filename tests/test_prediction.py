@@ -110,7 +110,9 @@ def test_saved_models_hold_nothing_of_ours():
     with adasap(min_size=0, seed=0):
         mean, saved = model(x).mean, pickle.dumps(model)
         assert b"adasap" not in saved
-        assert torch.equal(pickle.loads(saved)(x).mean, mean) and torch.equal(copy.deepcopy(model)(x).mean, mean)
+        assert torch.equal(pickle.loads(saved)(x).mean, mean) and torch.equal(
+            copy.deepcopy(model)(x).mean, mean
+        )
 
 
 def test_no_jump_at_min_size():
@@ -163,7 +165,9 @@ class Coupled(Model):
 
 class Dense(Model):
     def forward(self, x):
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x).to_dense() + torch.eye(len(x)) / 9)
+        return MultivariateNormal(
+            self.mean_module(x), self.covar_module(x).to_dense() + torch.eye(len(x)) / 9
+        )
 
 
 @pytest.mark.parametrize(
@@ -181,7 +185,11 @@ def test_unserved_models_run_stock_with_one_warning(make, reason):
 def test_structured_and_variational_models_run_stock_in_silence():
     (x, y), likelihood = data(200, dtype=torch.float32), gpytorch.likelihoods.GaussianLikelihood()
     inducing = kernels.InducingPointKernel(rbf(), x[:20].clone(), likelihood)
-    models = [Model(x, y, inducing, likelihood=likelihood), Model(x, y, kernels.LinearKernel()), Variational(x[:30])]
+    models = [
+        Model(x, y, inducing, likelihood=likelihood),
+        Model(x, y, kernels.LinearKernel()),
+        Variational(x[:30]),
+    ]
     for model in models:
         stock = model.eval()(x[:40]).mean
         with adasap(min_size=0) as run, warnings.catch_warnings():

@@ -49,7 +49,10 @@ def test_random_systems(seed):
     rng = np.random.default_rng(seed)
     dtype = (torch.float32, torch.float64)[seed % 2]
     n, d, width = rng.integers(1, [1500, 12, 5])
-    lengthscale, tolerance = 10 ** rng.uniform(-1.5, 0.5), 10 ** rng.uniform(-3.5 if seed % 2 == 0 else -8, -2)
+    lengthscale, tolerance = (
+        10 ** rng.uniform(-1.5, 0.5),
+        10 ** rng.uniform(-3.5 if seed % 2 == 0 else -8, -2),
+    )
     kernel = (rbf(lengthscale) if seed % 3 == 0 else matern(rng.choice([1.5, 2.5]), lengthscale)).to(dtype)
     x = torch.rand(n, d, dtype=dtype) ** 3
     noise = 10 ** rng.uniform(-2, 0) * (1 + 9 * (seed % 4 == 1) * torch.rand(n, dtype=dtype))
@@ -143,7 +146,15 @@ def test_momentum_speeds_up_the_papers_method_and_averaging_changes_it():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         results = [
-            solved(kernel, x, 0.01, y, solver=Adasap.paper(block_size=100, **variant), max_passes=30, tolerance=1e-9)
+            solved(
+                kernel,
+                x,
+                0.01,
+                y,
+                solver=Adasap.paper(block_size=100, **variant),
+                max_passes=30,
+                tolerance=1e-9,
+            )
             for variant in variants
         ]
     assert results[1][1].residual < results[0][1].residual / 2
@@ -172,8 +183,14 @@ def test_progress_bar(capsys):
         *((adasap, {"solver": value}) for value in ("pcg", Adasap)),
         *((adasap, {"devices": value}) for value in ([], "cpu", ["nowhere"], ["cuda:99"])),
         *((adasap, {name: -1}) for name in ("max_passes", "min_size", "seed", "num_features", "num_probes")),
-        *((adasap, {name: 1.5}) for name in ("progress", "num_variance_samples", "process_group", "checkpoint")),
-        *((Adasap, {name: -1}) for name in ("blocks", "block_size", "num_pivots", "rank", "acceleration", "mu")),
+        *(
+            (adasap, {name: 1.5})
+            for name in ("progress", "num_variance_samples", "process_group", "checkpoint")
+        ),
+        *(
+            (Adasap, {name: -1})
+            for name in ("blocks", "block_size", "num_pivots", "rank", "acceleration", "mu")
+        ),
         (SDD, {"step_size": 0}),
         (PCG, {"rank": 2.5}),
     ],

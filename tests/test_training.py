@@ -45,7 +45,9 @@ def test_priors_count():
     assert abs(found - expected) < 0.01 and relative(gradient(found, model), gradient(expected, model)) < 0.05
 
 
-@pytest.mark.parametrize(("kernel", "dims", "noise"), [(rbf(0.5), 6, 1e-3), (matern(1.5, 0.02), 2, 1e-2), (rbf(), 1, 1e-6)])
+@pytest.mark.parametrize(
+    ("kernel", "dims", "noise"), [(rbf(0.5), 6, 1e-3), (matern(1.5, 0.02), 2, 1e-2), (rbf(), 1, 1e-6)]
+)
 def test_logdet(kernel, dims, noise):
     x, _ = data(2000, dims)
     with torch.no_grad():
@@ -82,7 +84,9 @@ def test_masked_targets_equal_a_model_on_the_subset():
         prediction, value = model(test), objective(model)
     mean, covariance = posterior(subset, test)
     assert len(run.reports) == 2 and abs(value - log_likelihood(subset) * seen.double().mean()) < 0.01
-    assert relative(prediction.mean, mean) < 1e-3 and relative(prediction.variance, covariance.diagonal()) < 1e-2
+    assert (
+        relative(prediction.mean, mean) < 1e-3 and relative(prediction.variance, covariance.diagonal()) < 1e-2
+    )
 
 
 def test_non_finite_and_singular_steps_raise_and_leave_nothing_behind():

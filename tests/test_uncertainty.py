@@ -69,10 +69,14 @@ def test_exact_covariance_products_slices_and_density():
         assert relative(lazy[:4, 9:14].to_dense(), covariance[:4, 9:14]) < 1e-2
         assert relative(prediction[rows].covariance_matrix, covariance[rows][:, rows]) < 1e-3
         expected = torch.distributions.MultivariateNormal(mean, covariance + 0.05 * torch.eye(150))
-        assert relative(model.likelihood(prediction).log_prob(mean + 0.1), expected.log_prob(mean + 0.1)) < 1e-3
+        assert (
+            relative(model.likelihood(prediction).log_prob(mean + 0.1), expected.log_prob(mean + 0.1)) < 1e-3
+        )
 
 
-@pytest.mark.parametrize("name", ["plain", "composite", "rational", "mixture", "nugget", "hadamard", "multitask"])
+@pytest.mark.parametrize(
+    "name", ["plain", "composite", "rational", "mixture", "nugget", "hadamard", "multitask"]
+)
 def test_sample_moments(name):
     model, inputs = MODELS[name]()
     inputs[0][1] = inputs[0][0] + 0.02
@@ -99,7 +103,10 @@ def test_observation_noise_and_base_samples():
     mean, covariance = posterior(model, x)
     with adasap(min_size=0):
         prediction = model.likelihood(model(x))
-    for samples in (prediction.sample(torch.Size([1000])), prediction.sample(base_samples=torch.randn(1000, 9).double())):
+    for samples in (
+        prediction.sample(torch.Size([1000])),
+        prediction.sample(base_samples=torch.randn(1000, 9).double()),
+    ):
         assert_moments(samples, mean, covariance + 0.05 * torch.eye(9))
 
 

@@ -32,7 +32,7 @@ class _Point(NamedTuple):
 
 
 class _ConsistentLoss:
-    """The loss at the best point so far, plus the change since, by the trapezoid rule where that is credible."""
+    """The loss at the best point so far, plus the change since, by the trapezoid rule if credible."""
 
     def __init__(self, closure: Callable, parameters: dict[str, Tensor]) -> None:
         self._closure, self._parameters = closure, list(parameters.values())
@@ -45,7 +45,8 @@ class _ConsistentLoss:
         position = torch.cat([parameter.detach().flatten().double() for parameter in self._parameters])
         estimate = loss = float(value.detach())
         if (best := self._best) is not None:
-            change, trapezoid = estimate - best.estimate, float((position - best.position) @ (gradient + best.gradient)) / 2
+            change = estimate - best.estimate
+            trapezoid = float((position - best.position) @ (gradient + best.gradient)) / 2
             loss = best.loss + (trapezoid if abs(trapezoid - change) < _DISAGREEMENT else change)
         if math.isfinite(loss) and (best is None or loss < best.loss):
             self._best = _Point(position, gradient, estimate, loss)

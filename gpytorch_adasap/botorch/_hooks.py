@@ -31,10 +31,16 @@ from ._sampler import PathwiseSampler
 def _is_large(model: Any) -> bool:
     if isinstance(model, ModelList):
         return any(map(_is_large, model.models))
-    return isinstance(model, ExactGP) and bool(model.train_inputs) and serving_run(training_size(model)) is not None
+    return (
+        isinstance(model, ExactGP)
+        and bool(model.train_inputs)
+        and serving_run(training_size(model)) is not None
+    )
 
 
-def _get_sampler(original: Callable, posterior: Any, sample_shape: torch.Size, *, seed: int | None = None) -> Any:
+def _get_sampler(
+    original: Callable, posterior: Any, sample_shape: torch.Size, *, seed: int | None = None
+) -> Any:
     """Base samples need a root of the covariance, which costs solves at every step of an optimiser."""
     if (lazy := posterior_of(posterior.distribution)) is None:
         return original(posterior, sample_shape=sample_shape, seed=seed)
@@ -88,5 +94,8 @@ def install() -> None:
             (botorch.fit, "_fit_fallback", _fit),
         ]
     )
-    for dispatcher, kind, hook in ((GetSampler, MultivariateNormal, _get_sampler), (DrawMatheronPaths, ExactGP, _draw_paths)):
+    for dispatcher, kind, hook in (
+        (GetSampler, MultivariateNormal, _get_sampler),
+        (DrawMatheronPaths, ExactGP, _draw_paths),
+    ):
         dispatcher.add((kind,), hooked(dispatcher.dispatch(kind), hook))

@@ -42,19 +42,30 @@ class PathwiseSampler(MCSampler):
         if isinstance(posterior, TransformedPosterior):
             return posterior._sample_transform(self._sample(posterior._posterior, branch))
         if isinstance(posterior, PosteriorList):
-            parts = [self._sample(part, (*branch, index + 1)) for index, part in enumerate(posterior.posteriors)]
+            parts = [
+                self._sample(part, (*branch, index + 1)) for index, part in enumerate(posterior.posteriors)
+            ]
             return posterior._reshape_and_cat(tensors=parts)
-        if not isinstance(posterior, GPyTorchPosterior) or (lazy := posterior_of(posterior.distribution)) is None:
+        if (
+            not isinstance(posterior, GPyTorchPosterior)
+            or (lazy := posterior_of(posterior.distribution)) is None
+        ):
             return self._stock_sampler(posterior, branch)(posterior)
         distribution, seed = posterior.distribution, lazy.members[0].system.team.leading(int(self.seed))
         draw = Draw(self.sample_shape.numel(), (seed, *branch), fixed=True)
         covariance = distribution.lazy_covariance_matrix
         covariance = covariance.expand(*distribution.batch_shape, *covariance.shape[-2:])
-        flat = (distribution.loc + sample(covariance, draw)).reshape(*self.sample_shape, *covariance.shape[:-1])
+        flat = (distribution.loc + sample(covariance, draw)).reshape(
+            *self.sample_shape, *covariance.shape[:-1]
+        )
         if not isinstance(distribution, MultitaskMultivariateNormal):
             return flat.unsqueeze(-1)
         outputs = distribution.num_tasks
-        return flat.unflatten(-1, (-1, outputs)) if distribution._interleaved else flat.unflatten(-1, (outputs, -1)).mT
+        return (
+            flat.unflatten(-1, (-1, outputs))
+            if distribution._interleaved
+            else flat.unflatten(-1, (outputs, -1)).mT
+        )
 
     def _stock_sampler(self, posterior: Any, branch: tuple[int, ...]) -> Any:
         if str(branch) not in self._stock:

@@ -49,7 +49,9 @@ class KernelMatrix:
     def _shard_points(self) -> list[Tensor]:
         if self.team.shards == 1 and not self.can_skip:
             return [self.points.to(self.team.home)]
-        return [self.points[rows].to(d) for rows, d in zip(self.placement.rows, self.team.devices, strict=True)]
+        return [
+            self.points[rows].to(d) for rows, d in zip(self.placement.rows, self.team.devices, strict=True)
+        ]
 
     def points_at(self, rows: ndarray) -> Tensor:
         return self.points[torch.from_numpy(rows)].to(self.team.home)

@@ -32,11 +32,16 @@ class Products:
     def symmetric_gradient(
         self, coefficients: Tensor, a: Tensor, left: Tensor, right: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The gradients of sum(left * (K(a, a) @ right)) in `a` and the coefficients, for symmetric weights."""
+        """The gradients of sum(left * (K(a, a) @ right)) in `a` and the coefficients.
+
+        left @ right.T must be symmetric.
+        """
         in_a, in_coefficients = self._gradient(coefficients, a, a, left, right)
         return 2 * in_a, in_coefficients
 
-    def _spread(self, coefficients: Tensor, a: Tensor, b: Tensor, width: int, work: Any) -> tuple[Tensor, Tensor]:
+    def _spread(
+        self, coefficients: Tensor, a: Tensor, b: Tensor, width: int, work: Any
+    ) -> tuple[Tensor, Tensor]:
         """Sum `work` over tiles of K(a, b). It returns `width` values a row of `a`, and a gradient."""
         team = self.team
         out, gradient = a.new_zeros(len(a), width), torch.zeros_like(coefficients)
@@ -75,7 +80,9 @@ class Products:
         return team.sum(out), team.sum(gradient)
 
     def _product(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
-        def work(engine: Engine, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float) -> Any:
+        def work(
+            engine: Engine, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float
+        ) -> Any:
             out = u.new_zeros(rhs.shape[1], len(u))
             engine.accumulate(out, engine.prepare(u, self.dtype), v, rhs[columns].to(u.device), negligible)
             return out.T, out.new_zeros(())
@@ -85,7 +92,9 @@ class Products:
     def _gradient(
         self, coefficients: Tensor, a: Tensor, b: Tensor, left: Tensor, right: Tensor
     ) -> tuple[Tensor, Tensor]:
-        def work(engine: Engine, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float) -> Any:
+        def work(
+            engine: Engine, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float
+        ) -> Any:
             vectors = left[rows].to(u.device), right[columns].to(u.device)
             return engine.gradient(u, v, *vectors, self.dtype, negligible)
 
@@ -94,7 +103,9 @@ class Products:
 
 class _Multiply(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, products: Products, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, products: Products, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor
+    ) -> Tensor:
         ctx.products = products
         ctx.save_for_backward(coefficients, a, b, rhs)
         return products._product(coefficients, a, b, rhs)

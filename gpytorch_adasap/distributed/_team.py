@@ -38,7 +38,9 @@ class Team:
 
     def __init__(self, devices: Sequence[torch.device], group: Any = None) -> None:
         self.devices, self.home, self._group = tuple(devices), devices[0], group
-        self.rank, self.ranks = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+        self.rank, self.ranks = (
+            (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+        )
         self.shards = self.ranks * len(devices)
         self.own_shards = range(self.rank * len(devices), (self.rank + 1) * len(devices))
 
@@ -97,8 +99,8 @@ class Team:
         for name, column in zip(parts, table.T, strict=False):
             if differing := (column != column[0]).nonzero().flatten().tolist():
                 raise ValueError(
-                    f"The {name.replace('_', ' ')} on rank {differing[0]} differ from those on rank 0. With "
-                    "process_group, every rank must make the same calls with the same data, model and options."
+                    f"The {name.replace('_', ' ')} on rank {differing[0]} differ from those on rank 0. "
+                    "Every rank must make the same calls with the same data, model and options."
                 )
 
     @property

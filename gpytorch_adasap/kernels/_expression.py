@@ -83,7 +83,10 @@ class Expression(KernelFunction):
         self.scale_slots = [0, *itertools.accumulate(lengths[:-1])]
         stops = itertools.accumulate(atom.width for atoms in terms for atom in atoms)
         self.layout = tuple(
-            tuple(Factor(atom.profile, stop - atom.width, stop) for atom, stop in zip(atoms, stops, strict=False))
+            tuple(
+                Factor(atom.profile, stop - atom.width, stop)
+                for atom, stop in zip(atoms, stops, strict=False)
+            )
             for atoms in terms
         )
 
@@ -171,7 +174,9 @@ def _forwarded(kernel: Any, columns: tuple[int, ...], task: int | None) -> list[
         tasks = _forwarded(kernel.task_covar_module, (task,), None)
         return _product(_forwarded(kernel.data_covar_module, columns, None), tasks)
     if kind is JoinedKernel:
-        parts = [_forwarded(part, columns[cut], task) for part, cut in zip(kernel.parts, kernel.cuts, strict=True)]
+        parts = [
+            _forwarded(part, columns[cut], task) for part, cut in zip(kernel.parts, kernel.cuts, strict=True)
+        ]
         joined = _product(*parts) if kernel.multiplies else [term for terms in parts for term in terms]
         return joined if kernel.scale is None else _scaled(kernel.scale.unsqueeze(-1), joined)
     if kind is kernels.ConstantKernel:

@@ -31,7 +31,9 @@ def _tail_probabilities(count: int, depth: float, rng: np.random.Generator) -> t
     return tail.clip(max=1 - 1e-12), 1 / density
 
 
-def _frequencies(factor: Factor, alpha: float, count: int, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
+def _frequencies(
+    factor: Factor, alpha: float, count: int, rng: np.random.Generator
+) -> tuple[ndarray, ndarray]:
     width = factor.stop - factor.start
     # The tail of Matérn-1/2 is so heavy that a shallow one already reaches far finer than any data.
     tail, weights = _tail_probabilities(count, 1e-5 if factor.profile == MATERN12 else 1e-9, rng)
@@ -91,7 +93,9 @@ class PriorDraws:
         values = coefficients.tolist()
         alphas = iter(values[len(layout) :])
         for scale, factors in zip(values, layout, strict=False):
-            stationary = [(f, next(alphas) if f.profile == RATIONAL else 0) for f in factors if f.profile != DOT]
+            stationary = [
+                (f, next(alphas) if f.profile == RATIONAL else 0) for f in factors if f.profile != DOT
+            ]
             finite = [slice(f.start, f.stop) for f in factors if f.profile == DOT]
             size = features // 2 if stationary else 1
             rank = int(np.prod([cut.stop - cut.start for cut in finite]))
@@ -117,7 +121,9 @@ class PriorDraws:
         if points.requires_grad and torch.is_grad_enabled():
             # Recomputed in the backward pass, so that no points × features array is kept.
             chunks = points.to(like).split(self._rows)
-            return torch.cat([checkpoint(self._chunk, c, use_reentrant=False) for c in chunks]).to(points.device)
+            return torch.cat([checkpoint(self._chunk, c, use_reentrant=False) for c in chunks]).to(
+                points.device
+            )
         out = points.new_empty(len(points), self._count, dtype=like.dtype)
         for chunk, into in zip(points.split(self._rows), out.split(self._rows), strict=True):
             into.copy_(self._chunk(chunk.to(like)))

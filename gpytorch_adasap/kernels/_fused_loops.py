@@ -325,7 +325,9 @@ def _pull_back(
         total = filled(targets, 0.0)
         t = total if factor[0] == DOT else load(targets, base + at)
         for j in range(count):
-            total = fma(load(weights, j * width), t - element(sources, element(picked, CHUNK + j) + at), total)
+            total = fma(
+                load(weights, j * width), t - element(sources, element(picked, CHUNK + j) + at), total
+            )
         store(sums, at, fma(total, -scale if factor[0] == DOT else scale, load(sums, at)))
 
 

@@ -60,7 +60,9 @@ class KeOpsEngine(Engine):
             return result
 
     @torch.no_grad()
-    def accumulate(self, out: Tensor, prepared: Tensor, sources: Tensor, rhs: Tensor, negligible: float) -> None:
+    def accumulate(
+        self, out: Tensor, prepared: Tensor, sources: Tensor, rhs: Tensor, negligible: float
+    ) -> None:
         scales, sources, rhs = (t.to(prepared.dtype) for t in (self._coefficients, sources, rhs))
         for into, part in zip(out.split(_COLUMNS), rhs.split(_COLUMNS, dim=1), strict=True):
             into.add_(self._reduce(scales, prepared, sources, _padded(part)).T[: len(into)])

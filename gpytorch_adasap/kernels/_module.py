@@ -60,13 +60,17 @@ class ModuleFunction(KernelFunction):
         return x.double(), hyperparameters.double()
 
     def evaluate(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        *values, scale, member = coefficients.split([*(shape.numel() for shape in self._shapes.values()), 1, 1])
+        *values, scale, member = coefficients.split(
+            [*(shape.numel() for shape in self._shapes.values()), 1, 1]
+        )
         tensors = {key: v.view(shape) for (key, shape), v in zip(self._shapes.items(), values, strict=True)}
         with _evaluating, _suspended():
             if (a.device, a.dtype) not in self._placed:
                 self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device, a.dtype)
             matrices = functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
-        return scale * (matrices if matrices.dim() == 2 else matrices.flatten(0, -3)[member.detach().long()][0])
+        return scale * (
+            matrices if matrices.dim() == 2 else matrices.flatten(0, -3)[member.detach().long()][0]
+        )
 
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
         # Through small tiles, since not every kernel honours `diag`.
@@ -90,5 +94,8 @@ def wrap(name: str, kernel: Any, params: dict[str, Any], x: Tensor) -> tuple[Mod
     module = _Forward(kernel, params)
     tensors = {**dict(module.named_parameters()), **_plain_tensors(module)}
     members = torch.arange(kernel.batch_shape.numel(), dtype=x.dtype, device=x.device)
-    values = [tensor.flatten() for tensor in tensors.values()] + [x.new_ones(1), members.view(*kernel.batch_shape, 1)]
+    values = [tensor.flatten() for tensor in tensors.values()] + [
+        x.new_ones(1),
+        members.view(*kernel.batch_shape, 1),
+    ]
     return ModuleFunction(name, module, tensors), values

@@ -22,10 +22,14 @@ class TiledEngine(Engine):
                 yield slice(row, row + height), slice(column, column + width)
 
     @torch.no_grad()
-    def accumulate(self, out: Tensor, prepared: Tensor, sources: Tensor, rhs: Tensor, negligible: float) -> None:
+    def accumulate(
+        self, out: Tensor, prepared: Tensor, sources: Tensor, rhs: Tensor, negligible: float
+    ) -> None:
         coefficients, sources, rhs = (t.to(prepared.dtype) for t in (self._coefficients, sources, rhs))
         for rows, columns in self._tiles(prepared, sources):
-            out[:, rows].add_((self._evaluate(coefficients, prepared[rows], sources[columns]) @ rhs[columns]).T)
+            out[:, rows].add_(
+                (self._evaluate(coefficients, prepared[rows], sources[columns]) @ rhs[columns]).T
+            )
 
     @torch.no_grad()
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:

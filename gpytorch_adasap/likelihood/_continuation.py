@@ -39,7 +39,10 @@ class Waypoint:
     def distance(self, matrix: KernelMatrix) -> float:
         """A cheap stand-in for how much two matrices differ."""
         levels = [np.log([m.scale + 1e-300, float(m.noise.mean()) + 1e-300]) for m in (self.matrix, matrix)]
-        return float(np.abs(levels[0] - levels[1]).sum() + np.abs(log_distances(self.matrix) - log_distances(matrix)).mean())
+        return float(
+            np.abs(levels[0] - levels[1]).sum()
+            + np.abs(log_distances(self.matrix) - log_distances(matrix)).mean()
+        )
 
     def continued(self, to: "Waypoint", onward: float, dtype: torch.dtype) -> tuple[float, float]:
         """The logdet and error at `to`. `onward` is the energy of our draws under its matrix."""
@@ -47,4 +50,6 @@ class Waypoint:
         if not (0 < forward < math.inf and 0 < backward < math.inf):
             return math.nan, math.inf
         variance = abs(math.log(forward * backward))
-        return self.logdet + self.matrix.size * math.log(forward / backward) / 2, self.error + variance**1.5 / 6
+        return self.logdet + self.matrix.size * math.log(
+            forward / backward
+        ) / 2, self.error + variance**1.5 / 6

@@ -64,7 +64,9 @@ def lanczos(
         lengths.append(length.cpu().numpy())
         turns.append(turn.cpu().numpy())
         spectra = [_spectrum(*pair) for pair in zip(np.transpose(lengths), np.transpose(turns), strict=True)]
-        estimates.append(float(np.mean([(vectors[0] ** 2 * np.log(nodes)).sum() for nodes, vectors in spectra])))
+        estimates.append(
+            float(np.mean([(vectors[0] ** 2 * np.log(nodes)).sum() for nodes, vectors in spectra]))
+        )
         left = float((size / first).mean())
         settled = len(estimates) >= 3 and abs(_remainder(estimates)) < 4 * options.tolerance
         settled &= left < 4 * options.tolerance or not with_draws
@@ -72,7 +74,7 @@ def lanczos(
             break
     else:
         warnings.warn(
-            "The log-determinant had not settled after max_passes. Raise max_passes or the noise, or loosen tolerance.",
+            "The log-determinant had not settled after max_passes. Raise max_passes, or loosen tolerance.",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -18,7 +18,7 @@ _DISTORTION = 0.35  # Spread of the log-ratios of distances, beyond which old le
 
 
 def unchecked_dtype(system: System) -> torch.dtype:
-    """No float64 residual checks these products, so float32 serves only where the noise dwarfs its rounding."""
+    """No float64 residual checks these products, so float32 needs noise well above its rounding."""
     coarse = system.function.rounds_cleanly and system.matrix.least_noise > 1e-4 * system.matrix.scale
     return torch.float32 if coarse and not system.refined else torch.float64
 
@@ -41,7 +41,9 @@ class LogdetEstimator:
         fresh = Adasap()._plan(system.matrix, np.random.default_rng(self.seed))
         if self._planned is not None:
             plan, then = self._planned
-            if system.team.leading(int(np.std(distances - then) < _DISTORTION and len(plan.pivots) >= len(fresh.pivots))):
+            if system.team.leading(
+                int(np.std(distances - then) < _DISTORTION and len(plan.pivots) >= len(fresh.pivots))
+            ):
                 return plan
         self._planned = fresh, distances
         return fresh

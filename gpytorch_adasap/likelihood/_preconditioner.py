@@ -28,7 +28,9 @@ class LeafPreconditioner:
         factors += [self._pivots.factor] if self._pivots and team.rank == 0 else []
         empty = torch.empty(0, dtype=torch.float64, device=team.home)
         variances = torch.cat([empty, *(factor.diagonal().double().square() for factor in factors)])
-        totals = team.sum(torch.stack([variances.log().sum(), (variances < _SINGULAR * self._matrix.scale).sum()]))
+        totals = team.sum(
+            torch.stack([variances.log().sum(), (variances < _SINGULAR * self._matrix.scale).sum()])
+        )
         if totals[1]:
             raise IndefiniteError("The kernel matrix plus noise is singular. Raise the noise's lower bound.")
         self.logdet = float(totals[0])

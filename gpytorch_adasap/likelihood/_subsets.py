@@ -35,7 +35,11 @@ def fit_on_subsets(
         learning_rate: Adam's.
         seed: Fixes the centroids and the probes. Without it, torch's generator does.
     """
-    if not isinstance(model, gpytorch.models.ExactGP) or model.train_inputs is None or model.train_targets is None:
+    if (
+        not isinstance(model, gpytorch.models.ExactGP)
+        or model.train_inputs is None
+        or model.train_targets is None
+    ):
         raise TypeError("model must be a gpytorch.models.ExactGP with training data.")
     for name, count in (("subset_size", subset_size), ("num_centroids", num_centroids), ("steps", steps)):
         check_integer(name, count, 1)
@@ -46,7 +50,9 @@ def fit_on_subsets(
         check_finite("the training inputs", x)
         x = x.reshape(-1, *x.shape[-2:])[0]
         seed = run._fixed_seed()
-        centroids = np.random.default_rng(seed).integers(len(x), size=num_centroids if subset_size < len(x) else 1)
+        centroids = np.random.default_rng(seed).integers(
+            len(x), size=num_centroids if subset_size < len(x) else 1
+        )
         fits = []
         for centroid in centroids.tolist():
             distances = (x - x[centroid]).double().norm(dim=1)
@@ -65,7 +71,9 @@ def _restricted(template: Any, rows: Tensor) -> Any:
     size = inputs[0].shape[-2]
     part = copy.deepcopy(template, {id(tensor): tensor for tensor in (*inputs, targets)})
     tasks = isinstance(part.likelihood, gpytorch.likelihoods.MultitaskGaussianLikelihood)
-    part.set_train_data([x[..., rows, :] for x in inputs], targets.index_select(-2 if tasks else -1, rows), strict=False)
+    part.set_train_data(
+        [x[..., rows, :] for x in inputs], targets.index_select(-2 if tasks else -1, rows), strict=False
+    )
     for module in part.likelihood.modules():
         if isinstance(module, FixedGaussianNoise) and module.noise.shape[-1] == size:
             module.noise = module.noise[..., rows]

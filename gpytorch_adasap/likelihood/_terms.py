@@ -9,7 +9,9 @@ from ._training import Training
 _REMEMBERED = 16
 
 
-def likelihood_terms(system: System, rhs: Tensor, logdet: bool, place: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+def likelihood_terms(
+    system: System, rhs: Tensor, logdet: bool, place: tuple[int, ...]
+) -> tuple[Tensor, Tensor]:
     """The quadratic form of each column of `rhs`, and the log-determinant, or 0 if it is not wanted."""
     rhs, width = rhs.double(), rhs.shape[1]
     if logdet:

@@ -29,7 +29,7 @@ class Step(NamedTuple):
 
 
 class Training:
-    """Small problems get value and draws from Lanczos. Large ones solve for the draws, and continue the value."""
+    """Small problems get value and draws from Lanczos. Large ones solve for draws and continue the value."""
 
     def __init__(self, system: System) -> None:
         self._estimator = LogdetEstimator(system)
@@ -60,7 +60,9 @@ class Training:
         self, system: System, function: Expression, rhs: Tensor, near: Waypoint | None
     ) -> tuple[Waypoint, Tensor]:
         width, probes = rhs.shape[1], self._probes(system, function)
-        continues = near is not None and torch.equal(near.weights[:, width:], near.draws) and near.draws.numel()
+        continues = (
+            near is not None and torch.equal(near.weights[:, width:], near.draws) and near.draws.numel()
+        )
         # First, since a singular matrix shows there long before a solve gives up.
         value, error = (math.nan, math.inf) if continues else (self._estimator(system, False)[0], 0.0)
         solution = _solve(system, torch.cat([rhs, probes], dim=1), near)
@@ -78,8 +80,11 @@ class Training:
         """Of covariance K + D, from the same random numbers at every step."""
         signs, matrix = self._estimator.signs, system.matrix
         rng = np.random.default_rng([self._estimator.seed, 4])
-        like, features = matrix.coefficients.to(system.team.home, system.dtype), system.run._options.num_features
-        prior = PriorDraws(function.layout, like, signs.shape[1], features, rng, system.points[0], gaussian=False)
+        like = matrix.coefficients.to(system.team.home, system.dtype)
+        features = system.run._options.num_features
+        prior = PriorDraws(
+            function.layout, like, signs.shape[1], features, rng, system.points[0], gaussian=False
+        )
         return system.team.broadcast(prior(matrix.points) + matrix.noise.sqrt()[:, None] * signs)
 
 

@@ -39,7 +39,9 @@ class PosteriorCovariance(LinearOperator):
     def per_member(self, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """`work(member, x, *tensors)` on each member's batch elements, put back in the batch's shape."""
         keys = self.owners[..., 0, 0].long()
-        return by_key(keys, lambda key, *groups: work(self.members[key], *groups), self.x, *tensors).to(self.dtype)
+        return by_key(keys, lambda key, *groups: work(self.members[key], *groups), self.x, *tensors).to(
+            self.dtype
+        )
 
     def _with(self, x: Tensor, owners: Tensor) -> "PosteriorCovariance":
         return PosteriorCovariance(x, owners, members=self.members)
@@ -71,7 +73,9 @@ class PosteriorCovariance(LinearOperator):
         if not self.x.numel():
             return self.x.new_zeros(self.shape)
         return self.per_member(
-            lambda member, x: covariance_blocks(member.system, member.embed(x.flatten(0, 1)).unflatten(0, x.shape[:2]))
+            lambda member, x: covariance_blocks(
+                member.system, member.embed(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+            )
         )
 
     def matmul(self, other: Any) -> Any:
@@ -82,7 +86,9 @@ class PosteriorCovariance(LinearOperator):
         if rhs.dim() == 1:
             return self._matmul(rhs[:, None])[..., 0]
         batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
-        if self.shape[-1] <= max(_FOLDED_POINTS, rhs.shape[-1] * math.prod(batch) // self.batch_shape.numel()):
+        if self.shape[-1] <= max(
+            _FOLDED_POINTS, rhs.shape[-1] * math.prod(batch) // self.batch_shape.numel()
+        ):
             return self.to_dense() @ rhs
 
         def work(member: MemberPosterior, x: Tensor, vectors: Tensor) -> Tensor:
@@ -96,7 +102,9 @@ class PosteriorCovariance(LinearOperator):
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
             return self._with(x[..., row_index, :], owners)
         # Stays lazy, since rows are often picked first and columns next.
-        return LinearOperator._getitem(self._with(x, owners), row_index, col_index, *[slice(None)] * (x.dim() - 2))
+        return LinearOperator._getitem(
+            self._with(x, owners), row_index, col_index, *[slice(None)] * (x.dim() - 2)
+        )
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, columns, *batch = torch.broadcast_tensors(row_index, col_index, *batch_indices)

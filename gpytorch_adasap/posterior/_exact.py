@@ -16,7 +16,8 @@ def _explained(system: System, rows: Tensor, columns: Tensor, vectors: Tensor, p
     The posterior variance v is a small difference, so the tolerance follows it: a residual of δ√(v · noise)
     moves a covariance by at most δ of the posterior's, and δ is the root of the user's tolerance.
     """
-    products, tolerance = system.products(collective=False, dtype=torch.float64), system.run._options.tolerance
+    products = system.products(collective=False, dtype=torch.float64)
+    tolerance = system.run._options.tolerance
     cross = products.multiply(system.coefficients, system.points, columns, vectors)
     rhs, prior = cross.detach(), prior.detach()
     noise = max(system.matrix.least_noise, 1e-10 * system.matrix.scale)

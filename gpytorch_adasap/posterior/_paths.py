@@ -14,27 +14,35 @@ class Paths:
     """f − K(·, X)(K + D)⁻¹(f(X) + ε), for prior draws f and noise ε. Fixed once drawn, and differentiable."""
 
     def __init__(
-        self, system: System, count: int, seed: int, start: WarmStart | None = None, keep_observed: bool = False
+        self,
+        system: System,
+        count: int,
+        seed: int,
+        start: WarmStart | None = None,
+        keep_observed: bool = False,
     ) -> None:
         if not isinstance(system.function, Expression):
             raise NotImplementedError(
-                f"Sample paths need random features, and there are none for {system.function.name}. They exist "
-                "for RBF, Matérn, RQ, periodic, linear, constant and index kernels, and their scales, sums and "
-                "products. `rsample` works for any kernel, through the exact covariance."
+                f"Sample paths need random features, and there are none for {system.function.name}. "
+                "They exist for RBF, Matérn, RQ, periodic, linear, constant and index kernels, and their "
+                "scales, sums and products. `rsample` works for any kernel, through the exact covariance."
             )
         self._system, self.seed = system, system.team.leading(seed)
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
         rng = np.random.default_rng([self.seed, 3])
         like = self._coefficients.to(system.team.home, system.dtype)
-        self.prior = PriorDraws(system.function.layout, like, count, system.run._options.num_features, rng, self._points[0])
+        self.prior = PriorDraws(
+            system.function.layout, like, count, system.run._options.num_features, rng, self._points[0]
+        )
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         observed.mul_(system.noise.detach().sqrt()[:, None]).add_(self.prior(self._points))
         observed = system.team.broadcast(observed)
         solution = system.solve(observed, system.noise_tolerances(observed), start, seed=self.seed)
         self._products = system.products(collective=False)
         self.weights = solution.weights.to(self._products.dtype)
-        self.observed = observed if keep_observed else None
-        self.image = (observed - solution.residual).to(self.weights.dtype) if keep_observed else None
+        self.observed = self.image = None
+        if keep_observed:
+            self.observed, self.image = observed, (observed - solution.residual).to(self.weights.dtype)
 
     def update(self, points: Tensor) -> Tensor:
         """What the noisy observations of each prior draw predict at the points."""

@@ -2,7 +2,6 @@
 
 import warnings
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -31,7 +30,9 @@ def serving_run(size: int) -> _Run | None:
 def warn_of_stock(run: _Run, size: int, reason: Unsupported) -> None:
     if not isinstance(reason, Structured) and ("stock", size) not in run._memory:
         run._memory["stock", size] = True
-        message = f"adasap leaves this model to stock GPyTorch, which forms a dense {size} × {size} matrix, because"
+        message = (
+            f"adasap leaves this model to stock GPyTorch, which forms a dense {size} × {size} matrix, because"
+        )
         warnings.warn(f"{message} {reason}.", PerformanceWarning, stacklevel=4)
 
 
@@ -41,7 +42,9 @@ def _check_structure(model: Any) -> None:
     if gpytorch.settings.lazily_evaluate_kernels.off():
         raise Unsupported("`lazily_evaluate_kernels` is off. Leave it on")
     if getattr(model.likelihood, "rank", 0):
-        raise Unsupported("its task noise is correlated. Use `MultitaskGaussianLikelihood(num_tasks, rank=0)`")
+        raise Unsupported(
+            "its task noise is correlated. Use `MultitaskGaussianLikelihood(num_tasks, rank=0)`"
+        )
 
 
 def check_trainable(mll: Any, prior: Any) -> None:
@@ -57,7 +60,9 @@ def _check_predictable(model: Any) -> None:
     if any(getattr(type(model), name) is not getattr(ExactGP, name) for name in _FORMULA):
         raise Unsupported(f"{type(model).__name__} has a posterior formula of its own")
     for kernel in model.modules():
-        if isinstance(kernel, Kernel) and not type(kernel).prediction_strategy.__module__.startswith("gpytorch."):
+        if isinstance(kernel, Kernel) and not type(kernel).prediction_strategy.__module__.startswith(
+            "gpytorch."
+        ):
             raise Unsupported(f"{type(kernel).__name__} has a prediction strategy of its own")
     if gpytorch.settings.observation_nan_policy.value() == "fill":
         raise Unsupported("the NaN policy is 'fill'. Use `observation_nan_policy('mask')`")
@@ -70,7 +75,12 @@ def strategy_for(model: Any, kwargs: dict[str, Any]) -> Strategy | None:
         current.hand_to(model)
     if isinstance(current, Strategy | Inheritance):
         model.prediction_strategy = None
-    if _active.get() is None or type(current) not in (type(None), Strategy, Inheritance, DefaultPredictionStrategy):
+    if _active.get() is None or type(current) not in (
+        type(None),
+        Strategy,
+        Inheritance,
+        DefaultPredictionStrategy,
+    ):
         return None
     size = training_size(model)
     if (run := serving_run(size)) is None:

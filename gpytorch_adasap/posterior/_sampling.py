@@ -75,7 +75,9 @@ def _sample(covariance: Any, draw: Draw) -> Tensor:
     if isinstance(covariance, ops.BlockDiagLinearOperator | ops.BlockInterleavedLinearOperator):
         base = covariance.base_linear_op
         blocks = [sample(base[..., index, :, :], draw.branch(index)) for index in range(base.shape[-3])]
-        return torch.stack(blocks, dim=-2 if isinstance(covariance, ops.BlockDiagLinearOperator) else -1).flatten(-2)
+        return torch.stack(
+            blocks, dim=-2 if isinstance(covariance, ops.BlockDiagLinearOperator) else -1
+        ).flatten(-2)
     return _from_dense(covariance, draw)
 
 
@@ -103,7 +105,9 @@ def unscaled(operator: Any) -> tuple[Tensor | None, Any, Tensor | None]:
 
 
 def _from_dense(covariance: LinearOperator, draw: Draw) -> Tensor:
-    return (psd_safe_cholesky(covariance.to_dense(), max_tries=5) @ draw.normal(covariance)[..., None])[..., 0]
+    return (psd_safe_cholesky(covariance.to_dense(), max_tries=5) @ draw.normal(covariance)[..., None])[
+        ..., 0
+    ]
 
 
 def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
@@ -112,8 +116,8 @@ def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
         return draw.normal(covariance)
     if not first.has_paths and size > _LARGEST_EXACT:
         raise NotImplementedError(
-            f"{first.system.function.name} has no random features here, so samples need the exact covariance, "
-            f"which is limited to {_LARGEST_EXACT} points. Use fewer points, or a kernel that has features."
+            f"{first.system.function.name} has no random features here, so samples need the exact "
+            f"covariance, of at most {_LARGEST_EXACT} points. Use fewer, or a kernel that has features."
         )
     crowded = covariance.batch_shape.numel() > len(covariance.members)
     if not first.has_paths or (not draw.fixed and crowded and size < draw.count):
@@ -131,7 +135,9 @@ def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
             for start in range(0, draw.count, width):
                 count = min(width, draw.count - start)
                 paths = member.paths(count * len(chunk), (*seed, number + 1, start + 1), keep=False)
-                columns.append(paths(chunk.flatten(0, 1)).view(len(chunk), size, count, len(chunk))[own, :, :, own])
+                columns.append(
+                    paths(chunk.flatten(0, 1)).view(len(chunk), size, count, len(chunk))[own, :, :, own]
+                )
             rows.append(torch.cat(columns, dim=-1))
         return torch.cat(rows)
 

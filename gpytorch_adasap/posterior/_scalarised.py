@@ -9,14 +9,23 @@ from torch import Tensor
 class ScalarisedCovariance(LinearOperator):
     """Keeps the joint covariance lazy, so that samples of the sum still come from paths."""
 
-    def __init__(self, joint: LinearOperator, weights: Tensor, *, interleaved: bool, independent: bool) -> None:
+    def __init__(
+        self, joint: LinearOperator, weights: Tensor, *, interleaved: bool, independent: bool
+    ) -> None:
         super().__init__(joint, weights, interleaved=interleaved, independent=independent)
-        self.joint, self.weights, self._interleaved, self._independent = joint, weights, interleaved, independent
+        self.joint = joint
+        self.weights = weights
+        self._interleaved = interleaved
+        self._independent = independent
 
     def combine(self, values: Tensor, power: int = 1) -> Tensor:
         """The weighted sum over outputs, in the last dimension."""
         outputs = self.weights.shape[-1]
-        table = values.unflatten(-1, (-1, outputs)) if self._interleaved else values.unflatten(-1, (outputs, -1)).mT
+        table = (
+            values.unflatten(-1, (-1, outputs))
+            if self._interleaved
+            else values.unflatten(-1, (outputs, -1)).mT
+        )
         return (table * self.weights.unsqueeze(-2) ** power).sum(-1)
 
     def _size(self) -> torch.Size:

@@ -15,7 +15,7 @@ from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
 from .._batch import build_systems, indices, map_columns
-from .._checks import Unsupported, check_finite
+from .._checks import NAN_REMEDY, Unsupported, check_finite
 from ..kernels._describe import check_pointwise, describe
 from ..operator import AdasapLinearOperator
 from ..settings import _active, _Run
@@ -81,8 +81,9 @@ class Strategy:
                 if not seen.any():
                     raise ValueError("The training targets are all NaN.")
             if run._options.process_group is None:
-                remedy = "For missing targets, use gpytorch.settings.observation_nan_policy('mask')."
-                check_finite("y, the training targets (train_targets) less the prior mean", self.targets, remedy)
+                check_finite(
+                    "y, the training targets (train_targets) less the prior mean", self.targets, NAN_REMEDY
+                )
             kernel = operator._kernel
             self._x, hyperparameters, noise = kernel.x1, kernel.hyperparameters, operator._noise_variances
             if not attached:
@@ -181,12 +182,16 @@ class Strategy:
             system = self.members[number].system
             test, coefficients = system.function.embed(points.flatten(0, 1), own[0], system.origin)
             train = system.points
-            if own.requires_grad and not self._attached:  # As in stock code: through the cross-covariance alone.
+            if (
+                own.requires_grad and not self._attached
+            ):  # As in stock code: through the cross-covariance alone.
                 train = system.function.embed(self.members[number].solved.x, own[0], system.origin)[0]
             product = system.products(collective=False).multiply(coefficients, test, train, weights[number])
             return product.unflatten(0, points.shape[:2])
 
-        table = by_key(owners.expand(batch), work, x.expand(*batch, -1, -1), hyperparameters.expand(*batch, -1))
+        table = by_key(
+            owners.expand(batch), work, x.expand(*batch, -1, -1), hyperparameters.expand(*batch, -1)
+        )
         # Each batch element of the model reads its own column among those of its member.
         padded = (1,) * (len(self.batch_shape) - len(self._shape)) + self._shape
         spanned = [size if own == 1 else 1 for size, own in zip(self.batch_shape, padded, strict=True)]
@@ -224,7 +229,9 @@ def _flat_targets(targets: Tensor, prior: Any) -> Tensor:
     return targets.flatten(-len(event))
 
 
-def _check_rows_are_independent(model: Any, inputs: list[Tensor], prior: Any, run: _Run, kwargs: dict) -> None:
+def _check_rows_are_independent(
+    model: Any, inputs: list[Tensor], prior: Any, run: _Run, kwargs: dict
+) -> None:
     """Test inputs go through `forward` on their own, which is right only if no row sees the others."""
     x = _kernel_tensors(prior)[0]
     with torch.no_grad():

@@ -32,7 +32,9 @@ class VarianceEstimator:
         self.paths = Paths(system, count, seed, start, keep_observed=True)
         geometry = self._matrix.geometry
         self._tree = KdTree.build(geometry, _CELL if system.size > _NEAR + _FAR else system.size)
-        self._cells = np.split(self._tree.order, range(self._tree.leaf_size, system.size, self._tree.leaf_size))
+        self._cells = np.split(
+            self._tree.order, range(self._tree.leaf_size, system.size, self._tree.leaf_size)
+        )
         self._centres = np.stack([geometry[rows].mean(0) for rows in self._cells])
         # Evenly spaced in the tree's order, and so spread over the data.
         self._far = self._tree.order[np.linspace(0, system.size - 1, _FAR).astype(np.int64)]
@@ -94,7 +96,9 @@ class VarianceEstimator:
             here = points[torch.from_numpy(chunk)]
             ids, counts = np.unique(cells[chunk], return_counts=True)
             parts = [
-                checkpoint(self._local, cell, piece, use_reentrant=False) if remakes else self._local(cell, piece)
+                checkpoint(self._local, cell, piece, use_reentrant=False)
+                if remakes
+                else self._local(cell, piece)
                 for cell, group in zip(ids.tolist(), here.split(counts.tolist()), strict=True)
                 for piece in group.split(_POINTS_AT_ONCE)
             ]

@@ -21,11 +21,17 @@ class Solved:
     def _begins(self, other: "Solved") -> bool:
         """Whether our matrix is the top left corner of the other's."""
         rows = len(self.x)
-        pairs = [(self.x, other.x[:rows]), (self.noise, other.noise[:rows]), (self.hyperparameters, other.hyperparameters)]
+        pairs = [
+            (self.x, other.x[:rows]),
+            (self.noise, other.noise[:rows]),
+            (self.hyperparameters, other.hyperparameters),
+        ]
         return all((a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b) for a, b in pairs)
 
     @torch.no_grad()
-    def extended(self, old: WarmStart | None, other: "Solved", system: System, width: int) -> WarmStart | None:
+    def extended(
+        self, old: WarmStart | None, other: "Solved", system: System, width: int
+    ) -> WarmStart | None:
         """One of our solutions, with zero weights for the other's new rows."""
         if old is None or old.weights.shape[1] not in (1, width):
             return None
@@ -35,4 +41,6 @@ class Solved:
             return WarmStart(weights)
         products = system.products(collective=False, dtype=torch.float64)
         new = products.multiply(system.coefficients, points[rows:], points[:rows], own)
-        return WarmStart(weights, torch.cat([old.image.double(), new]).expand(-1, width), 1 - rows / system.size)
+        return WarmStart(
+            weights, torch.cat([old.image.double(), new]).expand(-1, width), 1 - rows / system.size
+        )

@@ -64,7 +64,12 @@ class Adasap:
     @classmethod
     def paper(cls, **changes: Any) -> "Adasap":
         """Uniform blocks of n / 100 rows, a rank-100 Nyström step and Nesterov momentum."""
-        paper = {"blocks": "uniform", "num_pivots": 0, "preconditioner": "nystrom", "acceleration": "nesterov"}
+        paper = {
+            "blocks": "uniform",
+            "num_pivots": 0,
+            "preconditioner": "nystrom",
+            "acceleration": "nesterov",
+        }
         return cls(**{**paper, **changes})
 
     def _plan(self, matrix: KernelMatrix, rng: np.random.Generator) -> Plan:

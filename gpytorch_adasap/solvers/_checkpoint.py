@@ -37,7 +37,9 @@ def _read(path: Path) -> tuple[bytes, np.ndarray] | None:
             if version <= _VERSION:
                 return archive["fingerprint"].tobytes(), archive["weights"]
     except Exception as error:  # A damaged archive fails in many ways.
-        raise ValueError(f"checkpoint '{path}' is truncated, damaged or not a checkpoint. {remedy}") from error
+        raise ValueError(
+            f"checkpoint '{path}' is truncated, damaged or not a checkpoint. {remedy}"
+        ) from error
     raise ValueError(f"checkpoint '{path}' has version {version}, from a newer release. {remedy}")
 
 
@@ -75,7 +77,9 @@ class Checkpoint:
         if self._team.leading(int(failure is not None)):
             raise failure or ValueError(f"checkpoint '{path}' cannot be used: see the error on rank 0.")
         if self._team.leading(int(saved is not None)):
-            self.weights = self._team.broadcast(torch.empty_like(rhs, dtype=torch.float64) if saved is None else saved)
+            self.weights = self._team.broadcast(
+                torch.empty_like(rhs, dtype=torch.float64) if saved is None else saved
+            )
         self._due, self._steps, self._saved = time.monotonic() + _LEAST_SECONDS, 0, False
 
     def _open(self, rhs: Tensor) -> Tensor | None:
@@ -116,6 +120,8 @@ class Checkpoint:
             try:
                 _write(self._path, self._identity, whole.numpy())
             except OSError as error:  # A full disk should not cost the solve as well.
-                warnings.warn(f"checkpoint '{self._path}' was not saved: {error}", RuntimeWarning, stacklevel=2)
+                warnings.warn(
+                    f"checkpoint '{self._path}' was not saved: {error}", RuntimeWarning, stacklevel=2
+                )
         now = time.monotonic()
         self._due, self._saved = now + max(_LEAST_SECONDS, _COST_RATIO * (now - began)), True

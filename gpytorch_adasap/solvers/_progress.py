@@ -1,7 +1,7 @@
 """The progress bar."""
 
 import sys
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
 
 _DELAY_SECONDS = 2.0
 
@@ -11,10 +11,10 @@ def _interactive() -> bool:
     return hasattr(shell, "kernel") or bool(getattr(sys.stderr, "isatty", bool)())
 
 
-def progress_bar(progress: bool | None) -> Any:
-    """A tqdm bar that counts passes, or None. Unless asked for, it appears only once a solve is long."""
+def progress_bar(progress: bool | None) -> AbstractContextManager:
+    """Gives a tqdm bar that counts passes, or None. Unless asked for, it waits for a solve to be long."""
     if progress is False or (progress is None and not _interactive()):
-        return None
+        return nullcontext()
     from tqdm.auto import tqdm
 
     layout = "ADASAP: {n} passes{postfix} [{elapsed}]"

@@ -48,7 +48,10 @@ class Projections:
         self.matrix, self.plan = matrix, plan
         self._tree, self._preconditioner, self._rank = tree, preconditioner, rank
         # The noise must outweigh a float32 factor's error, which the pivots' cancellation makes larger.
-        loose = dtype == torch.float32 and matrix.least_noise > (2e-3 if len(plan.pivots) else 2e-4) * matrix.scale
+        loose = (
+            dtype == torch.float32
+            and matrix.least_noise > (2e-3 if len(plan.pivots) else 2e-4) * matrix.scale
+        )
         self.dtype = torch.float32 if loose else torch.float64
         self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
         size = _PARTITIONS * matrix.size * plan.block_size * self.dtype.itemsize
@@ -76,11 +79,17 @@ class Projections:
         if not matrix.team.leading(int((squares.sum(0) > 0.9 * residual.dot(residual)).all())):
             return None
         weight = squares.sum(1).cpu().numpy()
-        _, near = KDTree(matrix.geometry).query(matrix.geometry[rows[weight > weight.mean() / 50]], _FOCUS, eps=1.0)
+        _, near = KDTree(matrix.geometry).query(
+            matrix.geometry[rows[weight > weight.mean() / 50]], _FOCUS, eps=1.0
+        )
         wanted = torch.zeros(matrix.size, dtype=torch.uint8, device="cpu")
         wanted[torch.from_numpy(np.setdiff1d(np.union1d(near, rows), self.plan.pivots))] = 1
         rows = np.flatnonzero(matrix.team.broadcast(wanted).numpy())
-        return Partition(agreed_leaves(matrix, rows, self.plan.block_size, rng), keeps=False) if len(rows) else None
+        return (
+            Partition(agreed_leaves(matrix, rows, self.plan.block_size, rng), keeps=False)
+            if len(rows)
+            else None
+        )
 
     def partition(self, sweep: int, rng: np.random.Generator) -> Partition:
         plan, slot = self.plan, sweep % _PARTITIONS
@@ -139,7 +148,9 @@ class Projections:
             return
         # Each rank factorises its own share of a group, and so all of them work at once.
         group = _LOOKAHEAD * team.ranks
-        order = job.rng.permutation(-(-len(leaves) // team.ranks))[:, None] * team.ranks + np.arange(team.ranks)
+        order = job.rng.permutation(-(-len(leaves) // team.ranks))[:, None] * team.ranks + np.arange(
+            team.ranks
+        )
         order = order[order < len(leaves)]
         for first in range(0, len(order), group):
             chosen = order[first : first + group].tolist()

@@ -99,4 +99,8 @@ class Recurrence:
 
 def step_allowance(job: Job, allowance: ndarray, steps: int) -> Tensor | None:
     """Each step's share of a pass's allowance, or None where nothing can be skipped."""
-    return job.matrix.noise.new_tensor(allowance / steps, device=job.matrix.team.home) if job.matrix.can_skip else None
+    return (
+        job.matrix.noise.new_tensor(allowance / steps, device=job.matrix.team.home)
+        if job.matrix.can_skip
+        else None
+    )

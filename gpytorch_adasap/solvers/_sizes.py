@@ -23,7 +23,7 @@ def automatic_sizes(matrix: KernelMatrix, rng: np.random.Generator) -> tuple[int
     neighbours = matrix.team.leading(int(min(1.0, correlation) * size))
     if neighbours * pivots > 4 * size:
         return block_size, pivots
-    # A typical point is far from all pivots, so they would carry nothing. A leaf need only span its neighbours.
+    # A typical point is far from all pivots, so they would carry nothing. Leaves need only span neighbours.
     return (256 if on_cpu and neighbours < 512 else block_size), 0
 
 

@@ -31,7 +31,7 @@ _CAUSES = {
         "It diverged. Lower the solver's step size or use the default solver, and check that the kernel is "
         "positive definite and the noise above zero."
     ),
-    Stop.ROUNDED: "Its float64 solution does not survive rounding to float32. Use float64 tensors, or more noise.",
+    Stop.ROUNDED: "Its solution does not survive rounding to float32. Use float64 tensors, or more noise.",
 }
 
 
@@ -78,11 +78,17 @@ def full_precision(matrix: KernelMatrix) -> Iterator[None]:
     try:
         if lowered:
             setattr(flags, name, exact)
-        with torch.no_grad(), torch.autocast(home.type, enabled=False):
+        # Factors outlive a solve, and tensors from inference mode could not be updated by the next.
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(home.type, enabled=False):
             yield
     finally:
         if lowered:
             setattr(flags, name, before)
+
+
+def column_scales(rhs: Tensor) -> Tensor:
+    """Powers of two, which bring each column into float32's range without rounding it."""
+    return torch.exp2(torch.frexp(rhs.detach().abs().amax(0).double()).exponent.double())
 
 
 def solve(
@@ -96,41 +102,39 @@ def solve(
     dtype: torch.dtype = torch.float64,
 ) -> Solution:
     """Solve (K + D) W = rhs to a tolerance for each column, for weights that `dtype` can hold."""
-    began, rng = time.perf_counter(), np.random.default_rng(seed)
-    # Powers of two bring each column into float32's range without rounding it.
-    scales = torch.exp2(torch.frexp(rhs.detach().abs().amax(0).double()).exponent.double())
-    weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
+    began, rng, solver = time.perf_counter(), np.random.default_rng(seed), options.solver or Adasap()
     width = max(8, min(128, _VECTOR_BYTES * matrix.team.shards // (8 * matrix.size)))
-    outcomes, refined, energies = [], False, torch.full_like(scales, torch.nan)
-    bar = progress_bar(options.progress if matrix.team.rank == 0 else False)
-    try:
+    outcomes, refined = [], False
+    with full_precision(matrix), progress_bar(options.progress if matrix.team.rank == 0 else False) as bar:
+        scales, scatter = column_scales(rhs), matrix.placement.scatter
+        weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
+        energies = torch.full_like(scales, torch.nan)
         for group in np.array_split(np.arange(rhs.shape[1]), -(-rhs.shape[1] // width)):
             cut = slice(int(group[0]), int(group[-1]) + 1)
-            with full_precision(matrix):
-                scaled = rhs[:, cut] / scales[cut]
-                checkpoint = Checkpoint(options.checkpoint, matrix, scaled, memory) if options.checkpoint else None
-                limits = (options.solver or Adasap(), tolerances[cut], options.max_passes)
-                state = Convergence(matrix, matrix.placement.scatter(scaled), *limits, rng, _Watch(bar, checkpoint))
-                if checkpoint is not None and checkpoint.weights is not None:
-                    state.start_from(matrix.placement.scatter(checkpoint.weights))
-                elif start is not None:
-                    known = [part[:, cut] / scales[cut] for part in (start.weights, start.image) if part is not None]
-                    guess, *image = map(matrix.placement.scatter, known)
-                    energy = state.start_from(guess, image[0] if image else None, start.passes)
-                    energies[cut] = energy.to(rhs.device) * scales[cut] ** 2
-                stop = state.run(dtype)
-                if checkpoint is not None:
-                    checkpoint.finish(state.weights)
-                weights[:, cut] = state.weights.collect(rhs.device).mul_(scales[cut])
-                residual[:, cut] = state.residual.collect(rhs.device).mul_(scales[cut])
-            worst = (state.errors / tolerances[cut]).argmax()
-            outcomes.append(_Outcome(state.errors[worst], tolerances[cut][worst], stop, state.errors.max(), state.history))
+            scale, limits = scales[cut], tolerances[cut]
+            scaled = rhs[:, cut] / scale
+            saved = Checkpoint(options.checkpoint, matrix, scaled, memory) if options.checkpoint else None
+            watch = _Watch(bar, saved)
+            state = Convergence(matrix, scatter(scaled), solver, limits, options.max_passes, rng, watch)
+            if saved is not None and saved.weights is not None:
+                state.start_from(scatter(saved.weights))
+            elif start is not None:
+                image = None if start.image is None else scatter(start.image[:, cut] / scale)
+                energy = state.start_from(scatter(start.weights[:, cut] / scale), image, start.passes)
+                energies[cut] = energy.to(rhs.device) * scale**2
+            stop = state.run(dtype)
+            if saved is not None:
+                saved.finish(state.weights)
+            weights[:, cut] = state.weights.collect(rhs.device).mul_(scale)
+            residual[:, cut] = state.residual.collect(rhs.device).mul_(scale)
+            worst = (state.errors / limits).argmax()
+            outcomes.append(
+                _Outcome(state.errors[worst], limits[worst], stop, state.errors.max(), state.history)
+            )
             refined |= state.refined or state.dtype == torch.float64
-    finally:
-        if bar is not None:
-            bar.close()
+    report = _report(outcomes, time.perf_counter() - began)
     singular = any(outcome.stop in (Stop.STALLED, Stop.DIVERGED) for outcome in outcomes)
-    return Solution(weights, residual, _report(outcomes, time.perf_counter() - began), refined, singular, energies)
+    return Solution(weights, residual, report, refined, singular, energies)
 
 
 class _Outcome(NamedTuple):
@@ -153,8 +157,9 @@ def _report(outcomes: list[_Outcome], seconds: float) -> SolveReport:
     converged = bool(worst.error <= worst.tolerance)
     if not converged:
         warnings.warn(
-            f"The solve stopped at a residual of {worst.error:.1e}, above its tolerance of {worst.tolerance:.1e}, "
-            f"after {_passes(worst.history):.3g} passes, and returns its best iterate. {_CAUSES[worst.stop]}",
+            f"The solve stopped at a residual of {worst.error:.1e}, above its tolerance of "
+            f"{worst.tolerance:.1e}, after {_passes(worst.history):.3g} passes, and returns its best "
+            f"iterate. {_CAUSES[worst.stop]}",
             ConvergenceWarning,
             stacklevel=3,
         )

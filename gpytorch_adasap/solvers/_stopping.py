@@ -209,18 +209,19 @@ class Convergence:
             energies[active] = (iteration.weights.dot(rhs) + iteration.weights.dot(iteration.residual)).cpu()
             if ((errors < 0.99 * best_errors) | (energies > 1.001 * best_energies)).any():
                 last_gain = sweeps
-                best_errors, best_energies = np.minimum(best_errors, errors), np.maximum(best_energies, energies)
+                best_errors = np.minimum(best_errors, errors)
+                best_energies = np.maximum(best_energies, energies)
             if sweeps - last_gain >= _PATIENCE[self.dtype]:
                 return Stop.STALLED
-            if self._has_drifted(sweeps, iteration, rhs):
+            if self._has_drifted(sweeps, iteration, rhs, (targets * self._norms)[active]):
                 return Stop.DRIFTED
             if len(going) < len(active):
                 iteration.keep(going)
                 active, rhs = active[going], rhs.select(going)
         return Stop.BUDGET
 
-    def _has_drifted(self, sweeps: int, iteration: Iteration, rhs: Columns) -> bool:
+    def _has_drifted(self, sweeps: int, iteration: Iteration, rhs: Columns, goals: ndarray) -> bool:
         if self.dtype == torch.float64 or sweeps % 6 != 0:
             return False
         drift = sampled_drift(self._matrix, rhs, iteration.weights, iteration.residual, self._rng)
-        return not (drift.norm < iteration.residual.norms()).all()
+        return not (drift.norm < np.maximum(iteration.residual.norms(), goals / 6)).all()

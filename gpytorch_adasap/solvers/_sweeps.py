@@ -43,7 +43,13 @@ class MomentumSweeps:
     """The paper's iteration: plain or with Nesterov momentum, and optionally tail-averaged."""
 
     def __init__(
-        self, job: Job, projections: Projections, rule: Rule, average: bool, weights: Columns, residual: Columns
+        self,
+        job: Job,
+        projections: Projections,
+        rule: Rule,
+        average: bool,
+        weights: Columns,
+        residual: Columns,
     ) -> None:
         self._job, self._projections, self._average = job, projections, average
         self._state = Recurrence(job, rule.with_total(1, 1, 0) if average else rule, weights, residual)
@@ -112,10 +118,17 @@ class ExtrapolatedSweeps:
         self.residual.add_(image, -length)
         self._history = [*self._history, (change, image, energy)][-self._depth :]
         self._norms.append(self.residual.norms())
-        if len(self._norms) > _SLOW_PASSES + 1 and (self._norms[-1] > self._norms[-1 - _SLOW_PASSES] / 5).any():
+        if (
+            len(self._norms) > _SLOW_PASSES + 1
+            and (self._norms[-1] > self._norms[-1 - _SLOW_PASSES] / 5).any()
+        ):
             self._projections = self._enlarge(self._job) or self._projections
             self._norms.clear()
-        return (sum(map(len, partition.leaves)) + len(projections.plan.pivots)) / job.matrix.size if focus else 1.0
+        return (
+            (sum(map(len, partition.leaves)) + len(projections.plan.pivots)) / job.matrix.size
+            if focus
+            else 1.0
+        )
 
     def keep(self, columns: ndarray) -> None:
         self.weights, self.residual = self.weights.select(columns), self.residual.select(columns)

@@ -70,7 +70,11 @@ def test_posteriors_match_stock(name, options):
         assert isinstance(sampler := get_sampler(found, torch.Size([800])), PathwiseSampler)
         for samples in (sampler(found), found.rsample(torch.Size([800]))):
             assert samples.shape == (800, *stock.mean.shape)
-            assert_moments(flat(samples, stock.distribution), stock.distribution.loc, stock.distribution.covariance_matrix)
+            assert_moments(
+                flat(samples, stock.distribution),
+                stock.distribution.loc,
+                stock.distribution.covariance_matrix,
+            )
     assert run.reports and isinstance(get_sampler(model.posterior(x), torch.Size([2])), SobolQMCNormalSampler)
 
 
@@ -101,7 +105,9 @@ def test_nonlinear_outcome_transform():
 
 def test_sampler_serves_stock_posteriors():
     model = single()
-    function = acquisition.qLogNoisyExpectedImprovement(model, model.train_inputs[0], PathwiseSampler(torch.Size([16])))
+    function = acquisition.qLogNoisyExpectedImprovement(
+        model, model.train_inputs[0], PathwiseSampler(torch.Size([16]))
+    )
     x = torch.rand(3, 2, 3).double()
     assert torch.equal(function(x), function(x))
 
@@ -172,7 +178,9 @@ def test_knowledge_gradient_has_stocks_gradient():
     model, x, gradients = single(150), torch.rand(2, 4, 3).double().requires_grad_(), []
     for min_size in (0, 1000):
         with adasap(min_size=min_size, tolerance=1e-7):
-            function = acquisition.qKnowledgeGradient(model, 3, SobolQMCNormalSampler(torch.Size([3]), seed=0))
+            function = acquisition.qKnowledgeGradient(
+                model, 3, SobolQMCNormalSampler(torch.Size([3]), seed=0)
+            )
             gradients.append(torch.autograd.grad(function(x).sum(), x)[0])
     assert relative(*gradients) < 1e-2
 

@@ -1,0 +1,109 @@
+"""Scaling over ranks and devices, on a synthetic problem with eight inputs."""
+
+import tempfile
+from pathlib import Path
+
+import gpytorch
+import torch
+import torch.distributed as dist
+from harness import Table, resident_gb, run, short_solves, warm_up
+
+from gpytorch_adasap import AdasapLinearOperator
+from gpytorch_adasap.distributed._matrix import KernelMatrix
+from gpytorch_adasap.distributed._team import Team
+
+
+def _problem(rows):
+    x = torch.randn(rows, 8, generator=torch.Generator().manual_seed(0))
+    return gpytorch.kernels.RBFKernel().initialize(lengthscale=2.5), x, x.sin().sum(1)
+
+
+@torch.no_grad()
+def _solve(problem, **options):
+    operator = AdasapLinearOperator.from_kernel(*problem[:2], 0.1, seed=0, **options)
+    with short_solves():
+        operator.solve(problem[2])
+    return operator.reports[0]
+
+
+def _count_traffic():
+    """The bytes that this rank hands to collectives between one block's product and the next."""
+    steps = [0]
+
+    def counting(method, count):
+        def counted(self, *arguments):
+            count(*arguments)
+            return method(self, *arguments)
+
+        return counted
+
+    def add(tensor, *_):
+        steps[-1] += tensor.nbytes
+
+    Team.sum, Team.broadcast = counting(Team.sum, add), counting(Team.broadcast, add)
+    KernelMatrix.subtract_columns = counting(KernelMatrix.subtract_columns, lambda *_: steps.append(0))
+    return steps
+
+
+def _rank(rank, ranks, folder, rows, options):
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=ranks)
+    warm_up()
+    problem, steps = _problem(rows), _count_traffic()
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before = resident_gb("VmRSS")
+    report = _solve(problem, process_group=dist.group.WORLD, **options)
+    figures = {"ranks": ranks, "rows": rows, "passes": report.passes, "seconds": report.seconds}
+    figures |= {
+        "median bytes a step": sorted(steps)[len(steps) // 2],
+        "solver MB a rank": round(1e3 * (resident_gb() - before)),
+    }
+    if rank == 0:
+        torch.save(figures, f"{folder}/figures")
+    dist.destroy_process_group()
+
+
+def _launch(ranks, rows, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(_rank, (ranks, folder, rows, options), ranks)
+        return torch.load(f"{folder}/figures")
+
+
+def ranks(arguments):
+    """One and two single-thread Gloo ranks, to the default tolerance."""
+    table, results = Table(), [_launch(count, arguments.rows or 100_000) for count in (1, 2)]
+    for figures in results:
+        table.add(figures | {"speed-up": results[0]["seconds"] / figures["seconds"]})
+
+
+def traffic(arguments):
+    """One pass on two ranks, at n and 10n rows."""
+    table, rows = Table(), arguments.rows or 30_000
+    for size in (rows, 10 * rows):
+        table.add(_launch(2, size, max_passes=1))
+
+
+def gpus(arguments):
+    """Two passes on one GPU, two GPUs and so on, from data on the CPU."""
+    if not torch.cuda.is_available():
+        print("No GPU is visible.")
+    table, first = Table(), None
+    for count in range(1, torch.cuda.device_count() + 1):
+        devices = [f"cuda:{index}" for index in range(count)]
+        _solve(_problem(50_000), devices=devices, max_passes=1)  # KeOps compiles here.
+        report = _solve(_problem(arguments.rows or 4_000_000), devices=devices, max_passes=2)
+        first = first or report.seconds
+        peak = torch.cuda.max_memory_allocated(0) / 1e9
+        torch.cuda.reset_peak_memory_stats(0)
+        table.add(
+            {
+                "GPUs": count,
+                "seconds": report.seconds,
+                "speed-up": first / report.seconds,
+                "peak GB a GPU": peak,
+            }
+        )
+
+
+if __name__ == "__main__":
+    run(__doc__, ranks, traffic, gpus, needs_data=False)

@@ -1,0 +1,94 @@
+"""What each rank runs in the multi-process tests: python ranks.py SCENARIO RANK RANKS FOLDER."""
+
+import os
+import signal
+import sys
+from datetime import timedelta
+
+import gpytorch
+import torch
+import torch.distributed as dist
+from reference import Model, data, matern
+
+from gpytorch_adasap import adasap
+from gpytorch_adasap.solvers import PCG, Adasap
+from gpytorch_adasap.solvers._sweeps import ExtrapolatedSweeps
+
+
+def problem():
+    torch.manual_seed(0)
+    return Model(*data(701), matern(ard_num_dims=3)), torch.rand(9, 3).double()
+
+
+def everything(rank, group, folder):
+    (model, test), results = problem(), {}
+    torch.manual_seed(100 + rank)
+    for name, solver in (("paper", Adasap.paper(block_size=200)), ("pcg", PCG()), ("mean", Adasap())):
+        with adasap(min_size=0, process_group=group, solver=solver, checkpoint=f"{folder}/{name}"):
+            prediction = model(test)
+        results[name] = prediction.mean.detach()
+    results |= {"variance": prediction.variance, "sample": prediction.sample()}
+    with adasap(min_size=0, process_group=group) as run:
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+        value = mll(model(*model.train_inputs), model.train_targets)
+        value.backward()
+    assert run.reports
+    return results | {
+        "value": value.detach(),
+        "gradient": torch.cat([p.grad.flatten() for p in model.parameters()]),
+    }
+
+
+def mismatches(rank, group, folder):
+    messages = []
+    for spoil in ("tolerance", "inputs", "targets", "noise"):
+        model, test = problem()
+        if rank == 1:
+            model.train_inputs[0][500, 0] += spoil == "inputs"
+            model.train_targets[3] += torch.nan if spoil == "targets" else 0
+            model.likelihood.noise = model.likelihood.noise + (spoil == "noise")
+        try:
+            with adasap(
+                min_size=0, process_group=group, tolerance=1e-4 if rank and spoil == "tolerance" else 1e-3
+            ):
+                model(test)
+        except ValueError as error:
+            messages.append(str(error))
+    return messages
+
+
+def die_after(passes):
+    advance = ExtrapolatedSweeps.advance
+
+    def fatal(self, allowance):
+        if self._sweeps == passes:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return advance(self, allowance)
+
+    ExtrapolatedSweeps.advance = fatal
+
+
+def killed(rank, group, folder):
+    if rank == 1:
+        die_after(1)
+    model, test = problem()
+    with adasap(min_size=0, process_group=group):
+        model(test)
+
+
+def killed_with_checkpoint(rank, group, folder):
+    from gpytorch_adasap.solvers import _checkpoint
+
+    _checkpoint._LEAST_SECONDS = _checkpoint._COST_RATIO = 0
+    die_after(8)
+    model, test = problem()
+    with adasap(min_size=0, tolerance=1e-7, checkpoint=f"{folder}/solve"):
+        model(test)
+
+
+if __name__ == "__main__":
+    scenario, rank, ranks, folder = sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), sys.argv[4]
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), ranks, rank)
+    torch.save(globals()[scenario](rank, dist.group.WORLD, folder), f"{folder}/result{rank}")
+    dist.destroy_process_group()

@@ -1,0 +1,161 @@
+import os
+import socket
+import subprocess
+import sys
+import threading
+
+import gpytorch
+import numpy as np
+import pytest
+import ranks
+import torch
+from reference import Model, data, log_likelihood, matern, noisy, posterior, relative, residuals
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from gpytorch_adasap import AdasapLinearOperator, adasap
+from gpytorch_adasap.distributed._columns import Columns, Placement
+from gpytorch_adasap.distributed._matrix import KernelMatrix
+from gpytorch_adasap.distributed._team import Team
+from gpytorch_adasap.kernels._tiled import TiledEngine
+from gpytorch_adasap.solvers import PCG, SDD, Adasap
+
+GPUS = torch.cuda.device_count()
+needs_gpu = pytest.mark.skipif(GPUS == 0, reason="needs a CUDA device")
+
+
+def launch(scenario, count, folder):
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    commands = [
+        [sys.executable, ranks.__file__, scenario, str(rank), str(count), folder] for rank in range(count)
+    ]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback}
+    processes = [
+        subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) for command in commands
+    ]
+    try:
+        return [(process.communicate(timeout=240)[1], process.returncode) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def results_of(scenario, count, folder):
+    for errors, code in launch(scenario, count, folder):
+        assert code == 0, errors
+    return [torch.load(folder / f"result{rank}") for rank in range(count)]
+
+
+def everything(model, test, **options):
+    with adasap(min_size=0, seed=0, **options) as run:
+        prediction = model.eval()(test)
+        results = [prediction.mean, prediction.variance, prediction.sample()]
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+        results.append(mll(model(*model.train_inputs), model.train_targets))
+        results.append(
+            torch.cat([g.flatten() for g in torch.autograd.grad(results[-1], list(model.parameters()))])
+        )
+    assert len(run.reports) == 4
+    return results
+
+
+@pytest.mark.parametrize(("n", "lengthscale"), [(1111, 0.4), (1111, 0.01), (70, 0.4)])
+def test_three_uneven_shards_give_the_answer_of_one(n, lengthscale):
+    model, test = Model(*data(n, 2), matern(lengthscale=lengthscale)), torch.rand(20, 2).double()
+    one, three = everything(model, test), everything(model, test, devices=["cpu"] * 3)
+    assert all(relative(*pair) < 5e-3 for pair in zip(three, one, strict=True))
+    assert relative(three[0], posterior(model, test)[0]) < 5e-3
+
+
+@pytest.mark.parametrize("solver", [Adasap.paper(block_size=150), SDD(step_size=1.0, block_size=50), PCG()])
+@pytest.mark.parametrize(
+    "kernel", [matern(lengthscale=0.2), gpytorch.kernels.PiecewisePolynomialKernel() + matern()]
+)
+def test_every_solver_and_back_end_shards(kernel, solver):
+    x, y = data(330)
+    operator = AdasapLinearOperator.from_kernel(kernel.double(), x, 1.0, solver=solver, devices=["cpu"] * 3)
+    assert residuals(noisy(kernel, x, 1.0), operator.solve(y), y) < 1.02e-3
+
+
+def test_shards_run_at_once():
+    barrier = threading.Barrier(3, timeout=30)
+    assert sorted(Team([torch.device("cpu")] * 3).each(lambda _: barrier.wait())) == [0, 1, 2]
+
+
+def test_no_tensor_lands_on_the_default_device():
+    model, test = Model(*data(1100)), torch.rand(5, 3).double()
+    expected = everything(model, test)
+    with torch.device("meta"):
+        found = everything(model, test)
+    assert all(torch.equal(*pair) for pair in zip(found, expected, strict=True))
+
+
+def test_a_step_keeps_each_tensor_on_its_device():
+    # Fake tensors refuse to mix devices, as CUDA does, and need no hardware.
+    devices = [torch.device("cpu"), torch.device("meta")]
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        team, matrix = Team(devices), object.__new__(KernelMatrix)
+        matrix.team, matrix.size, matrix.can_skip, matrix._prepared = team, 300, True, {}
+        matrix.points, matrix.noise = torch.ones(300, 2).double(), torch.ones(300).double()
+        matrix.placement = Placement(np.arange(300), team)
+        scales = [torch.ones(1, device=device).double() for device in devices]
+        matrix._engines = [TiledEngine(lambda c, a, b: c * a @ b.T, scale) for scale in scales]
+        team.each = lambda work: [work(0), work(1)]
+        columns, rows = matrix.placement.scatter(torch.ones(300, 4)), np.arange(40, 200)
+        route = matrix.placement.route(rows)
+        values = columns.take(route)
+        matrix.subtract_columns([(columns, 1.0), (columns.clone(), 2.0)], route, values, torch.float32)
+        columns.add_(columns.clone(), columns.dot(columns))
+        results = [values, matrix.rows_product(route, columns), matrix.sketch(rows, values, torch.float32)]
+        assert [part.device for part in columns.parts] == devices
+        assert all(result.device == team.home for result in results)
+        with pytest.raises(RuntimeError, match="device"):
+            columns.add_(Columns(matrix.placement, [torch.ones_like(p, device="cpu") for p in columns.parts]))
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_ranks_agree_despite_their_seeds(count, tmp_path):
+    first, *others = results_of("everything", count, tmp_path)
+    assert all(torch.allclose(first[key], other[key], rtol=1e-9, atol=0) for other in others for key in first)
+    model, test = ranks.problem()
+    (mean, covariance), value = posterior(model, test), log_likelihood(model)
+    gradient = torch.cat([part.flatten() for part in torch.autograd.grad(value, list(model.parameters()))])
+    assert all(relative(first[name], mean) < 5e-3 for name in ("mean", "paper", "pcg"))
+    assert relative(first["variance"], covariance.diagonal()) < 1e-2
+    assert abs(first["value"] - value) < 0.01 and relative(first["gradient"], gradient) < 0.05
+
+
+def test_ranks_that_differ_get_an_error(tmp_path):
+    for messages in results_of("mismatches", 2, tmp_path):
+        causes = ["options", "inputs", "right hand sides", "hyperparameters"]
+        assert all(
+            f"The {cause} on rank 1 differ" in text for cause, text in zip(causes, messages, strict=True)
+        )
+
+
+def test_a_killed_rank_ends_the_other(tmp_path):
+    (errors, code), (_, killed) = launch("killed", 2, tmp_path)
+    assert killed == -9 and code == 1 and "lost contact with another rank" in errors
+
+
+def test_a_killed_solve_resumes(tmp_path):
+    assert launch("killed_with_checkpoint", 1, tmp_path)[0][1] == -9
+    passes = []
+    for path in ("solve", "fresh"):
+        model, test = ranks.problem()
+        with adasap(min_size=0, tolerance=1e-7, checkpoint=tmp_path / path) as run:
+            found = model(test).mean
+        assert relative(found, posterior(model, test)[0]) < 1e-5
+        passes.append(run.reports[0].passes)
+    assert passes[0] < passes[1] - 2
+
+
+@needs_gpu
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("start", "devices"), [("cuda", None), ("cpu", "all"), ("cuda", ["cuda:0"] * 2)])
+def test_cuda(start, devices, dtype):
+    model, test = Model(*data(3000, dtype=dtype)), torch.rand(20, 3, dtype=dtype)
+    (mean, covariance), value = posterior(model, test), log_likelihood(model)
+    found = everything(model.to(start), test.to(start), devices=devices)
+    assert all(result.device.type == start for result in found)
+    assert relative(found[0].cpu(), mean) < 5e-3 and relative(found[1].cpu(), covariance.diagonal()) < 0.2
+    assert abs(found[3].cpu() - value) < 0.01
