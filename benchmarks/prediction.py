@@ -17,6 +17,11 @@ CHECKED = 128  # Test points whose variances are compared with exact ones.
 def _predict(folder, name, rows, test_rows, ours, variances):
     data = load(folder, name, rows, test_rows)
     model, skip = data.model(), gpytorch.settings.skip_posterior_variances
+    if name == "protein":  # Stock code's ARD Matérn holds four dense matrices, which do not fit in 24 GB.
+        lengthscales = torch.tensor(data.hyper["lengthscale"])
+        model.set_train_data(data.x / lengthscales)
+        model.covar_module.base_kernel = gpytorch.kernels.MaternKernel(1.5).initialize(lengthscale=1.0)
+        data.x_test = data.x_test / lengthscales
     with adasap(seed=0, min_size=0 if ours else 10**12) as solves:
         with clock() as mean_time, skip():
             mean = model(data.x_test).mean

@@ -20,7 +20,7 @@ def hooked(original: Callable, hook: Callable) -> Callable:
 def patch(patches: Sequence[tuple[Any, str, Callable]], needed: Sequence[tuple[Any, str]] = ()) -> None:
     """Route each attribute through `hook(original, ...)`, once. Changes nothing if any is missing."""
     with _installing:
-        for owner, name, *_ in (*patches, *needed):
+        for owner, name in (*(entry[:2] for entry in patches), *needed):
             if not hasattr(owner, name):
                 raise RuntimeError(
                     f"gpytorch_adasap needs {owner.__name__}.{name}, which the installed version lacks. "

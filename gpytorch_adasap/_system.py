@@ -1,5 +1,6 @@
 """One kernel-plus-noise system, checked and ready to solve."""
 
+import weakref
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,7 @@ from .solvers._projections import Projections
 from .solvers._solve import Solution, WarmStart, solve
 
 _NOISE_SHARE = 0.05
-LEAST_TOLERANCE = 1e-9  # Of those that we tighten ourselves: near what float64 products can confirm.
+LEAST_TOLERANCE = 1e-13  # Of those that we tighten ourselves: near what float64 products can confirm.
 
 
 def team_for(run: _Run, device: torch.device) -> Team:
@@ -49,9 +50,7 @@ class System:
         self.function, self.run, self.dtype, self.size = function, run, x.dtype, len(x)
         self.team = team_for(run, x.device)
         # Ranks compare first, so that bad data on one of them is an error on all.
-        shared = replace(
-            run._options, devices=None, process_group=None, progress=None, seed=None, checkpoint=None
-        )
+        shared = replace(run._options, devices=None, process_group=None, progress=None, checkpoint=None)
         self.team.agree(
             options=(shared, self.team.shards, self.team.home.type, run._options.checkpoint is None),
             inputs=(x,),
@@ -68,7 +67,10 @@ class System:
 
     @cached_property
     def matrix(self) -> KernelMatrix:
-        return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.team)
+        matrix = KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.team)
+        # The factors there refer back to the matrix, and are too large to wait for the cycle collector.
+        weakref.finalize(self, matrix.workspace.clear)
+        return matrix
 
     @property
     def requires_grad(self) -> bool:

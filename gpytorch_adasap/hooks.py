@@ -78,7 +78,7 @@ def _multitask_marginal(original: Callable, self: Any, prior: Any, *args: Any, *
 
 def _log_prob(original: Callable, self: Any, value: Tensor) -> Tensor:
     """It takes a dense Cholesky factor under BoTorch's settings, and hides our operator behind a NaN mask."""
-    covariance = getattr(self, "_covar", None)
+    covariance: Any = getattr(self, "_covar", None)
     if isinstance(covariance, ops.MaskedLinearOperator) and isinstance(covariance.base, AdasapLinearOperator):
         covariance = covariance.base._principal(covariance.row_mask)
     if isinstance(covariance, AdasapLinearOperator):

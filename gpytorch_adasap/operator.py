@@ -33,6 +33,14 @@ def _kernel_operator(covariance: Any, run: _Run, any_structure: bool = False) ->
     return KernelOperator(x, x, hyperparameters, function=function, run=run)
 
 
+def _noise_operator(noise: Tensor, matrix: KernelOperator) -> DiagLinearOperator:
+    size, batch = matrix.shape[-1], matrix.batch_shape
+    is_column = noise.shape == (size, 1) and size > 1 and not batch  # Almost surely not meant as a batch.
+    if is_column or noise.shape[-1] not in (1, size) or not _broadcast(noise.shape[:-1], batch):
+        raise ValueError(f"noise must be a number or have shape (..., {size}), got {tuple(noise.shape)}.")
+    return ConstantDiagLinearOperator(noise, size) if noise.shape[-1] == 1 else DiagLinearOperator(noise)
+
+
 class AdasapLinearOperator(AddedDiagLinearOperator):
     """K + D, never formed. `solve`, `inv_quad`, `logdet` and `inv_quad_logdet` go through ADASAP.
 
@@ -70,24 +78,16 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
         check_finite("x", x)
         if isinstance(noise, bool) or not isinstance(noise, Real | Tensor):
             raise TypeError(f"noise must be a number or a tensor, got {type(noise).__name__}.")
-        noise = torch.atleast_1d(torch.as_tensor(noise, dtype=x.dtype, device=x.device))
-        check_noise(noise)
+        variances = torch.atleast_1d(torch.as_tensor(noise, dtype=x.dtype, device=x.device))
+        check_noise(variances)
         try:
             with gpytorch.settings.lazily_evaluate_kernels(True):
                 matrix = _kernel_operator(kernel(x[:, None] if x.dim() == 1 else x), run, any_structure=True)
-            size = matrix.shape[-1]
         except Unsupported as reason:
             raise TypeError(f"kernel cannot be used: {reason}.") from None
         except (RuntimeError, IndexError) as error:
             raise ValueError(f"x, of shape {tuple(x.shape)}, does not fit kernel: {error}") from error
-        batch = matrix.batch_shape
-        is_column = noise.shape == (size, 1) and size > 1 and not batch  # Almost surely not meant as a batch.
-        if is_column or noise.shape[-1] not in (1, size) or not _broadcast(noise.shape[:-1], batch):
-            raise ValueError(f"noise must be a number or have shape (..., {size}), got {tuple(noise.shape)}.")
-        diagonal = (
-            ConstantDiagLinearOperator(noise, size) if noise.shape[-1] == 1 else DiagLinearOperator(noise)
-        )
-        return cls(matrix, diagonal)
+        return cls(matrix, _noise_operator(variances, matrix))
 
     @property
     def reports(self) -> list[SolveReport]:

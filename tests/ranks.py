@@ -46,7 +46,7 @@ def mismatches(rank, group, folder):
         if rank == 1:
             model.train_inputs[0][500, 0] += spoil == "inputs"
             model.train_targets[3] += torch.nan if spoil == "targets" else 0
-            model.likelihood.noise = model.likelihood.noise + (spoil == "noise")
+            model.likelihood.raw_noise.data += spoil == "noise"
         try:
             with adasap(
                 min_size=0, process_group=group, tolerance=1e-4 if rank and spoil == "tolerance" else 1e-3

@@ -11,6 +11,8 @@ import ranks
 import torch
 from reference import Model, data, log_likelihood, matern, noisy, posterior, relative, residuals
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.distributed._columns import Columns, Placement
@@ -89,10 +91,23 @@ def test_no_tensor_lands_on_the_default_device():
     assert all(torch.equal(*pair) for pair in zip(found, expected, strict=True))
 
 
+class OneDevice(TorchDispatchMode):
+    """Refuses to mix devices where CUDA would."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        operands = (
+            [args[0], args[2:3]] if name in ("index", "index_put_") else [] if name == "copy_" else args
+        )
+        if len({t.fake_device for t in tree_leaves(operands) if hasattr(t, "fake_device") and t.shape}) > 1:
+            raise RuntimeError(f"{name} mixes devices")
+        return func(*args, **(kwargs or {}))
+
+
 def test_a_step_keeps_each_tensor_on_its_device():
-    # Fake tensors refuse to mix devices, as CUDA does, and need no hardware.
+    # Fake tensors can be copied from one device to another, with no hardware and no data.
     devices = [torch.device("cpu"), torch.device("meta")]
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with FakeTensorMode(allow_non_fake_inputs=True), OneDevice():
         team, matrix = Team(devices), object.__new__(KernelMatrix)
         matrix.team, matrix.size, matrix.can_skip, matrix._prepared = team, 300, True, {}
         matrix.points, matrix.noise = torch.ones(300, 2).double(), torch.ones(300).double()

@@ -70,6 +70,12 @@ def test_awkward_data(name):
     assert torch.allclose(prediction.variance, covariance.diagonal(), rtol=1e-3)
 
 
+def test_no_test_points():
+    with adasap(min_size=0):
+        prediction = Model(*data(100))(torch.empty(0, 3).double())
+    assert prediction.mean.shape == prediction.variance.shape == prediction.sample().shape == (0,)
+
+
 def test_inside_outside_and_inside_again():
     model, (x,) = MODELS["plain"]()
     stock = copy.deepcopy(model)(x)

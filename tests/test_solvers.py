@@ -68,6 +68,12 @@ def test_gets_past_the_float32_floor(dims, lengthscale, scatter):
     assert_true_report(kernel, x, 1e-6, y, *solved(kernel, x, 1e-6, y))
 
 
+@pytest.mark.parametrize("n", [2, 20, 150, 700])
+def test_small_ill_conditioned_systems(n):
+    kernel, (x, y) = rbf(0.5).double(), data(n, 4)
+    assert_true_report(kernel, x, 1e-8, y, *solved(kernel, x, 1e-8, y))
+
+
 def test_solution_that_float32_cannot_hold_says_so():
     x, y = data(800, 1, 1.0, torch.float32)
     with pytest.warns(ConvergenceWarning, match="Use float64"):

@@ -8,6 +8,7 @@ from models import MODELS
 from reference import Model, data, log_likelihood, matern, noisy, posterior, rbf, relative
 
 from gpytorch_adasap import AdasapLinearOperator, adasap, fit_on_subsets
+from gpytorch_adasap.likelihood import _logdet, _training
 
 
 def objective(model):
@@ -52,7 +53,8 @@ def test_logdet(kernel, dims, noise):
     x, _ = data(2000, dims)
     with torch.no_grad():
         found = AdasapLinearOperator.from_kernel(kernel.double(), x, noise).logdet()
-    assert abs(found - noisy(kernel, x, noise).logdet()) / 2000 < 0.01
+    # The documented error of the likelihood, which is half the log-determinant.
+    assert abs(found - noisy(kernel, x, noise).logdet()) / 2000 < 6 / (2000 * 31) ** 0.5
 
 
 def test_adam_reaches_choleskys_fit():
@@ -74,6 +76,23 @@ def test_steps_share_probes_and_warm_start_safely():
             values.append((objective(model), copy.deepcopy(model)))
     assert run.reports[1].passes <= 2 < run.reports[0].passes
     assert all(abs(value - log_likelihood(then)) < 0.01 for value, then in values)
+
+
+def test_large_problems_continue_the_value_and_notice_new_data(monkeypatch):
+    runs, lanczos = [], _logdet.lanczos
+    monkeypatch.setattr(_training, "_SOLVED_ROWS", 0)
+    monkeypatch.setattr(_logdet, "lanczos", lambda *arguments: runs.append(1) or lanczos(*arguments))
+    model = Model(*data(1500), matern(ard_num_dims=3), noise=0.5)
+    with adasap(min_size=0):
+        adam(model, objective, 15)
+        found, trained = objective(model), copy.deepcopy(model)
+        assert len(runs) == 1
+        slope = gradient(found, model)
+        model.set_train_data(*data(1500))
+        later = objective(model)
+    expected = log_likelihood(trained)
+    assert abs(found - expected) < 0.01 and relative(slope, gradient(expected, trained)) < 0.05
+    assert len(runs) == 2 and abs(later - log_likelihood(model)) < 0.01
 
 
 def test_masked_targets_equal_a_model_on_the_subset():

@@ -4,7 +4,7 @@ K is symmetric, so the product with a block of columns evaluates the paper's blo
 its own part of that row, and only block-sized tensors move.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +41,9 @@ class KernelMatrix:
         self._prepared: dict[torch.dtype, list[Any]] = {}
         self.workspace: dict[Any, Any] = {}  # What a solver keeps for later solves with this matrix.
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"workspace": {}, "_prepared": {}}
+
     @cached_property
     def geometry(self) -> ndarray:
         return self.function.geometry(self.points).cpu().numpy()
@@ -54,10 +57,10 @@ class KernelMatrix:
         ]
 
     def points_at(self, rows: ndarray) -> Tensor:
-        return self.points[torch.from_numpy(rows)].to(self.team.home)
+        return self.points.index_select(0, torch.from_numpy(rows).to(self.points.device)).to(self.team.home)
 
     def noise_at(self, rows: ndarray) -> Tensor:
-        return self.noise[torch.from_numpy(rows)].to(self.team.home)
+        return self.noise.index_select(0, torch.from_numpy(rows).to(self.noise.device)).to(self.team.home)
 
     def block(self, rows: ndarray, columns: ndarray, dtype: torch.dtype) -> Tensor:
         """Entries of K, without the noise."""
@@ -69,12 +72,19 @@ class KernelMatrix:
         block.diagonal().add_(self.noise_at(rows))
         return block
 
-    def block_product(self, rows: ndarray, columns: ndarray, values: Tensor, dtype: torch.dtype) -> Tensor:
-        """K[rows, columns] @ values, on this rank alone."""
-        out = values.new_zeros(values.shape[1], len(rows), dtype=torch.float64)
-        prepared = self._home_engine.prepare(self.points_at(rows), dtype)
-        self._home_engine.accumulate(out, prepared, self.points_at(columns), values, 0.0)
-        return out.T
+    def block_product(
+        self, rows: ndarray, columns: ndarray, dtype: torch.dtype
+    ) -> Callable[[Tensor], Tensor]:
+        """Multiplies by K[rows, columns], on this rank alone."""
+        engine, sources = self._home_engine, self.points_at(columns)
+        prepared = engine.prepare(self.points_at(rows), dtype)
+
+        def multiply(values: Tensor) -> Tensor:
+            out = values.new_zeros(values.shape[1], len(rows), dtype=torch.float64)
+            engine.accumulate(out, prepared, sources, values, 0.0)
+            return out.T
+
+        return multiply
 
     def sketch(self, rows: ndarray, values: Tensor, dtype: torch.dtype) -> Tensor:
         """K[rows, rows] @ values, with the rows split among the shards."""
@@ -123,14 +133,17 @@ class KernelMatrix:
         for columns, factor in targets:
             columns.add_at(route, -factor * noisy)
 
-    def subtract_product(self, target: Columns, weights: Columns, dtype: torch.dtype) -> Columns:
-        """target -= (K + D) @ weights, right to the rounding of `dtype`."""
+    def subtract_product(
+        self, target: Columns, weights: Columns, dtype: torch.dtype, negligible: float = 0.0
+    ) -> Columns:
+        """target -= (K + D) @ weights, skipping what is `negligible` or below the rounding of `dtype`."""
+        negligible = max(negligible, below_rounding(self.scale, dtype))
         whole = weights.collect(self.points.device)
         for first in range(0, self.size, STREAMED_ROWS):
             rows = np.arange(first, min(first + STREAMED_ROWS, self.size))
             values = whole[first : first + STREAMED_ROWS].to(self.team.home)
             route = self.placement.route(rows)
-            self.subtract_columns([(target, 1.0)], route, values, dtype, below_rounding(self.scale, dtype))
+            self.subtract_columns([(target, 1.0)], route, values, dtype, negligible)
         return target
 
     def rows_product(self, route: Route, weights: Columns) -> Tensor:

@@ -34,8 +34,8 @@ def _pack(points: Tensor, dtype: torch.dtype) -> _Panels:
     count, features = -(-len(points) // width), points.shape[1]
     values = torch.empty(count, features, width, dtype=dtype, device="cpu")
     boxes = np.empty((count, 2, features), values.numpy().dtype)
-    loops.pack(points.detach().double().contiguous().numpy(), values.numpy(), boxes)
-    extent = np.stack([boxes[:, 0].min(0, initial=np.inf), boxes[:, 1].max(0, initial=-np.inf)])
+    extent = np.empty((2, features))
+    loops.pack(points.detach().double().contiguous().numpy(), values.numpy(), boxes, extent)
     return _Panels(values, boxes, extent)
 
 
@@ -96,7 +96,7 @@ class FusedEngine(Engine):
         """Each factor's squared reach, or nothing if no two points of these boxes are that far apart."""
         if not negligible > 0:
             return _NO_REACH
-        spans = np.maximum(a[1] - b[0], b[1] - a[0]) ** 2
+        spans = (np.maximum(a[1] - b[0], b[1] - a[0]) ** 2).tolist()
         reach = []
         for scale, factors in zip(self._scales, self._layout, strict=True):
             if any(factor.profile == DOT for factor in factors):
@@ -105,7 +105,7 @@ class FusedEngine(Engine):
             share = min(1.0, negligible / max(abs(scale) * len(self._scales), 1e-300))
             level = 2.0 ** math.floor(math.log2(max(share, 1e-300)))
             own = [_cached_reach(factor.profile, level) for factor in factors]
-            if all(spans[f.start : f.stop].sum() <= limit for f, limit in zip(factors, own, strict=True)):
+            if all(sum(spans[f.start : f.stop]) <= limit for f, limit in zip(factors, own, strict=True)):
                 return _NO_REACH
             reach += own
         return np.array(reach)

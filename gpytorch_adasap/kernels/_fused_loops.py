@@ -47,8 +47,9 @@ _helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
 
 
 @_compiled()
-def pack(points: ndarray, panels: ndarray, boxes: ndarray) -> None:
-    """Fill the panels, padded with the last point, and their bounding boxes."""
+def pack(points: ndarray, panels: ndarray, boxes: ndarray, extent: ndarray) -> None:
+    """Fill the panels, padded with the last point, their bounding boxes, and the box of them all."""
+    extent[0], extent[1] = np.inf, -np.inf
     count, width = points.shape[0], panels.shape[2]
     for panel in range(panels.shape[0]):
         for feature in range(points.shape[1]):
@@ -58,6 +59,10 @@ def pack(points: ndarray, panels: ndarray, boxes: ndarray) -> None:
                 panels[panel, feature, lane] = value
                 low, high = min(low, value), max(high, value)
             boxes[panel, 0, feature], boxes[panel, 1, feature] = low, high
+            extent[0, feature], extent[1, feature] = (
+                min(extent[0, feature], low),
+                max(extent[1, feature], high),
+            )
 
 
 @numba.njit(no_cpython_wrapper=True)
@@ -133,8 +138,14 @@ def _separations(
 def _apply_profile(profile: int, count: int, values: ndarray) -> None:
     if profile != DOT:
         width, cap = lanes(values), _exponent_cap(values)
-        for j in range(count):
-            store(values, j * width, _profile(profile, load(values, j * width), cap))
+        for at in range(0, count * width, 2 * width):  # Two at once, as one is a long chain of operations.
+            first, second = load(values, at), load(values, at + width)
+            if profile == GAUSSIAN:
+                first, second = _profile(GAUSSIAN, first, cap), _profile(GAUSSIAN, second, cap)
+            else:
+                first, second = _profile(profile, first, cap), _profile(profile, second, cap)
+            store(values, at, first)
+            store(values, at + width, second)
 
 
 @_helper

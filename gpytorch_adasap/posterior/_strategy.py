@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -89,7 +89,8 @@ class Strategy:
             if not attached:
                 self._x, hyperparameters, noise = self._x.detach(), hyperparameters.detach(), noise.detach()
             self._shape, systems = build_systems(kernel.function, self._x, hyperparameters, noise, run)
-        earlier, self._attached = _last_solved.get(model) or [None], attached
+        earlier: Sequence[Solved | None] = _last_solved.get(model) or (None,)
+        self._attached = attached
         self.members = tuple(
             MemberPosterior(system, self._x[index], hyperparameters[index], earlier[number % len(earlier)])
             for number, (index, system) in enumerate(zip(indices(self._shape), systems, strict=True))

@@ -12,10 +12,10 @@ _PANEL = 256
 
 
 def cholesky(block: Tensor, scale: float) -> Tensor:
-    """Factorise, with as little jitter as it takes. Jitter damps a projection but does not bias it."""
+    """Factorise from the upper triangle, with as little jitter as it takes. Jitter only damps a step."""
     jitter = torch.finfo(block.dtype).eps * (scale or 1.0) * len(block)
     while True:
-        # The transposed view of a symmetric matrix is already in LAPACK's order.
+        # The transposed view is already in LAPACK's order.
         factor, failed = torch.linalg.cholesky_ex(block.T)
         if not failed and factor.diagonal().min() ** 2 > jitter / 8:
             return factor

@@ -20,6 +20,7 @@ from ._protocol import Job
 _FACTOR_BYTES = 1 << 28
 _LOOKAHEAD = 8  # Blocks that each rank factorises at a time.
 _PARTITIONS = 3
+_PANEL = 128
 _FOCUS = 16  # Neighbours of each heavy row.
 
 
@@ -37,6 +38,7 @@ class Partition:
     leaves: list[ndarray]
     keeps: bool
     factors: dict[int, Tensor] = field(default_factory=dict)
+    blocks: dict[tuple[int, torch.dtype], Block] = field(default_factory=dict)
 
 
 class Projections:
@@ -99,7 +101,7 @@ class Projections:
             return self.planned(rng)
         # Error gathers where the borders of all kept partitions meet, so they are renewed in turn.
         # Without pivots the borders matter more, and a partition costs less.
-        stale = sweep >= _PARTITIONS and (sweep % 4 == 2 if self.pivots else sweep % 2 == 1)
+        stale = sweep >= 14 and sweep % 4 == 2 if self.pivots else sweep >= _PARTITIONS and sweep % 2 == 1
         if slot in self._kept and not stale:
             return self._kept[slot]
         partition = Partition(agreed_leaves(self.matrix, plan.rest, plan.block_size, rng), self._reuses)
@@ -119,7 +121,9 @@ class Projections:
         schur = self.matrix.square(rows, self.dtype)
         if self.pivots is not None:
             loadings = self.pivots.loadings(rows)
-            schur.addmm_(loadings, loadings.T, alpha=-1)
+            for first in range(0, len(rows), _PANEL):  # Only the triangle that `cholesky` reads.
+                panel = slice(first, first + _PANEL)
+                schur[panel, first:].addmm_(loadings[panel], loadings[first:].T, alpha=-1)
         return cholesky(schur, self.matrix.scale)
 
     def _approximate(self, rows: ndarray, job: Job) -> Apply:
@@ -144,7 +148,7 @@ class Projections:
         team, leaves = self.matrix.team, partition.leaves
         if self._preconditioner != "exact":
             for index in job.rng.permutation(len(leaves)):
-                yield self._block(job, leaves[index], self._approximate(leaves[index], job), 0)
+                yield self._block(job.dtype, leaves[index], self._approximate(leaves[index], job), 0)
             return
         # Each rank factorises its own share of a group, and so all of them work at once.
         group = _LOOKAHEAD * team.ranks
@@ -160,11 +164,17 @@ class Projections:
                 if leaf % team.ranks == team.rank
             }
             for leaf in chosen:
-                yield self._block(job, leaves[leaf], factors.get(leaf), leaf % team.ranks)
+                block = partition.blocks.get((leaf, job.dtype))
+                block = block or self._block(job.dtype, leaves[leaf], factors.get(leaf), leaf % team.ranks)
+                if partition.keeps:
+                    partition.blocks[leaf, job.dtype] = block
+                yield block
 
-    def _block(self, job: Job, rows: ndarray, solve: Apply | None, owner: int) -> Block:
+    def _block(self, dtype: torch.dtype, rows: ndarray, solve: Apply | None, owner: int) -> Block:
         matrix, pivots = self.matrix, self.pivots
         route = matrix.placement.route(rows)
+        if pivots is not None and solve is not None:
+            from_pivots = matrix.block_product(rows, pivots.rows, dtype)
 
         def step(residual: Tensor) -> Tensor:
             own = residual[: len(rows)]
@@ -172,7 +182,7 @@ class Projections:
                 if pivots is not None:
                     # The pivots' weights change once a pass. Until then, this is their pending effect.
                     pending = pivots.solve(residual[len(rows) :])
-                    own = own - matrix.block_product(rows, pivots.rows, pending, job.dtype)
+                    own = own - from_pivots(pending)
                 own = solve(own)
             return matrix.team.broadcast(own, owner)
 

@@ -15,8 +15,11 @@ _HEAVY_ROWS = 64
 
 
 class Drift(NamedTuple):
-    norm: ndarray  # Of the true residual minus the kept one, in each column.
-    spread: ndarray  # The standard error of that norm, relative to it.
+    """In each column."""
+
+    norm: ndarray  # Of the true residual minus the kept one.
+    excess: ndarray  # The squared norm of the true residual, less that of the kept one.
+    error: ndarray  # The standard error of the excess.
 
 
 def sampled_drift(
@@ -26,19 +29,21 @@ def sampled_drift(
     heavy = weights.largest_rows(max(1, _HEAVY_ROWS // matrix.team.shards))
     uniform = np.setdiff1d(rng.choice(matrix.size, min(matrix.size, _UNIFORM_ROWS), replace=False), heavy)
     route = matrix.placement.route(np.concatenate([heavy, uniform]))
-    gaps = rhs.take(route) - matrix.rows_product(route, weights) - residual.take(route)
-    squares = matrix.team.broadcast(gaps).square().cpu().numpy()
+    kept = residual.take(route)
+    gaps = rhs.take(route) - matrix.rows_product(route, weights) - kept
+    terms = matrix.team.broadcast(torch.stack([gaps.square(), gaps * (gaps + 2 * kept)])).cpu().numpy()
     others = matrix.size - len(heavy)
-    squares[len(heavy) :] *= others / max(1, len(uniform))
-    total = squares.sum(0)
+    terms[:, len(heavy) :] *= others / max(1, len(uniform))
+    squares, excess = terms.sum(1)
     if len(uniform) in (0, others):
-        return Drift(np.sqrt(total), np.zeros_like(total))
-    error = squares[len(heavy) :].std(0) * len(uniform) ** 0.5
-    return Drift(np.sqrt(total), error / (2 * total).clip(min=1e-300))
+        return Drift(np.sqrt(squares), excess, np.zeros_like(excess))
+    return Drift(np.sqrt(squares), excess, terms[1, len(heavy) :].std(0) * len(uniform) ** 0.5)
 
 
-def true_residual(matrix: KernelMatrix, rhs: Columns, weights: Columns) -> Columns:
-    return matrix.subtract_product(rhs.clone(), weights, torch.float64)
+def true_residual(matrix: KernelMatrix, rhs: Columns, weights: Columns, allowance: ndarray) -> Columns:
+    """In float64. Skipped entries move a column by under `allowance` in norm."""
+    negligible = (allowance / (matrix.size * weights.norms().clip(min=1e-300))).min()
+    return matrix.subtract_product(rhs.clone(), weights, torch.float64, float(negligible))
 
 
 def rounded_with_compensation(matrix: KernelMatrix, weights: Columns) -> Columns:

@@ -7,7 +7,7 @@ from ..distributed._matrix import KernelMatrix
 from ._blocks import Plan
 
 _LARGEST = 2048
-_SHARE = 8  # No block starts above 1 / 8 of the rows, so nothing comes near n × n.
+_SHARE = 8  # No block starts above 1 / 8 of the rows.
 
 
 def automatic_sizes(matrix: KernelMatrix, rng: np.random.Generator) -> tuple[int, int]:
@@ -28,7 +28,7 @@ def automatic_sizes(matrix: KernelMatrix, rng: np.random.Generator) -> tuple[int
 
 
 def enlarged(matrix: KernelMatrix, plan: Plan, rng: np.random.Generator) -> Plan | None:
-    limit = min(_LARGEST, matrix.size // 4)
+    limit = min(_LARGEST, max(matrix.size // 4, min(512, matrix.size // 2)))
     block_size, pivots = min(limit, 2 * plan.block_size), min(limit, max(512, 2 * len(plan.pivots)))
     if block_size <= plan.block_size and pivots <= len(plan.pivots):
         return None

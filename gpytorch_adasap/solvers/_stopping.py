@@ -14,7 +14,7 @@ from ..distributed._matrix import KernelMatrix
 from ._protocol import Iteration, Job, Solver
 from ._residuals import rounded_with_compensation, sampled_drift, true_residual
 
-_MARGIN = 0.97  # Leaves room under the tolerance for a drift of a fifth of the residual.
+_MARGIN = 0.97  # Leaves room under the tolerance for the drift.
 _SKIPPED_SHARE = 0.02  # Of the tolerance: the bound on what one pass's skipped entries add to the residual.
 _FLOAT32_NOISE = 1e-5  # Of the kernel's scale. With less, rounding swamps the smallest eigenvalues.
 _PATIENCE = {torch.float32: 8, torch.float64: 25}
@@ -121,16 +121,24 @@ class Convergence:
             errors[better] = other_errors[better]
         return weights, errors
 
-    def _verified(self, weights: Columns, sample: bool = True) -> tuple[ndarray, Columns | None]:
-        """The true relative residuals of weights near ours, and the residual if it took all rows."""
-        if sample:
+    def _verified(self, weights: Columns, sampled_up_to: float = 1.0) -> tuple[ndarray, Columns | None]:
+        """The true relative residuals of weights near ours, and the residual if it took all rows.
+
+        A sample of rows serves if it is sharp, and finds at most `sampled_up_to` times the tolerance.
+        """
+        kept, goals = self.residual.norms(), self._tolerances * self._norms
+        if sampled_up_to:
             drift = sampled_drift(self._matrix, self._rhs, weights, self.residual, self._rng)
-            kept, gap = self._errors_of(self.residual), drift.norm / self._norms
-            errors = np.hypot(kept, gap)
-            clear = (errors < self._tolerances / 2) & (drift.spread < 0.05) & (kept < gap / 8)
-            if ((gap <= kept / 6) | clear).all():
-                return errors, None
-        residual = true_residual(self._matrix, self._rhs, weights)
+            squares = kept**2 + drift.excess
+            upper = np.sqrt((squares + 2.5 * drift.error).clip(min=0))
+            sharp = (
+                (drift.error <= 0.08 * squares)
+                & (drift.norm <= 0.7 * goals)
+                & (upper <= sampled_up_to * goals)
+            )
+            if (sharp | (drift.norm <= kept / 50)).all():
+                return upper / self._norms, None
+        residual = true_residual(self._matrix, self._rhs, weights, np.minimum(kept, goals) / 100)
         return self._errors_of(residual), residual
 
     def _snapshot(self) -> _Snapshot:
@@ -140,10 +148,13 @@ class Convergence:
         return _Snapshot(self._rhs.zeros_like(), self._rhs, self._errors_of(self._rhs))
 
     def _converge(self, margin: float) -> Stop:
+        # The first time, a small drift is cheaper to outrun with another pass than to remove.
+        sampled_up_to = 1.5
         while True:
             before = self._snapshot()
             stop = self._iterate(margin * self._tolerances)
-            self.errors, residual = self._verified(self.weights, sample=stop is not Stop.DRIFTED)
+            self.errors, residual = self._verified(self.weights, 0 if stop is Stop.DRIFTED else sampled_up_to)
+            sampled_up_to = 1.0
             self.residual = residual or self.residual
             if (self.errors <= self._tolerances).all():
                 return Stop.CONVERGED
