@@ -101,7 +101,7 @@ def _stock(data, family):
 @torch.no_grad()
 def paper_table(arguments):
     """Test RMSE and NLL after at most 20 passes. Stock CG and KeOps use `fast_pred_var`."""
-    sets = arguments.sets or ("kin40k", "protein", "malonaldehyde")
+    sets = arguments.sets or ("protein", "kin40k", "malonaldehyde")
     (figure, axes), table = plots.grid(len(sets), 4), Table()
     for name, row in zip(sets, axes, strict=True):
         data = load(arguments.data, name, arguments.rows or 8000, 1000)
@@ -176,7 +176,7 @@ def _race(data, solver, limit):
 
 @torch.no_grad()
 def time_to_tolerance(arguments):
-    """One column on up to 40,000 rows. A rival is stopped at twice our time."""
+    """One column, up to 40,000 rows. A rival is stopped after the pass that takes it to 1.25 times our time."""
     sets = arguments.sets or ("kin40k", "protein", "flights", "satellite", "sst")
     (figure, axes), table = plots.grid(1, len(sets)), Table()
     for name, axis in zip(sets, axes[0], strict=True):
@@ -186,7 +186,9 @@ def time_to_tolerance(arguments):
         row = {"data": name, "rows": len(data.x), "our seconds": ours}
         for family in ("PCG", "SDD"):
             races = {
-                label: _race(data, solver, 2 * ours) for label, solver in SOLVERS.items() if family in label
+                label: _race(data, solver, 1.25 * ours)
+                for label, solver in SOLVERS.items()
+                if family in label
             }
             label = min(races, key=lambda key: (races[key][1], races[key][0][-1, 1]))
             trace, seconds = races[label]

@@ -31,8 +31,8 @@ TASKS = {
 def crossover(arguments):
     """Our time over that of stock code with Cholesky, in float32, with 1,000 test points."""
     table = Table()
-    for name in arguments.sets or ("kin40k", "protein", "benzene"):
-        for rows in [arguments.rows] if arguments.rows else (3000, 5000, 7000):
+    for name in arguments.sets or ("kin40k", "protein"):
+        for rows in [arguments.rows] if arguments.rows else (4000, 6000, 8000):
             data, row = load(arguments.data, name, rows, 1000), {"data": name, "rows": rows}
             for label, task in TASKS.items():
                 times = []

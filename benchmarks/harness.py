@@ -38,6 +38,7 @@ def run(doc, *parts, needs_data=True):
 
 def warm_up():
     """Load or compile the numba loops, so that no figure includes that."""
+    torch.optim.Adam([torch.zeros(1)]).zero_grad()  # The first optimiser imports much of torch.
     with torch.enable_grad():
         for dtype in (torch.float32, torch.float64):
             x = torch.rand(3000, 2, dtype=dtype)

@@ -92,7 +92,7 @@ def satellite(arguments):
             if isinstance(module, means.LinearMean):
                 module.weights.data.zero_(), module.bias.data.zero_()
         with clock() as timer, adasap():
-            fit_on_subsets(model, subset_size=5000, num_centroids=1, steps=25, seed=0)
+            fit_on_subsets(model, subset_size=6000, num_centroids=1, steps=25, seed=0)
             loss = adam(model, 1, rate=0.0)
         fitted[loss] = model
         table.add({"candidate": name, "loss a row": loss, "seconds": timer.seconds})

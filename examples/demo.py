@@ -54,7 +54,7 @@ def main():
     model.initialize(**{"likelihood.noise": 0.005, "covar_module.outputscale": 0.3})
 
     print(f"Fitting hyperparameters for {int((~held_out).sum()):,} training points...", flush=True)
-    fit_on_subsets(model, subset_size=1000, num_centroids=4, steps=40)
+    fit_on_subsets(model, subset_size=700, num_centroids=4, steps=40)
 
     print(f"Predicting {int(held_out.sum()):,} held-out points...", flush=True)
     with torch.no_grad(), adasap(num_variance_samples=16) as run:

@@ -87,7 +87,7 @@ def test_shell_blocks_in_the_docs_name_real_targets_and_files():
 
 
 def test_demo(tmp_path):
-    output = python(ROOT / "examples/demo.py", "--side", 80, folder=tmp_path)
+    output = python(ROOT / "examples/demo.py", "--side", 100, folder=tmp_path)
     assert float(re.search(r"RMSE: ([\d.]+) m", output)[1]) < 15 and "mean: converged" in output
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 

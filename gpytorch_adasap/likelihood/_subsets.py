@@ -1,6 +1,7 @@
 """The paper's recipe for hyperparameters: fit near several random centroids, and average."""
 
 import copy
+import sys
 from typing import Any
 
 import gpytorch
@@ -44,7 +45,9 @@ def fit_on_subsets(
     for name, count in (("subset_size", subset_size), ("num_centroids", num_centroids), ("steps", steps)):
         check_integer(name, count, 1)
     check_positive("learning_rate", learning_rate)
-    with adasap(seed=seed) as run, torch.enable_grad():
+    # Subsets below `min_size` go to stock code, whose conjugate gradients would be slower and looser.
+    cholesky = gpytorch.settings.max_cholesky_size(sys.maxsize)
+    with adasap(seed=seed) as run, torch.enable_grad(), cholesky:
         template = copy.deepcopy(model).train()
         x = template.train_inputs[0]
         check_finite("the training inputs", x)
