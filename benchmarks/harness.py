@@ -26,6 +26,7 @@ def run(doc, *parts, needs_data=True):
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
     parser.add_argument("--sets", nargs="+", help="data sets, in place of each part's own")
     parser.add_argument("--rows", type=int, help="training rows, in place of each part's own")
+    parser.add_argument("--stock-steps", type=int, default=50, help="cuts the slow stock training run short")
     parser.add_argument("--plots", type=Path, default=Path("docs/images"), help="where pictures go")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(by_name):

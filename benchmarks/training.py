@@ -24,12 +24,14 @@ def adam(model, steps, rate=0.1):
     return loss.item()
 
 
-def _fit(folder, name, rows, ours):
+def _fit(folder, name, rows, ours, steps):
     torch.manual_seed(0)
     data = load(folder, name, rows)
     model = Model(data.x, data.y, data.kernel(), means.ConstantMean())
     with clock() as timer, adasap(min_size=0 if ours else 10**12):
-        adam(model, 50)
+        adam(model, steps)
+    if steps < 50:
+        return {"seconds": timer.seconds, "RMSE": "-", "NLL": "-"}
     with torch.no_grad(), adasap(seed=0):
         prediction = model.likelihood(model(data.x_test))
         return {
@@ -44,8 +46,9 @@ def against_stock(arguments):
     table = Table()
     for name in arguments.sets or ("kin40k", "protein"):
         for ours in (True, False):
-            figures = isolated(_fit, arguments.data, name, arguments.rows or 20_000, ours)
-            table.add({"data": name, "code": "ours" if ours else "stock"} | figures)
+            steps = 50 if ours else arguments.stock_steps
+            figures = isolated(_fit, arguments.data, name, arguments.rows or 20_000, ours, steps)
+            table.add({"data": name, "code": "ours" if ours else "stock", "steps": steps} | figures)
 
 
 def _scaled_matern(nu, lengthscale, dims=2):
