@@ -176,7 +176,7 @@ def _race(data, solver, limit):
 
 @torch.no_grad()
 def time_to_tolerance(arguments):
-    """One column, up to 40,000 rows. A rival is stopped after the pass that takes it to 1.25 times our time."""
+    """One column, up to 40,000 rows. A rival stops with the pass that takes it past 1.25 times our time."""
     sets = arguments.sets or ("kin40k", "protein", "flights", "satellite", "sst")
     (figure, axes), table = plots.grid(1, len(sets)), Table()
     for name, axis in zip(sets, axes[0], strict=True):

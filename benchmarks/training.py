@@ -94,7 +94,7 @@ def satellite(arguments):
                 module.outputscale = 0.2
             if isinstance(module, means.LinearMean):
                 module.weights.data.zero_(), module.bias.data.zero_()
-        with clock() as timer, adasap():
+        with clock() as timer, adasap(min_size=0):
             fit_on_subsets(model, subset_size=6000, num_centroids=1, steps=25, seed=0)
             loss = adam(model, 1, rate=0.0)
         fitted[loss] = model

@@ -16,7 +16,7 @@ class Options:
     solver: Any = None
     tolerance: float = 1e-3
     max_passes: float = 300
-    min_size: int = 6000
+    min_size: int = 7500
     seed: int | None = None
     progress: bool | None = None
     num_variance_samples: int | None = None

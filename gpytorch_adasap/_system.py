@@ -82,10 +82,6 @@ class System:
         dtype = dtype or (torch.float64 if self.refined else product_dtype(self.function, self.dtype))
         return Products(self.function, self.team if collective else self.team.alone(), dtype)
 
-    def rng(self, seed: int) -> np.random.Generator:
-        """A generator that is the same on every rank."""
-        return np.random.default_rng(self.team.leading(seed))
-
     def noise_tolerances(self, rhs: Tensor) -> ndarray:
         """Tolerances that also keep the residual well under the noise, for answers that live at its scale."""
         noise = self.noise.detach()

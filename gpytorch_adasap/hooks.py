@@ -22,7 +22,7 @@ from ._patching import patch
 from .kernels._describe import Structured, describe
 from .kernels._joined import as_lazy_kernel, join
 from .operator import AdasapLinearOperator, _kernel_operator
-from .posterior._routing import check_trainable, serving_run, strategy_for, warn_of_stock
+from .posterior._routing import FORMULA, check_trainable, serving_run, strategy_for, warn_of_stock
 from .posterior._sampling import Draw, posterior_of, sample
 from .settings import _suspended
 
@@ -162,7 +162,7 @@ _PATCHES: list[tuple[Any, str, Callable]] = [
     (ApproximateGP, "__call__", _stay_stock),
 ]
 # Not patched, but how models that change the posterior's formula are recognised.
-_NEEDED = [(ExactGP, "_get_test_prior_mean_and_covariances"), (ExactGP, "_get_train_prior_distribution")]
+_NEEDED = [(ExactGP, name) for name in FORMULA]
 
 
 def _install() -> None:

@@ -93,5 +93,5 @@ def test_demo(tmp_path):
 
 
 def test_thompson_sampling_example(tmp_path):
-    output = python(ROOT / "examples/thompson_sampling.py", 7000, folder=tmp_path)
+    output = python(ROOT / "examples/thompson_sampling.py", 8000, folder=tmp_path)
     assert float(output.split()[-1]) > 2.9

@@ -156,7 +156,7 @@ def test_inference_mode_then_gradients():
 
 def test_nothing_quadratic_is_allocated():
     model, test = Model(*data(6000, 2, dtype=torch.float32)), torch.rand(6000, 2)
-    with adasap() as run, LargestTensor() as largest:
+    with adasap(min_size=0) as run, LargestTensor() as largest:
         prediction = model.likelihood(model(test))
         assert prediction.variance.shape == prediction.sample().shape == (6000,)
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
@@ -169,6 +169,11 @@ class Coupled(Model):
         return super().forward(x - x.mean(-2, keepdim=True))
 
 
+class Rescaled(Model):
+    def forward(self, x):
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x) * x.var())
+
+
 class Dense(Model):
     def forward(self, x):
         return MultivariateNormal(
@@ -178,7 +183,12 @@ class Dense(Model):
 
 @pytest.mark.parametrize(
     ("make", "reason"),
-    [(Coupled, "each row"), (Dense, "not a lazy kernel"), (lambda x, y: Multitask(x, y, rank=1), "rank=0")],
+    [
+        (Coupled, "each row"),
+        (Rescaled, "each row"),
+        (Dense, "not a lazy kernel"),
+        (lambda x, y: Multitask(x, y, rank=1), "rank=0"),
+    ],
 )
 def test_unserved_models_run_stock_with_one_warning(make, reason):
     model, x = make(*data(200)), torch.rand(5, 3).double()

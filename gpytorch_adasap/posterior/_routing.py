@@ -16,7 +16,8 @@ from ..operator import AdasapLinearOperator
 from ..settings import _active, _Run
 from ._strategy import Inheritance, Strategy
 
-_FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_distribution")
+_REPLACEABLE = (type(None), Strategy, Inheritance, DefaultPredictionStrategy)
+FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_distribution")
 # Stock strategies of models that were turned down, and why, since finding out may cost a dense matrix.
 _declined: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
 
@@ -57,12 +58,10 @@ def check_trainable(mll: Any, prior: Any) -> None:
 
 def _check_predictable(model: Any) -> None:
     _check_structure(model)
-    if any(getattr(type(model), name) is not getattr(ExactGP, name) for name in _FORMULA):
+    if any(getattr(type(model), name) is not getattr(ExactGP, name) for name in FORMULA):
         raise Unsupported(f"{type(model).__name__} has a posterior formula of its own")
-    for kernel in model.modules():
-        if isinstance(kernel, Kernel) and not type(kernel).prediction_strategy.__module__.startswith(
-            "gpytorch."
-        ):
+    for kernel in (module for module in model.modules() if isinstance(module, Kernel)):
+        if not type(kernel).prediction_strategy.__module__.startswith("gpytorch."):
             raise Unsupported(f"{type(kernel).__name__} has a prediction strategy of its own")
     if gpytorch.settings.observation_nan_policy.value() == "fill":
         raise Unsupported("the NaN policy is 'fill'. Use `observation_nan_policy('mask')`")
@@ -75,12 +74,7 @@ def strategy_for(model: Any, kwargs: dict[str, Any]) -> Strategy | None:
         current.hand_to(model)
     if isinstance(current, Strategy | Inheritance):
         model.prediction_strategy = None
-    if _active.get() is None or type(current) not in (
-        type(None),
-        Strategy,
-        Inheritance,
-        DefaultPredictionStrategy,
-    ):
+    if _active.get() is None or type(current) not in _REPLACEABLE:
         return None
     size = training_size(model)
     if (run := serving_run(size)) is None:

@@ -183,9 +183,8 @@ class Strategy:
             system = self.members[number].system
             test, coefficients = system.function.embed(points.flatten(0, 1), own[0], system.origin)
             train = system.points
-            if (
-                own.requires_grad and not self._attached
-            ):  # As in stock code: through the cross-covariance alone.
+            # As in stock code, the hyperparameters' gradient passes through the cross-covariance alone.
+            if own.requires_grad and not self._attached:
                 train = system.function.embed(self.members[number].solved.x, own[0], system.origin)[0]
             product = system.products(collective=False).multiply(coefficients, test, train, weights[number])
             return product.unflatten(0, points.shape[:2])
@@ -234,13 +233,19 @@ def _check_rows_are_independent(
     model: Any, inputs: list[Tensor], prior: Any, run: _Run, kwargs: dict
 ) -> None:
     """Test inputs go through `forward` on their own, which is right only if no row sees the others."""
-    x = _kernel_tensors(prior)[0]
+
+    def rows_of(distribution: Any) -> list[Tensor]:
+        x, hyperparameters = _kernel_tensors(distribution)
+        return [distribution.loc[..., None], x, hyperparameters[..., None, :]]
+
+    wholes = rows_of(prior)
     with torch.no_grad():
         try:
-            few = _prior(model, [tensor[..., :3, :] for tensor in inputs], run, kwargs)
-            pairs = [(few.loc[..., None], prior.loc[..., None]), (_kernel_tensors(few)[0], x)]
-            heads = [(part, whole[..., : part.shape[-2], :], whole) for part, whole in pairs]
-            coupled = any((a - b).abs().max() > 1e-3 * whole.abs().max() for a, b, whole in heads)
+            parts = rows_of(_prior(model, [tensor[..., :3, :] for tensor in inputs], run, kwargs))
+            coupled = any(
+                (part - whole[..., : part.shape[-2], :]).abs().max() > 1e-3 * whole.abs().max()
+                for part, whole in zip(parts, wholes, strict=True)
+            )
         except (RuntimeError, IndexError):
             coupled = True
     if coupled:
