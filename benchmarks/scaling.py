@@ -52,7 +52,7 @@ def _rank(rank, ranks, folder, rows, options):
     problem, steps = _problem(rows), _count_traffic()
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = resident_gb("VmRSS")
-    report = _solve(problem, process_group=dist.group.WORLD, **options)
+    report = _solve(problem, **{"process_group": dist.group.WORLD} | options)
     figures = {"ranks": ranks, "rows": rows, "passes": report.passes, "seconds": report.seconds}
     figures |= {
         "median bytes a step": sorted(steps)[len(steps) // 2],
@@ -70,10 +70,14 @@ def _launch(ranks, rows, **options):
 
 
 def ranks(arguments):
-    """One and two single-thread Gloo ranks, to the default tolerance."""
-    table, results = Table(), [_launch(count, arguments.rows or 100_000) for count in (1, 2)]
-    for figures in results:
-        table.add(figures | {"speed-up": results[0]["seconds"] / figures["seconds"]})
+    """One and two single-thread Gloo ranks. Two whole solves at once show the most that two cores give."""
+    table, rows = Table(), arguments.rows or 100_000
+    one, two, apart = _launch(1, rows), _launch(2, rows), _launch(2, rows, process_group=None)
+    for label, figures, solves in (("one rank", one, 1), ("two ranks", two, 1), ("two solves", apart, 2)):
+        speed_up = solves * one["seconds"] / figures["seconds"]
+        table.add(
+            {"run": label, "passes": figures["passes"], "seconds": figures["seconds"], "speed-up": speed_up}
+        )
 
 
 def traffic(arguments):
