@@ -20,7 +20,7 @@ _compiled: set[tuple] = set()
 def _formula(layout: Layout, scales: Tensor, a: Tensor, b: Tensor) -> Any:
     from pykeops.torch import LazyTensor
 
-    terms = []
+    terms, third = [], LazyTensor(scales.new_full((1,), 1 / 3))  # KeOps rounds a literal third to float32.
     for index, factors in enumerate(layout):
         term = LazyTensor(scales[index : index + 1].clone())
         for factor in factors:
@@ -34,7 +34,7 @@ def _formula(layout: Layout, scales: Tensor, a: Tensor, b: Tensor) -> Any:
                 r = u.sqdist(v).sqrt()
                 term = term * (-r).exp()
                 if factor.profile != MATERN12:
-                    term = term * (1 + r if factor.profile == MATERN32 else (3 + r * (3 + r)) / 3)
+                    term = term * (1 + r if factor.profile == MATERN32 else 1 + r + third * r * r)
         terms.append(term)
     return sum(terms[1:], terms[0])
 
