@@ -12,7 +12,6 @@ from harness import Table, clock, exact_posterior, run, short_solves
 from problems import load
 
 from gpytorch_adasap import AdasapLinearOperator
-from gpytorch_adasap.kernels._features import PriorDraws
 from gpytorch_adasap.solvers import PCG, SDD, Adasap, _solve
 
 SAMPLES, PASSES = 64, 20
@@ -43,7 +42,7 @@ def _curve(data, solver):
     system = _operator(data, solver, max_passes=PASSES)._systems()[1][0]
     function, rng, noise = system.function, np.random.default_rng(0), data.hyper["noise"]
     test, _ = function.embed(data.x_test, _operator(data, solver)._kernel.hyperparameters, system.origin)
-    prior = PriorDraws(function.layout, system.coefficients.float(), SAMPLES, 2048, rng, test[0])
+    prior = system.prior_draws(SAMPLES, rng)
     observed = prior(system.points) + noise**0.5 * torch.from_numpy(
         rng.standard_normal((len(data.x), SAMPLES))
     )

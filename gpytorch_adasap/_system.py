@@ -15,6 +15,8 @@ from ._checks import check_finite, check_noise
 from .distributed._matrix import KernelMatrix
 from .distributed._products import Products
 from .distributed._team import Team
+from .kernels._expression import Expression
+from .kernels._features import PriorDraws
 from .kernels._function import KernelFunction, centre
 from .settings import _Run
 from .solvers._projections import Projections
@@ -81,6 +83,15 @@ class System:
     def products(self, collective: bool = True, dtype: torch.dtype | None = None) -> Products:
         dtype = dtype or (torch.float64 if self.refined else product_dtype(self.function, self.dtype))
         return Products(self.function, self.team if collective else self.team.alone(), dtype)
+
+    def prior_draws(self, count: int, rng: np.random.Generator, gaussian: bool = True) -> PriorDraws:
+        """Functions of covariance K. Only an `Expression` has the random features for them."""
+        assert isinstance(self.function, Expression)
+        like, features = (
+            self.coefficients.detach().to(self.team.home, self.dtype),
+            self.run._options.num_features,
+        )
+        return PriorDraws(self.function.layout, like, count, features, rng, self.points.detach()[0], gaussian)
 
     def noise_tolerances(self, rhs: Tensor) -> ndarray:
         """Tolerances that also keep the residual well under the noise, for answers that live at its scale."""

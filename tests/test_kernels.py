@@ -111,6 +111,44 @@ def test_skipped_entries_stay_under_their_bound(name):
     assert (lost <= (exact * (exact < 1e-4)).sum(1) + 1e-10).all()
 
 
+def test_a_sum_skips_only_what_every_term_finds_negligible():
+    kernel = (matern(1.5, 0.5, active_dims=[0]) + rbf(1.0, active_dims=[1]) * matern(0.5, 9.0)).double()
+    function, points, coefficients = embedded(kernel, 60 * torch.rand(1500, 2).double())
+    points = points[KdTree.build(points.numpy(), 64).order]
+    engine, sources = function.engine(coefficients, CPU), points[700:740]
+    exact, out = function.evaluate(coefficients, sources, points), torch.zeros(40, 1500).double()
+    engine.accumulate(out, engine.prepare(points, torch.float64), sources, torch.eye(40), 1e-4)
+    assert (out == 0).any() and (out - exact).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("dims", [1, 2])
+def test_float32_products_keep_their_digits_far_from_the_origin(dims):
+    x = torch.rand(3000, dims).double()
+    function, points, coefficients = embedded(matern(1.5, 0.01 ** (1 / dims)).double(), x)
+    points = points[KdTree.build(points.numpy(), 64).order] + 1e4
+    engine, rhs = function.engine(coefficients, CPU), torch.randn(3000, 2).double()
+    shuffled, out = torch.randperm(3000), torch.zeros(2, 3000).double()
+    engine.accumulate(out, engine.prepare(points, torch.float32), points[shuffled], rhs, 1e-12)
+    assert relative(out.T, function.evaluate(coefficients, points, points[shuffled]) @ rhs) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_compiled_factors_match_cholesky(seed):
+    rng, dtype = np.random.default_rng(seed), (torch.float32, torch.float64)[seed // 8]
+    count, sizes = rng.integers(150) * (seed % 3 > 0), rng.integers(1, 200, rng.integers(1, 5)).tolist()
+    kernel, x = scrambled(list(FUSED)[seed % 8]), 3 * torch.rand(count + 200 * len(sizes), 4).double()
+    function, points, coefficients = embedded(kernel, x)
+    noise = 0.05 + torch.rand(len(x)).double()
+    matrix = dense(kernel, x) + noise.diag()
+    pivot_factor = torch.linalg.cholesky(matrix[:count, :count])
+    factorise = function.engine(coefficients, CPU).factoriser(points[:count], pivot_factor, 200, dtype)
+    found = factorise(points[count:].view(len(sizes), 200, -1), noise[count:].view(-1, 200), sizes)
+    for index, (size, factor) in enumerate(zip(sizes, found, strict=True)):
+        rows = torch.cat([torch.arange(count), count + 200 * index + torch.arange(size)])
+        expected = torch.linalg.cholesky(matrix[rows][:, rows])[count:, count:]
+        assert relative(factor, expected) < (1e-4 if dtype == torch.float32 else 1e-6)
+
+
 def test_float32_diagonal_is_exact():
     function, points, coefficients = embedded(kernels.MaternKernel(0.5), 100 * torch.randn(100, 5))
     assert (function.engine(coefficients, CPU).block(points, points, torch.float32).diagonal() == 1).all()

@@ -174,6 +174,12 @@ def test_short_lengthscales_skip_tiles_and_stay_true():
     assert_true_report(kernel, x, 0.01, y, *solved(kernel, x, 0.01, y))
 
 
+def test_repeated_rows_without_noise_get_jittered_blocks():
+    kernel, (x, y) = matern(0.5).double(), data(300)
+    x, y = x.repeat(2, 1), y.repeat(2)
+    assert_true_report(kernel, x, 0.0, y, *solved(kernel, x, 0.0, y))
+
+
 def test_progress_bar(capsys):
     x, y = data()
     solved(matern(), x, 0.1, y)

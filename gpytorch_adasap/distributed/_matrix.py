@@ -72,6 +72,22 @@ class KernelMatrix:
         block.diagonal().add_(self.noise_at(rows))
         return block
 
+    def factoriser(
+        self, pivots: ndarray, pivot_factor: Tensor, block_size: int, dtype: torch.dtype
+    ) -> Callable[[list[ndarray]], list[Tensor]] | None:
+        """From blocks of rows to the unchecked factors of their Schur complements, if the back end can."""
+        factorise = self._home_engine.factoriser(self.points_at(pivots), pivot_factor, block_size, dtype)
+        if factorise is None:
+            return None
+
+        def factors(blocks: list[ndarray]) -> list[Tensor]:
+            sizes = [len(rows) for rows in blocks]
+            rows = np.concatenate([np.resize(rows, max(sizes)) for rows in blocks])
+            shape = len(blocks), max(sizes)
+            return factorise(self.points_at(rows).view(*shape, -1), self.noise_at(rows).view(shape), sizes)
+
+        return factors
+
     def block_product(
         self, rows: ndarray, columns: ndarray, dtype: torch.dtype
     ) -> Callable[[Tensor], Tensor]:
@@ -145,6 +161,10 @@ class KernelMatrix:
             route = self.placement.route(rows)
             self.subtract_columns([(target, 1.0)], route, values, dtype, negligible)
         return target
+
+    def product(self, weights: Columns, dtype: torch.dtype) -> Columns:
+        """(K + D) @ weights."""
+        return self.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
 
     def rows_product(self, route: Route, weights: Columns) -> Tensor:
         """(K + D)[route.rows] @ weights, in float64."""

@@ -1,10 +1,14 @@
 """What every back end provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+# From the points and noise of some blocks, padded to one length, and their sizes, to their lower factors.
+Factoriser = Callable[[Tensor, Tensor, list[int]], list[Tensor]]
 
 
 class Engine(ABC):
@@ -17,6 +21,12 @@ class Engine(ABC):
     def can_skip(self, points: Tensor, negligible: float) -> bool:
         """Whether some entries among these points may go unevaluated, so that their order matters."""
         return False
+
+    def factoriser(
+        self, pivots: Tensor, pivot_factor: Tensor, block_size: int, dtype: torch.dtype
+    ) -> Factoriser | None:
+        """A quicker way than LAPACK's to the Cholesky factors of blocks given the pivots, if there is one."""
+        return None
 
     @abstractmethod
     def accumulate(self, out: Tensor, prepared: Any, sources: Tensor, rhs: Tensor, negligible: float) -> None:

@@ -5,13 +5,13 @@ and streams the sources past it. Each row of `factors` is (profile, first featur
 A call handles every `workers`-th panel, so that threads share the work evenly when most is skipped.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from numpy import ndarray
 
+from ._jit import compiled, helper, inlined, scratch
 from ._layout import DOT, GAUSSIAN, MATERN12, MATERN32
 from ._simd import (
     at_most,
@@ -32,31 +32,22 @@ CHUNK = 64  # Sources whose kernel values share the first-level cache.
 FLUSH = 16  # Chunks summed in the working precision before they join the float64 total.
 
 
-def _compiled(**options: Any) -> Callable[[Any], Any]:
-    def decorate(function: Any) -> Any:
-        try:
-            return numba.njit(nogil=True, error_model="numpy", cache=True, **options)(function)
-        except RuntimeError:  # No folder for the cache is writable.
-            return numba.njit(nogil=True, error_model="numpy", **options)(function)
-
-    return decorate
-
-
-_inlined = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False)
-_helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
-
-
-@_compiled()
+@compiled()
 def pack(points: ndarray, panels: ndarray, boxes: ndarray, extent: ndarray) -> None:
-    """Fill the panels, padded with the last point, their bounding boxes, and the box of them all."""
+    """Fill the panels, padded with the last point, their bounding boxes, and the box of them all.
+
+    If a panel has twice the features of the points, the second half gets what rounding took from the first.
+    """
     extent[0], extent[1] = np.inf, -np.inf
-    count, width = points.shape[0], panels.shape[2]
+    (count, features), width = points.shape, panels.shape[2]
     for panel in range(panels.shape[0]):
-        for feature in range(points.shape[1]):
+        for feature in range(features):
             low, high = np.inf, -np.inf
             for lane in range(width):
                 value = points[min(panel * width + lane, count - 1), feature]
                 panels[panel, feature, lane] = value
+                if panels.shape[1] > features:
+                    panels[panel, features + feature, lane] = value - panels[panel, feature, lane]
                 low, high = min(low, value), max(high, value)
             boxes[panel, 0, feature], boxes[panel, 1, feature] = low, high
             extent[0, feature], extent[1, feature] = (
@@ -65,21 +56,13 @@ def pack(points: ndarray, panels: ndarray, boxes: ndarray, extent: ndarray) -> N
             )
 
 
-@numba.njit(no_cpython_wrapper=True)
-def _scratch(like: ndarray, size: int) -> ndarray:
-    """Uninitialised memory that starts on a cache line."""
-    space = np.empty(size + 16, like.dtype)
-    skip = (-np.int64(space.ctypes.data) % 64) // space.itemsize
-    return space[skip : skip + size]
-
-
-@_inlined
+@inlined
 def _exponent_cap(like: ndarray) -> float:
     # Far below rounding, yet high enough to keep denormals out of the sums.
     return 45.0 if like.itemsize == 4 else 200.0
 
 
-@_inlined
+@inlined
 def _profile(profile: int, separation: Any, cap: float) -> Any:
     if profile == GAUSSIAN:
         return exp_negative(minimum(separation, cap))
@@ -92,7 +75,7 @@ def _profile(profile: int, separation: Any, cap: float) -> Any:
     return fma(fma(r, 1 / 3, 1.0), r, 1.0) * decay
 
 
-@_inlined
+@inlined
 def _slope(profile: int, separation: Any, cap: float) -> Any:
     """The factor's gradient in a target, over the target's offset from the source."""
     if profile == GAUSSIAN:
@@ -106,7 +89,7 @@ def _slope(profile: int, separation: Any, cap: float) -> Any:
     return fma(r, 1 / 3, 1 / 3) * decay
 
 
-@_helper
+@helper
 def _separations(
     targets: ndarray, base: int, sources: ndarray, picked: ndarray, count: int, factor: ndarray, out: ndarray
 ) -> None:
@@ -134,7 +117,7 @@ def _separations(
         store(out, (j + 3) * width, s3)
 
 
-@_helper
+@helper
 def _apply_profile(profile: int, count: int, values: ndarray) -> None:
     if profile != DOT:
         width, cap = lanes(values), _exponent_cap(values)
@@ -148,14 +131,14 @@ def _apply_profile(profile: int, count: int, values: ndarray) -> None:
             store(values, at + width, second)
 
 
-@_helper
+@helper
 def _multiply(values: ndarray, other: ndarray, count: int) -> None:
     width = lanes(values)
     for j in range(count):
         store(values, j * width, load(values, j * width) * load(other, j * width))
 
 
-@_helper
+@helper
 def _entries(
     targets: ndarray,
     base: int,
@@ -186,7 +169,7 @@ def _entries(
     return scales[0] if single else 1.0
 
 
-@_inlined
+@inlined
 def _within_reach(sources: ndarray, panel: int, box: ndarray, factors: ndarray, reach: ndarray) -> int:
     """A bit for each source of a panel that some term does not prove negligible anywhere in the box."""
     width, features = lanes(sources), sources.shape[1]
@@ -203,7 +186,23 @@ def _within_reach(sources: ndarray, panel: int, box: ndarray, factors: ndarray, 
     return near
 
 
-@_helper
+@inlined
+def _box_within_reach(box: ndarray, other: ndarray, factors: ndarray, reach: ndarray) -> bool:
+    """The same test for a whole box of sources, which rules out most panels at a fraction of the cost."""
+    near = True
+    for f in range(len(reach)):
+        squared = 0.0
+        for feature in range(factors[f, 1], factors[f, 2]):
+            squared += max(0.0, box[0, feature] - other[1, feature], other[0, feature] - box[1, feature]) ** 2
+        near &= not squared > reach[f]
+        if f + 1 < len(reach) and factors[f + 1, 3] != factors[f, 3]:
+            if near:
+                break
+            near = True
+    return near
+
+
+@helper
 def _pick(
     sources: ndarray, total: int, box: ndarray, factors: ndarray, reach: ndarray, cursor: int, picked: ndarray
 ) -> tuple[int, int]:
@@ -229,7 +228,29 @@ def _pick(
     return count, cursor
 
 
-@_helper
+@helper
+def _recentre(panels: ndarray, panel: int, box: ndarray, out: ndarray, slot: int) -> None:
+    """Write a panel's offsets from the middle of the box, which keep more digits than its coordinates."""
+    width, features = lanes(panels), box.shape[1]
+    for feature in range(features):
+        at = (2 * panel * features + feature) * width
+        offset = load(panels, at) - (box[0, feature] + box[1, feature]) / 2
+        store(out, (slot * features + feature) * width, offset + load(panels, at + features * width))
+
+
+@helper
+def _recentre_picked(sources: ndarray, picked: ndarray, count: int, box: ndarray, out: ndarray) -> None:
+    """Recentre each panel that holds a picked source, and point the offsets into `out`."""
+    width, last, slot = lanes(sources), -1, -1
+    for j in range(count):
+        row = element(picked, j)
+        if row // width != last:
+            last, slot = row // width, slot + 1
+            _recentre(sources, last, box, out, slot)
+        picked[1, j] = slot * box.shape[1] * width + row % width
+
+
+@helper
 def _contract(values: ndarray, picked: ndarray, count: int, rhs: ndarray, sums: ndarray) -> None:
     """sums += values @ rhs[picked], four columns at a time."""
     width, columns = lanes(values), rhs.shape[1]
@@ -251,7 +272,7 @@ def _contract(values: ndarray, picked: ndarray, count: int, rhs: ndarray, sums: 
         store(sums, c * width, load(sums, c * width) + s0)
 
 
-@_helper
+@helper
 def _flush(sums: ndarray, scale: float, out: ndarray, first: int) -> None:
     width = lanes(sums)
     valid = min(width, out.shape[1] - first)
@@ -262,21 +283,32 @@ def _flush(sums: ndarray, scale: float, out: ndarray, first: int) -> None:
         store(sums, row * width, filled(sums, 0.0))
 
 
-@_compiled()
+@compiled()
 def product(worker: int, workers: int, arguments: tuple) -> None:
     """out += (K(targets, sources) @ rhs).T"""
-    targets, boxes, sources, factors, scales, reach, rhs, out = arguments
+    targets, boxes, sources, factors, scales, reach, extent, rhs, out = arguments
     width, columns = lanes(targets), rhs.shape[1]
-    work = _scratch(targets, 3 * CHUNK * width)
-    sums = _scratch(targets, columns * width)
+    work = scratch(targets, 3 * CHUNK * width)
+    sums = scratch(targets, columns * width)
     sums[:] = 0
     picked = np.zeros((2, CHUNK), np.int64)
+    features, near_targets, near_sources = boxes.shape[2], targets, sources
+    recentres = targets.shape[1] > features
+    if recentres:
+        local = scratch(targets, (CHUNK + 1) * features * width).reshape((CHUNK + 1, features, width))
+        near_targets, near_sources = local[:1], local[1:]
     for panel in range(worker, len(targets), workers):
-        base, cursor, chunks, scale = panel * targets.shape[1] * width, 0, 0, 1.0
+        base, cursor, chunks, scale = 0 if recentres else panel * features * width, 0, 0, 1.0
+        if not _box_within_reach(boxes[panel], extent, factors, reach):
+            continue
+        if recentres:
+            _recentre(targets, panel, boxes[panel], near_targets, 0)
         while cursor < len(rhs):
             count, cursor = _pick(sources, len(rhs), boxes[panel], factors, reach, cursor, picked)
             if count:
-                scale = _entries(targets, base, sources, picked, count, factors, scales, work)
+                if recentres:
+                    _recentre_picked(sources, picked, count, boxes[panel], near_sources)
+                scale = _entries(near_targets, base, near_sources, picked, count, factors, scales, work)
                 _contract(work, picked, count, rhs, sums)
                 chunks += 1
             if chunks == FLUSH or (chunks and cursor >= len(rhs)):
@@ -284,23 +316,45 @@ def product(worker: int, workers: int, arguments: tuple) -> None:
                 chunks = 0
 
 
-@_compiled()
+@helper
+def write_entries(
+    targets: ndarray,
+    panel: int,
+    sources: ndarray,
+    total: int,
+    factors: ndarray,
+    scales: ndarray,
+    work: ndarray,
+    picked: ndarray,
+    out: ndarray,
+    stride: int,
+) -> None:
+    """Write the kernel between a panel and each of the first `total` sources, `stride` entries apart."""
+    width, features = lanes(targets), targets.shape[1]
+    for first in range(0, total, CHUNK):
+        count = min(CHUNK, total - first)
+        for j in range(count):
+            picked[1, j] = (first + j) // width * features * width + (first + j) % width
+        scale = _entries(targets, panel * features * width, sources, picked, count, factors, scales, work)
+        for j in range(count):
+            store(out, (first + j) * stride, load(work, j * width) * scale)
+
+
+@compiled()
 def block(worker: int, workers: int, arguments: tuple) -> None:
-    """out = K(sources, targets), with rows padded to whole panels."""
-    targets, boxes, sources, factors, scales, reach, out = arguments
+    """out = K(sources, targets), flat and with rows padded to whole panels."""
+    targets, sources, factors, scales, out = arguments
     width = lanes(targets)
-    work = _scratch(targets, 3 * CHUNK * width)
-    picked = np.zeros((2, CHUNK), np.int64)
+    work, picked = scratch(targets, 3 * CHUNK * width), np.zeros((2, CHUNK), np.int64)
+    stride = len(targets) * width
     for panel in range(worker, len(targets), workers):
-        base, cursor = panel * targets.shape[1] * width, 0
-        while cursor < len(out):
-            count, cursor = _pick(sources, len(out), boxes[panel], factors, reach, cursor, picked)
-            scale = _entries(targets, base, sources, picked, count, factors, scales, work)
-            for j in range(count):
-                store(out, picked[0, j] * out.shape[1] + panel * width, load(work, j * width) * scale)
+        into = out[panel * width :]
+        write_entries(
+            targets, panel, sources, len(out) // stride, factors, scales, work, picked, into, stride
+        )
 
 
-@_helper
+@helper
 def _cotangents(left: ndarray, picked: ndarray, count: int, right: ndarray, out: ndarray) -> None:
     """out = right[picked] @ left, four sources at a time."""
     width, columns = lanes(left), right.shape[1]
@@ -318,7 +372,7 @@ def _cotangents(left: ndarray, picked: ndarray, count: int, right: ndarray, out:
         store(out, (j + 3) * width, s3)
 
 
-@_helper
+@helper
 def _pull_back(
     targets: ndarray,
     base: int,
@@ -342,14 +396,14 @@ def _pull_back(
         store(sums, at, fma(total, -scale if factor[0] == DOT else scale, load(sums, at)))
 
 
-@_compiled()
+@compiled()
 def gradient(worker: int, workers: int, arguments: tuple) -> None:
     """The gradient of sum(left * (K @ right)) in each target: a row a feature, then a row a scale."""
     targets, boxes, sources, factors, scales, reach, lefts, right, out = arguments
     width, features, cap = lanes(targets), targets.shape[1], _exponent_cap(targets)
     size = CHUNK * width
-    work = _scratch(targets, (2 * len(factors) + 1) * size)
-    sums = _scratch(targets, len(out) * width)
+    work = scratch(targets, (2 * len(factors) + 1) * size)
+    sums = scratch(targets, len(out) * width)
     sums[:] = 0
     picked = np.zeros((2, CHUNK), np.int64)
     for panel in range(worker, len(targets), workers):
@@ -388,19 +442,21 @@ def gradient(worker: int, workers: int, arguments: tuple) -> None:
 
 
 # numba caches no closures, and its parallel loops take no tuples of arrays: one wrapper for each loop.
-@_compiled(parallel=True)
-def threaded_product(workers: int, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> None:
+@compiled(parallel=True)
+def threaded_product(
+    workers: int, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any, i: Any
+) -> None:
     for worker in numba.prange(workers):
-        product(np.int64(worker), workers, (a, b, c, d, e, f, g, h))
+        product(np.int64(worker), workers, (a, b, c, d, e, f, g, h, i))
 
 
-@_compiled(parallel=True)
-def threaded_block(workers: int, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> None:
+@compiled(parallel=True)
+def threaded_block(workers: int, a: Any, b: Any, c: Any, d: Any, e: Any) -> None:
     for worker in numba.prange(workers):
-        block(np.int64(worker), workers, (a, b, c, d, e, f, g))
+        block(np.int64(worker), workers, (a, b, c, d, e))
 
 
-@_compiled(parallel=True)
+@compiled(parallel=True)
 def threaded_gradient(
     workers: int, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any, i: Any
 ) -> None:

@@ -18,7 +18,7 @@ from ..distributed._matrix import KernelMatrix
 
 def energy(matrix: KernelMatrix, vectors: Tensor, dtype: torch.dtype) -> float:
     columns = matrix.placement.scatter(vectors)
-    return -float(columns.dot(matrix.subtract_product(columns.zeros_like(), columns, dtype)).sum())
+    return float(columns.dot(matrix.product(columns, dtype)).sum())
 
 
 def log_distances(matrix: KernelMatrix) -> ndarray:
@@ -27,22 +27,23 @@ def log_distances(matrix: KernelMatrix) -> ndarray:
     return np.log(np.linalg.norm(sample - np.roll(sample, len(sample) // 3, axis=0), axis=1) + 1e-12)
 
 
+def position(matrix: KernelMatrix) -> ndarray:
+    """Coordinates whose L1 distance is a cheap stand-in for how much two matrices differ."""
+    levels = np.log([matrix.scale + 1e-300, float(matrix.noise.mean()) + 1e-300])
+    distances = log_distances(matrix)
+    return np.concatenate([levels, distances / len(distances)])
+
+
 @dataclass(frozen=True)
 class Waypoint:
     matrix: KernelMatrix
+    position: ndarray
     weights: Tensor  # Of the step's solve, to start a later one.
     draws: Tensor
     energy: float  # Of the draws, under their own matrix.
+    solved: bool  # Whether the draws are the last columns of the weights, as continuation needs.
     logdet: float = math.nan
     error: float = 0.0  # A row's share of what continuation may have added since the last fresh estimate.
-
-    def distance(self, matrix: KernelMatrix) -> float:
-        """A cheap stand-in for how much two matrices differ."""
-        levels = [np.log([m.scale + 1e-300, float(m.noise.mean()) + 1e-300]) for m in (self.matrix, matrix)]
-        return float(
-            np.abs(levels[0] - levels[1]).sum()
-            + np.abs(log_distances(self.matrix) - log_distances(matrix)).mean()
-        )
 
     def continued(self, to: "Waypoint", onward: float, dtype: torch.dtype) -> tuple[float, float]:
         """The logdet and error at `to`. `onward` is the energy of our draws under its matrix."""
@@ -50,6 +51,5 @@ class Waypoint:
         if not (0 < forward < math.inf and 0 < backward < math.inf):
             return math.nan, math.inf
         variance = abs(math.log(forward * backward))
-        return self.logdet + self.matrix.size * math.log(
-            forward / backward
-        ) / 2, self.error + variance**1.5 / 6
+        change = self.matrix.size * math.log(forward / backward) / 2
+        return self.logdet + change, self.error + variance**1.5 / 6

@@ -52,7 +52,7 @@ def lanczos(
     for _ in range(max(1, int(options.max_passes))):
         if with_draws:
             basis.append(solved.stored(dtype).mul_(safe_ratio(first, size).sqrt()))
-        image = matrix.subtract_product(direction.zeros_like(), direction, dtype).mul_(-1.0)
+        image = matrix.product(direction, dtype)
         energy, alive = direction.dot(image), size > _EXHAUSTED * first
         if not (energy[alive] > 0).all():
             raise IndefiniteError("The kernel matrix plus noise is not positive definite.")

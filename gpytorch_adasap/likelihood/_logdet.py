@@ -8,6 +8,7 @@ from torch import Tensor
 from .._system import System
 from ..solvers import Adasap
 from ..solvers._blocks import Plan
+from ..solvers._sizes import automatic_sizes
 from ..solvers._solve import full_precision
 from ._continuation import log_distances
 from ._lanczos import lanczos
@@ -37,16 +38,16 @@ class LogdetEstimator:
         self._planned: tuple[Plan, ndarray] | None = None
 
     def _plan(self, system: System) -> Plan:
-        distances = log_distances(system.matrix)
-        fresh = Adasap()._plan(system.matrix, np.random.default_rng(self.seed))
+        distances, rng = log_distances(system.matrix), np.random.default_rng(self.seed)
+        block_size, pivots = automatic_sizes(system.matrix, rng, all_kept=True)
         if self._planned is not None:
             plan, then = self._planned
-            if system.team.leading(
-                int(np.std(distances - then) < _DISTORTION and len(plan.pivots) >= len(fresh.pivots))
-            ):
+            suits = np.std(distances - then) < _DISTORTION and len(plan.pivots) >= pivots
+            if system.team.leading(int(suits)):
                 return plan
-        self._planned = fresh, distances
-        return fresh
+        plan = Plan.draw(system.size, block_size, pivots, rng)
+        self._planned = plan, distances
+        return plan
 
     def __call__(self, system: System, with_draws: bool) -> tuple[float, Tensor]:
         """The value, and if wanted, draws of covariance (K + D)⁻¹."""

@@ -20,11 +20,9 @@ class LeafPreconditioner:
     def __init__(self, projections: Projections, rng: np.random.Generator, dtype: torch.dtype) -> None:
         self._matrix, self._pivots, self._dtype = projections.matrix, projections.pivots, dtype
         team, partition = self._matrix.team, projections.planned(rng)
-        self._leaves = [
-            (torch.from_numpy(partition.leaves[leaf]), projections.factor(partition, leaf))
-            for leaf in range(team.rank, len(partition.leaves), team.ranks)
-        ]
-        factors = [factor for _, factor in self._leaves]
+        own = projections.factors(partition, range(team.rank, len(partition.leaves), team.ranks))
+        self._leaves = [(torch.from_numpy(partition.leaves[leaf]), factor) for leaf, factor in own.items()]
+        factors = list(own.values())
         factors += [self._pivots.factor] if self._pivots and team.rank == 0 else []
         empty = torch.empty(0, dtype=torch.float64, device=team.home)
         variances = torch.cat([empty, *(factor.diagonal().double().square() for factor in factors)])

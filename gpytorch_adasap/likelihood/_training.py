@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from .._checks import IndefiniteError
 from .._system import System
 from ..kernels._expression import Expression
-from ..kernels._features import PriorDraws
 from ..solvers._solve import Solution
-from ._continuation import Waypoint
+from ._continuation import Waypoint, position
 from ._logdet import LogdetEstimator, unchecked_dtype
 
 _SOLVED_ROWS = 5000  # From here, a Lanczos run at every step costs much more than solving for the draws.
@@ -36,14 +36,14 @@ class Training:
         self._waypoints: list[Waypoint] = []
 
     def step(self, system: System, rhs: Tensor) -> Step:
-        near = None
+        near, place = None, position(system.matrix)
         if self._waypoints:
-            nearest = np.argmin([waypoint.distance(system.matrix) for waypoint in self._waypoints])
+            nearest = np.argmin([np.abs(waypoint.position - place).sum() for waypoint in self._waypoints])
             self._waypoints.append(near := self._waypoints.pop(system.team.leading(int(nearest))))
         if system.requires_grad and system.size >= _SOLVED_ROWS and isinstance(system.function, Expression):
-            here, residual = self._by_solving(system, system.function, rhs, near)
+            here, residual = self._by_solving(system, rhs, near, place)
         else:
-            here, residual = self._by_lanczos(system, rhs, near)
+            here, residual = self._by_lanczos(system, rhs, near, place)
         system.matrix.workspace.clear()
         self._waypoints = [*self._waypoints, here][-_WAYPOINTS:]
         width, count = rhs.shape[1], here.draws.shape[1]
@@ -51,24 +51,24 @@ class Training:
         draws = here.draws * (system.size * count / here.energy) ** 0.5 if count else here.draws
         return Step(here.weights[:, :width], residual[:, :width], here.logdet, draws)
 
-    def _by_lanczos(self, system: System, rhs: Tensor, near: Waypoint | None) -> tuple[Waypoint, Tensor]:
+    def _by_lanczos(
+        self, system: System, rhs: Tensor, near: Waypoint | None, place: ndarray
+    ) -> tuple[Waypoint, Tensor]:
         value, draws = self._estimator(system, system.requires_grad)
         weights, residual = _solve(system, rhs, near)[:2] if rhs.shape[1] else (rhs, rhs)
-        return Waypoint(system.matrix, weights, draws, draws.numel(), value), residual
+        return Waypoint(system.matrix, place, weights, draws, draws.numel(), False, value), residual
 
     def _by_solving(
-        self, system: System, function: Expression, rhs: Tensor, near: Waypoint | None
+        self, system: System, rhs: Tensor, near: Waypoint | None, place: ndarray
     ) -> tuple[Waypoint, Tensor]:
-        width, probes = rhs.shape[1], self._probes(system, function)
-        continues = (
-            near is not None and torch.equal(near.weights[:, width:], near.draws) and near.draws.numel()
-        )
+        width, probes = rhs.shape[1], self._probes(system)
+        continues = near is not None and near.solved and near.weights.shape[1] == width + probes.shape[1]
         # First, since a singular matrix shows there long before a solve gives up.
         value, error = (math.nan, math.inf) if continues else (self._estimator(system, False)[0], 0.0)
         solution = _solve(system, torch.cat([rhs, probes], dim=1), near)
         draws = solution.weights[:, width:]
         own = float((draws * (probes - solution.residual[:, width:])).sum())
-        here = Waypoint(system.matrix, solution.weights, draws, own)
+        here = Waypoint(system.matrix, place, solution.weights, draws, own, True)
         if near is not None and continues:
             onward = float(solution.start_energies[width:].sum())
             value, error = near.continued(here, onward, unchecked_dtype(system))
@@ -76,15 +76,11 @@ class Training:
             value, error = self._estimator(system, False)[0], 0.0
         return replace(here, logdet=value, error=error), solution.residual
 
-    def _probes(self, system: System, function: Expression) -> Tensor:
+    def _probes(self, system: System) -> Tensor:
         """Of covariance K + D, from the same random numbers at every step."""
         signs, matrix = self._estimator.signs, system.matrix
         rng = np.random.default_rng([self._estimator.seed, 4])
-        like = matrix.coefficients.to(system.team.home, system.dtype)
-        features = system.run._options.num_features
-        prior = PriorDraws(
-            function.layout, like, signs.shape[1], features, rng, system.points[0], gaussian=False
-        )
+        prior = system.prior_draws(signs.shape[1], rng, gaussian=False)
         return system.team.broadcast(prior(matrix.points) + matrix.noise.sqrt()[:, None] * signs)
 
 

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from .._system import System
 from ..kernels._expression import Expression
-from ..kernels._features import PriorDraws
 from ..solvers._solve import WarmStart
 
 
@@ -30,10 +29,7 @@ class Paths:
         self._system, self.seed = system, system.team.leading(seed)
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
         rng = np.random.default_rng([self.seed, 3])
-        like = self._coefficients.to(system.team.home, system.dtype)
-        self.prior = PriorDraws(
-            system.function.layout, like, count, system.run._options.num_features, rng, self._points[0]
-        )
+        self.prior = system.prior_draws(count, rng)
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         observed.mul_(system.noise.detach().sqrt()[:, None]).add_(self.prior(self._points))
         observed = system.team.broadcast(observed)

@@ -15,8 +15,8 @@ def uniform_blocks(rows: ndarray, size: int, rng: np.random.Generator) -> list[n
 
 
 def tree_leaves(geometry: ndarray, rows: ndarray, size: int, rng: np.random.Generator) -> list[ndarray]:
-    """The leaves of a fresh random projection tree, with about `size` rows each."""
-    leaves, pending = [], [(rows, max(1, round(len(rows) / size)))]
+    """The leaves of a fresh random projection tree, of equal sizes up to `size`."""
+    leaves, pending = [], [(rows, -(-len(rows) // size))]
     while pending:
         rows, count = pending.pop()
         if count == 1:

@@ -64,7 +64,7 @@ class _Conjugate:
             # Conjugating explicitly withstands rounded products better than the classical ratio does.
             old_direction, old_image, old_energy = self._last
             direction.add_(old_direction, -safe_ratio(direction.dot(old_image), old_energy))
-        image = matrix.subtract_product(direction.zeros_like(), direction, self._job.dtype).mul_(-1.0)
+        image = matrix.product(direction, self._job.dtype)
         energy = direction.dot(image)
         length = safe_ratio(direction.dot(self.residual), energy)
         self.weights.add_(direction, length)

@@ -1,5 +1,7 @@
 """The rows that every block shares, and the dense factors around them."""
 
+from functools import cached_property
+
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -11,9 +13,18 @@ _LOADINGS_BYTES = 1 << 28
 _PANEL = 256
 
 
+def _least_jitter(block: Tensor, scale: float) -> float:
+    return torch.finfo(block.dtype).eps * (scale or 1.0) * len(block)
+
+
+def is_sound(factor: Tensor, scale: float) -> bool:
+    """Whether no step of a factorisation failed, or was lost in rounding."""
+    return bool(factor.diagonal().min() ** 2 > _least_jitter(factor, scale) / 8)
+
+
 def cholesky(block: Tensor, scale: float) -> Tensor:
     """Factorise from the upper triangle, with as little jitter as it takes. Jitter only damps a step."""
-    jitter = torch.finfo(block.dtype).eps * (scale or 1.0) * len(block)
+    jitter = _least_jitter(block, scale)
     while True:
         # The transposed view is already in LAPACK's order.
         factor, failed = torch.linalg.cholesky_ex(block.T)
@@ -39,10 +50,13 @@ class Pivots:
         self.matrix, self.rows, self.dtype = matrix, rows, dtype
         self.route = matrix.placement.route(rows)
         self.factor = cholesky(matrix.square(rows, torch.float64), matrix.scale)
-        identity = torch.eye(len(rows), dtype=dtype, device=self.factor.device)
-        self._inverse = torch.linalg.solve_triangular(self.factor.to(dtype), identity, upper=False).T
         self._loadings: Tensor | None = None
         self._known = torch.zeros(matrix.size, dtype=torch.bool, device="cpu")
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        identity = torch.eye(len(self.rows), dtype=self.dtype, device=self.factor.device)
+        return torch.linalg.solve_triangular(self.factor.to(self.dtype), identity, upper=False).T
 
     def solve(self, rhs: Tensor) -> Tensor:
         return solve_with(self.factor, rhs)

@@ -1,7 +1,7 @@
 """Projections onto the equations of one block and of the pivots."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..distributed._columns import Columns, Route
 from ..distributed._matrix import KernelMatrix
 from ._blocks import Plan, agreed_leaves, uniform_blocks
 from ._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
-from ._pivots import Pivots, cholesky, solve_with
+from ._pivots import Pivots, cholesky, is_sound, solve_with
 from ._protocol import Job
 
 _FACTOR_BYTES = 1 << 28
@@ -56,6 +56,8 @@ class Projections:
         )
         self.dtype = torch.float32 if loose else torch.float64
         self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
+        pivot_factor = self.pivots.factor if self.pivots else matrix.noise.new_empty(0, 0)
+        self._factoriser = matrix.factoriser(plan.pivots, pivot_factor, plan.block_size, self.dtype)
         size = _PARTITIONS * matrix.size * plan.block_size * self.dtype.itemsize
         self._reuses = tree and preconditioner == "exact" and size <= _FACTOR_BYTES * matrix.team.ranks
         self._kept: dict[int, Partition] = {}
@@ -109,13 +111,16 @@ class Projections:
             self._kept[slot] = partition
         return partition
 
-    def factor(self, partition: Partition, leaf: int) -> Tensor:
-        if leaf in partition.factors:
-            return partition.factors[leaf]
-        factor = self._factorise(partition.leaves[leaf])
-        if partition.keeps:
-            partition.factors[leaf] = factor
-        return factor
+    def factors(self, partition: Partition, leaves: Sequence[int]) -> dict[int, Tensor]:
+        found = partition.factors if partition.keeps else {}
+        if missing := [leaf for leaf in leaves if leaf not in found]:
+            blocks = [partition.leaves[leaf] for leaf in missing]
+            quick = self._factoriser(blocks) if self._factoriser else [None] * len(blocks)
+            for leaf, rows, factor in zip(missing, blocks, quick, strict=True):
+                if factor is None or not is_sound(factor, self.matrix.scale):
+                    factor = self._factorise(rows)
+                found[leaf] = factor
+        return {leaf: found[leaf] for leaf in leaves}
 
     def _factorise(self, rows: ndarray) -> Tensor:
         schur = self.matrix.square(rows, self.dtype)
@@ -152,20 +157,16 @@ class Projections:
             return
         # Each rank factorises its own share of a group, and so all of them work at once.
         group = _LOOKAHEAD * team.ranks
-        order = job.rng.permutation(-(-len(leaves) // team.ranks))[:, None] * team.ranks + np.arange(
-            team.ranks
-        )
+        turns = job.rng.permutation(-(-len(leaves) // team.ranks))
+        order = turns[:, None] * team.ranks + np.arange(team.ranks)
         order = order[order < len(leaves)]
         for first in range(0, len(order), group):
             chosen = order[first : first + group].tolist()
-            factors = {
-                leaf: functools.partial(solve_with, self.factor(partition, leaf))
-                for leaf in chosen
-                if leaf % team.ranks == team.rank
-            }
+            own = self.factors(partition, [leaf for leaf in chosen if leaf % team.ranks == team.rank])
+            solves = {leaf: functools.partial(solve_with, factor) for leaf, factor in own.items()}
             for leaf in chosen:
                 block = partition.blocks.get((leaf, job.dtype))
-                block = block or self._block(job.dtype, leaves[leaf], factors.get(leaf), leaf % team.ranks)
+                block = block or self._block(job.dtype, leaves[leaf], solves.get(leaf), leaf % team.ranks)
                 if partition.keeps:
                     partition.blocks[leaf, job.dtype] = block
                 yield block

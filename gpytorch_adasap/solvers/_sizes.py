@@ -8,10 +8,13 @@ from ._blocks import Plan
 
 _LARGEST = 2048
 _SHARE = 8  # No block starts above 1 / 8 of the rows.
+_SKIPPED = 1e-11  # About where a pass cuts the kernel off.
 
 
-def automatic_sizes(matrix: KernelMatrix, rng: np.random.Generator) -> tuple[int, int]:
-    """The block size and the number of pivots."""
+def automatic_sizes(
+    matrix: KernelMatrix, rng: np.random.Generator, all_kept: bool = False
+) -> tuple[int, int]:
+    """The block size and the number of pivots. Blocks stay small if their factors will be `all_kept`."""
     size, on_cpu = matrix.size, matrix.team.home.type == "cpu"
     # A GPU needs more work a step to hide its launches.
     block_size = max(1, min(512 if on_cpu else _LARGEST, size // _SHARE))
@@ -19,12 +22,19 @@ def automatic_sizes(matrix: KernelMatrix, rng: np.random.Generator) -> tuple[int
     if size <= _SHARE * 512:
         return block_size, pivots
     rows, columns = np.split(rng.choice(size, 1280, replace=False), [256])
-    correlation = float(matrix.block(rows, columns, torch.float64).abs().mean()) / (matrix.scale or 1.0)
-    neighbours = matrix.team.leading(int(min(1.0, correlation) * size))
+    correlations = matrix.block(rows, columns, torch.float64).abs() / (matrix.scale or 1.0)
+    neighbours = matrix.team.leading(int(min(1.0, float(correlations.mean())) * size))
     if neighbours * pivots > 4 * size:
         return block_size, pivots
     # A typical point is far from all pivots, so they would carry nothing. Leaves need only span neighbours.
-    return (256 if on_cpu and neighbours < 512 else block_size), 0
+    if not on_cpu:
+        return block_size, 0
+    if all_kept:
+        return (256 if neighbours < 512 else block_size), 0
+    # Larger leaves save passes. A row costs b² / 3 flops to factorise, and some 40 for each unskipped entry.
+    unskipped = float((correlations > _SKIPPED).double().mean()) * size if matrix.can_skip else size
+    affordable = matrix.team.leading(int(6 * unskipped**0.5) // 128 * 128)
+    return min(max(block_size, affordable), 2 * block_size, size // _SHARE), 0
 
 
 def enlarged(matrix: KernelMatrix, plan: Plan, rng: np.random.Generator) -> Plan | None:

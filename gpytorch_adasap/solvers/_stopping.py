@@ -83,7 +83,7 @@ class Convergence:
         dtype = self.dtype if self._tolerances.min() > _FLOAT32_NOISE else torch.float64
         trusted = image is None and dtype == torch.float64
         if image is None:
-            image = self._matrix.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
+            image = self._matrix.product(weights, dtype)
         energy = weights.dot(image)
         if not (energy.isfinite() & (energy >= 0)).all():
             return energy
