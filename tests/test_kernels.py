@@ -199,6 +199,15 @@ def test_prior_draws_have_the_kernel_as_covariance(name):
     assert (draws @ draws.T / 6000 - expected).abs().max() < 0.08 * expected.diagonal().max()
 
 
+@pytest.mark.parametrize(("dtype", "bound"), [(torch.float32, 2e-5), (torch.float64, 1e-11)])
+@pytest.mark.parametrize("name", ["matern32", "sum", "linear"])
+def test_compiled_prior_draws_equal_the_differentiable_ones(name, dtype, bound):
+    function, points, coefficients = embedded(scrambled(name), torch.rand(150, 4).double())
+    prior = PriorDraws(function.layout, coefficients.to(dtype), 43, 150, np.random.default_rng(0), points[0])
+    assert relative(prior(points), prior(points.clone().requires_grad_())) < bound
+    assert prior(points[:0]).shape == (0, 43)
+
+
 def test_tree_locates_its_own_points():
     points = np.random.default_rng(0).normal(size=(1000, 3))
     tree = KdTree.build(points, 64)

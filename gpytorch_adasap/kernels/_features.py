@@ -19,6 +19,7 @@ from ._layout import DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, RATIONAL, Fact
 _SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
 _FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
 _PHASES_PER_CHUNK = 1 << 19
+_FUSED_ROWS = 4096
 
 
 def _tail_probabilities(count: int, depth: float, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
@@ -59,12 +60,20 @@ class _TermDraws:
         exact = points.new_ones(len(points), 1)
         for cut in self.finite:
             exact = (exact[:, :, None] * points[:, None, cut]).flatten(1)
-        draws, stationary = [], points[:, self.columns]
+        waves = self._waves(points[:, self.columns]).unflatten(2, (exact.shape[1], -1))
+        return (waves * exact[:, :, None]).sum(2).transpose(0, 1).flatten(1)
+
+    def _waves(self, points: Tensor) -> Tensor:
+        """(sets, points, finite features × draws of a set)"""
+        if points.is_cpu and not points.requires_grad:
+            from ._fused_waves import sum_waves  # Importing numba takes a noticeable time.
+
+            return sum_waves(points, self.frequencies, self.weights)
+        waves = []
         for frequencies, (cosines, sines) in zip(self.frequencies, self.weights, strict=True):
-            phase = stationary @ frequencies
-            waves = torch.addmm(phase.cos() @ cosines, phase.sin(), sines)
-            draws.append((waves.unflatten(1, (exact.shape[1], -1)) * exact[:, :, None]).sum(1))
-        return torch.cat(draws, dim=1)
+            phase = points @ frequencies
+            waves.append(torch.addmm(phase.cos() @ cosines, phase.sin(), sines))
+        return torch.stack(waves)
 
 
 class PriorDraws:
@@ -125,6 +134,7 @@ class PriorDraws:
                 points.device
             )
         out = points.new_empty(len(points), self._count, dtype=like.dtype)
-        for chunk, into in zip(points.split(self._rows), out.split(self._rows), strict=True):
+        rows = _FUSED_ROWS if like.is_cpu else self._rows
+        for chunk, into in zip(points.split(rows), out.split(rows), strict=True):
             into.copy_(self._chunk(chunk.to(like)))
         return out

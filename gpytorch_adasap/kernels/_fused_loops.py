@@ -1,7 +1,7 @@
-"""The compiled loops of the CPU back end.
+"""The compiled kernel products of the CPU back end.
 
-Points are stored in panels of shape (features, lanes). A loop holds one panel of targets in SIMD lanes
-and streams the sources past it. Each row of `factors` is (profile, first feature, end feature, term).
+A loop holds one panel of targets in SIMD lanes and streams the sources past it.
+Each row of `factors` is (profile, first feature, end feature, term).
 A call handles every `workers`-th panel, so that threads share the work evenly when most is skipped.
 """
 
@@ -30,30 +30,6 @@ from ._simd import (
 
 CHUNK = 64  # Sources whose kernel values share the first-level cache.
 FLUSH = 16  # Chunks summed in the working precision before they join the float64 total.
-
-
-@compiled()
-def pack(points: ndarray, panels: ndarray, boxes: ndarray, extent: ndarray) -> None:
-    """Fill the panels, padded with the last point, their bounding boxes, and the box of them all.
-
-    If a panel has twice the features of the points, the second half gets what rounding took from the first.
-    """
-    extent[0], extent[1] = np.inf, -np.inf
-    (count, features), width = points.shape, panels.shape[2]
-    for panel in range(panels.shape[0]):
-        for feature in range(features):
-            low, high = np.inf, -np.inf
-            for lane in range(width):
-                value = points[min(panel * width + lane, count - 1), feature]
-                panels[panel, feature, lane] = value
-                if panels.shape[1] > features:
-                    panels[panel, features + feature, lane] = value - panels[panel, feature, lane]
-                low, high = min(low, value), max(high, value)
-            boxes[panel, 0, feature], boxes[panel, 1, feature] = low, high
-            extent[0, feature], extent[1, feature] = (
-                min(extent[0, feature], low),
-                max(extent[1, feature], high),
-            )
 
 
 @inlined
@@ -251,7 +227,7 @@ def _recentre_picked(sources: ndarray, picked: ndarray, count: int, box: ndarray
 
 
 @helper
-def _contract(values: ndarray, picked: ndarray, count: int, rhs: ndarray, sums: ndarray) -> None:
+def contract(values: ndarray, picked: ndarray, count: int, rhs: ndarray, sums: ndarray) -> None:
     """sums += values @ rhs[picked], four columns at a time."""
     width, columns = lanes(values), rhs.shape[1]
     zero = filled(values, 0.0)
@@ -273,7 +249,7 @@ def _contract(values: ndarray, picked: ndarray, count: int, rhs: ndarray, sums: 
 
 
 @helper
-def _flush(sums: ndarray, scale: float, out: ndarray, first: int) -> None:
+def flush(sums: ndarray, scale: float, out: ndarray, first: int) -> None:
     width = lanes(sums)
     valid = min(width, out.shape[1] - first)
     for row in range(out.shape[0]):
@@ -309,10 +285,10 @@ def product(worker: int, workers: int, arguments: tuple) -> None:
                 if recentres:
                     _recentre_picked(sources, picked, count, boxes[panel], near_sources)
                 scale = _entries(near_targets, base, near_sources, picked, count, factors, scales, work)
-                _contract(work, picked, count, rhs, sums)
+                contract(work, picked, count, rhs, sums)
                 chunks += 1
             if chunks == FLUSH or (chunks and cursor >= len(rhs)):
-                _flush(sums, scale, out, panel * width)
+                flush(sums, scale, out, panel * width)
                 chunks = 0
 
 
@@ -437,7 +413,7 @@ def gradient(worker: int, workers: int, arguments: tuple) -> None:
                 store(sums, (features + term) * width, total)
             chunks += 1
             if chunks == FLUSH or cursor >= len(right):
-                _flush(sums, 1.0, out, panel * width)
+                flush(sums, 1.0, out, panel * width)
                 chunks = 0
 
 

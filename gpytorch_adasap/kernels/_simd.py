@@ -6,7 +6,7 @@ latency without any unrolling in the loops themselves.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
+from numpy import ndarray
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # Four accumulating vectors must fit in half of the register file.
@@ -151,6 +152,13 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+def _polynomial(builder: Any, coefficients: Iterable[float], x: Any) -> Any:
+    total, *rest = (ir.Constant(x.type, [float(number)] * x.type.count) for number in coefficients)
+    for coefficient in rest:
+        total = _call(builder, "fmuladd", total, x, coefficient)
+    return total
+
+
 def _exp2_coefficients(degree: int) -> list[float]:
     """A near-minimax polynomial for 2**f on [-1/2, 1/2] that is exactly 1 at 0, highest power first."""
     nodes = np.cos(np.pi * (np.arange(degree) + 0.5) / degree) / 2
@@ -172,15 +180,36 @@ def exp_negative(typing: Any, t: Any) -> Any:
         rounder, rate = constant(1.5 * 2**mantissa), constant(-math.log2(math.e))
         shifted = _call(builder, "fmuladd", value, rate, rounder)
         fraction = _call(builder, "fmuladd", value, rate, builder.fsub(rounder, shifted))
-        power, *rest = map(constant, _exp2_coefficients(degree))
-        for coefficient in rest:
-            power = _call(builder, "fmuladd", power, fraction, coefficient)
+        power = _polynomial(builder, _exp2_coefficients(degree), fraction)
         whole = ir.VectorType(ir.IntType(bits), t.lanes)
         exponent = builder.shl(builder.bitcast(shifted, whole), ir.Constant(whole, [mantissa] * t.lanes))
         scale = builder.add(exponent, builder.bitcast(constant(1), whole))
         return builder.fmul(power, builder.bitcast(scale, value.type))
 
     return _lanewise(emit, t)
+
+
+def _wave_coefficients(terms: int) -> list[ndarray]:
+    """Near-minimax polynomials in f² for cos(2πf) and sin(2πf) / f on [-1/2, 1/2], highest power first."""
+    nodes = np.cos(np.pi * (np.arange(terms) + 0.5) / (2 * terms)) / 2
+    waves = np.cos(2 * np.pi * nodes), np.sin(2 * np.pi * nodes) / nodes
+    return [np.linalg.solve(np.vander(nodes**2), wave) for wave in waves]
+
+
+@intrinsic
+def cos_sin(typing: Any, turns: Any) -> Any:
+    """Of an angle in whole turns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fraction = builder.fsub(values[0], _call(builder, "rint", values[0]))
+        square = builder.fmul(fraction, fraction)
+        cosine, sine = (
+            _polynomial(builder, coefficients, square)
+            for coefficients in _wave_coefficients(7 if turns.dtype.bitwidth == 32 else 11)
+        )
+        return context.make_tuple(builder, signature.return_type, [cosine, builder.fmul(sine, fraction)])
+
+    return types.UniTuple(turns, 2)(turns), generate
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
