@@ -23,6 +23,7 @@ from .solvers._projections import Projections
 from .solvers._solve import Solution, WarmStart, solve
 
 _NOISE_SHARE = 0.05
+LEAST_NOISE = 1e-10  # Of the kernel's scale. Tolerances follow the noise down to here.
 LEAST_TOLERANCE = 1e-13  # Of those that we tighten ourselves: near what float64 products can confirm.
 
 
@@ -96,7 +97,8 @@ class System:
     def noise_tolerances(self, rhs: Tensor) -> ndarray:
         """Tolerances that also keep the residual well under the noise, for answers that live at its scale."""
         noise = self.noise.detach()
-        level = noise[:: max(1, self.size // 4096)].quantile(0.1).clamp(min=1e-10 * self.matrix.scale).sqrt()
+        level = noise[:: max(1, self.size // 4096)].quantile(0.1)
+        level = level.clamp(min=LEAST_NOISE * self.matrix.scale).sqrt()
         shares = _NOISE_SHARE * level * self.size**0.5 / rhs.detach().double().norm(dim=0)
         tolerance = self.run._options.tolerance
         return shares.nan_to_num(1.0).clamp(min(tolerance, LEAST_TOLERANCE), tolerance).cpu().numpy()

@@ -33,6 +33,19 @@ def test_almost_no_noise_in_one_dimension(frequency, lengthscale):
     assert (mean - posterior(model, test)[0]).abs().max() < 2e-3
 
 
+@pytest.mark.parametrize(("noise", "lengthscale"), [(1e-6, 0.3), (1e-4, 1.0), (1e-7, 0.1)])
+def test_variances_and_samples_far_under_the_noise_are_unbiased(noise, lengthscale):
+    x, test = torch.rand(2500, 1).double(), torch.rand(50, 1).double()
+    model = Model(x, torch.sin(2 * x[:, 0]), rbf(lengthscale), noise=noise)
+    with torch.no_grad():
+        covariance = posterior(model, test)[1]
+        with adasap(min_size=0) as run:
+            prediction = model(test)
+            variance, samples = prediction.variance, prediction.sample(torch.Size([256]))
+    assert run.reports and abs((variance / covariance.diagonal()).mean() - 1) < 0.05
+    assert abs((samples.var(0) / covariance.diagonal()).mean() - 1) < 0.15
+
+
 def test_noise_from_tiny_to_large():
     x, y = data(2000, 2, dtype=torch.float32)
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(10 ** (-4 * torch.rand(2000)))
