@@ -19,7 +19,8 @@ from botorch.optim.utils import get_parameters
 from torch import Tensor
 
 _RESTARTS = 10
-_DEFAULTS = {"maxls": 10, "ftol": 1e-7}
+# A long memory costs nothing beside an evaluation, and many lengthscales make for narrow valleys.
+_DEFAULTS = {"maxls": 10, "ftol": 1e-7, "maxcor": 100}
 _DISAGREEMENT = 2e-3  # In nats a row. Up to here, the estimate's error can explain it.
 _RESOLUTION = 5e-4  # A restart that gains less has converged.
 
