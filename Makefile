@@ -4,13 +4,17 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint setup
+.PHONY: demo test test-core test-botorch lint setup
 
 demo: $(VENV)/.demo
-	$(BIN)/python examples/demo.py
+	$(BIN)/python examples/demo.py $(DEMO_OPTIONS)
 
-test: setup
+test: test-core test-botorch
+
+test-core: setup
 	$(BIN)/python -m pytest -q
+
+test-botorch: setup
 	$(BIN)/python -m pytest -q tests/with_botorch
 
 lint: setup

@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 import subprocess
@@ -76,20 +77,48 @@ def test_python_blocks_in_the_docs_run(page, tmp_path):
     assert python(*(launcher if "process_group" in blocks[-1] else []), "page.py", folder=tmp_path).strip()
 
 
-def test_shell_blocks_in_the_docs_name_real_targets_and_files():
+def test_commands_in_the_docs_name_real_targets_and_files():
     text = "".join(page.read_text() for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
-    targets, files = (
-        re.findall(r"^make (\w+)", text, re.MULTILINE),
-        re.findall(r"(?:benchmarks|examples)/\w+\.py", text),
-    )
+    targets, files = re.findall(r"`make (\w+)", text), re.findall(r"(?:benchmarks|examples)/\w+\.py", text)
     assert targets and all(f"\n{target}:" in (ROOT / "Makefile").read_text() for target in targets)
     assert files and all((ROOT / file).exists() for file in files)
+    assert text.count("```") == 2 * (text.count("```python") + 1), "a block that no test runs"
 
 
-def test_demo(tmp_path):
-    output = python(ROOT / "examples/demo.py", "--side", 100, folder=tmp_path)
+def test_shell_block_in_the_readme_runs(tmp_path):
+    """With this environment in place of a new one, a small demo, and two tests in place of all."""
+    for name in ("Makefile", "README.md", "pyproject.toml", "examples", "tests"):
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, tmp_path / name)
+    (tmp_path / ".venv/bin").mkdir(parents=True)
+    (tmp_path / ".venv/bin/python").write_text(f'#!/bin/sh\nexec "{sys.executable}" "$@"\n')
+    (tmp_path / ".venv/bin/python").chmod(0o755)
+    for stamp in (".torch", ".demo", ".dev"):
+        (tmp_path / ".venv" / stamp).touch()
+    (block,) = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    environment = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "VENV")}
+    environment |= {
+        "DEMO_OPTIONS": "--side 100",
+        "PYTEST_ADDOPTS": "-k 'tree_locates or serves_stock_posteriors'",
+    }
+    result = subprocess.run(
+        ["sh", "-ec", block], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    output = result.stdout + result.stderr
+    assert result.returncode == 0 and len(re.findall(r"\d passed", output)) == 2, output
     assert float(re.search(r"RMSE: ([\d.]+) m", output)[1]) < 15 and "mean: converged" in output
-    assert (tmp_path / "demo.png").stat().st_size > 10_000
+    assert (tmp_path / "demo.png").stat().st_size > 10_000 and "ConvergenceWarning" not in output
+
+
+def test_imports_point_down_the_layers():
+    layers = ["botorch", "hooks", "posterior likelihood", "operator _system _batch _kernel_operator"]
+    layers += ["solvers", "distributed", "kernels", "settings report _options _checks _patching"]
+    depth = {name: level for level, names in enumerate(layers) for name in names.split()}
+    upward = []
+    for file in set(ROOT.glob("gpytorch_adasap/**/*.py")) - {ROOT / "gpytorch_adasap/__init__.py"}:
+        parts = file.relative_to(ROOT / "gpytorch_adasap").with_suffix("").parts
+        imported = re.findall(rf"^from \.{{{len(parts)}}}(\w+)", file.read_text(), re.MULTILINE)
+        upward += [(file.name, name) for name in imported if depth[name] < depth[parts[0]]]
+    assert not upward
 
 
 def test_thompson_sampling_example(tmp_path):
