@@ -10,11 +10,13 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import gpytorch
 import torch
+from problems import Model
 
-from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning
+from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning, adasap
 
 
 def run(doc, *parts, needs_data=True):
@@ -26,7 +28,6 @@ def run(doc, *parts, needs_data=True):
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
     parser.add_argument("--sets", nargs="+", help="data sets, in place of each part's own")
     parser.add_argument("--rows", type=int, help="training rows, in place of each part's own")
-    parser.add_argument("--stock-steps", type=int, default=50, help="cuts the slow stock training run short")
     parser.add_argument("--plots", type=Path, default=Path("docs/images"), help="where pictures go")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(by_name):
@@ -45,6 +46,8 @@ def warm_up():
             x = torch.rand(3000, 2, dtype=dtype)
             kernel = gpytorch.kernels.RBFKernel().to(dtype)
             AdasapLinearOperator.from_kernel(kernel, x, 0.1, seed=0).inv_quad(x).backward()
+            with adasap(min_size=0, num_variance_samples=8):
+                _ = Model(x, x[:, 0], kernel).to(dtype).eval()(x[:200] + 0.1).variance
 
 
 @contextmanager
@@ -52,6 +55,20 @@ def clock():
     timer, began = SimpleNamespace(), time.perf_counter()
     yield timer
     timer.seconds = time.perf_counter() - began
+
+
+@contextmanager
+def time_in(owner, name):
+    """Adds up the seconds that calls of one method take."""
+    timer, method = SimpleNamespace(seconds=0.0), getattr(owner, name)
+
+    def timed(*arguments):
+        with clock() as call:
+            method(*arguments)
+        timer.seconds += call.seconds
+
+    with patch.object(owner, name, timed):
+        yield timer
 
 
 def best_seconds(work, repeats=3):
@@ -101,6 +118,14 @@ class Table:
             print(f"\n| {' | '.join(row)} |\n|{'---|' * len(row)}")
         cells = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in row.values())
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def dense_pass_seconds(data):
+    """Of one product with nothing skipped, from a strip of about 3·10⁹ entries."""
+    kernel, rows = data.model().covar_module, min(len(data.x), 3 * 10**9 // len(data.x))
+    kernel.base_kernel.lengthscale = 100.0  # Leaves nothing to skip, at the same cost an entry.
+    strip = AdasapLinearOperator.from_kernel(kernel, data.x, 0.0)._kernel[:rows]
+    return best_seconds(lambda: strip @ data.y) * len(data.x) / rows
 
 
 def exact_posterior(data, model=None):

@@ -1,14 +1,13 @@
 """Time and memory of predictions, beside stock GPyTorch."""
 
-import cProfile
-import pstats
-
 import gpytorch
 import torch
-from harness import Table, best_seconds, clock, isolated, run
+from harness import Table, clock, dense_pass_seconds, isolated, run, time_in
 from problems import load
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
+from gpytorch_adasap.kernels._fused import FusedEngine
+from gpytorch_adasap.solvers._recurrence import Recurrence
 
 CHECKED = 128  # Test points whose variances are compared with exact ones.
 
@@ -64,53 +63,49 @@ def memory(arguments):
 
 
 @torch.no_grad()
-def _solve_sst(folder, rows):
-    data = load(folder, "sst", rows, 90_214)
-    model = data.model()
-    with adasap(seed=0) as solves:
-        mean = model(data.x_test).mean
-    report = solves.reports[0]
-    # Long lengthscales leave nothing to skip, at the same cost an entry.
-    model.covar_module.base_kernel.lengthscale = 100.0
-    strip = AdasapLinearOperator.from_kernel(model.covar_module, data.x, 0.0)._kernel[:4096]
-    dense_pass = best_seconds(lambda: strip @ data.y) * len(data.x) / 4096
+def _solve_with_skipping(folder, name, rows, test_rows):
+    data = load(folder, name, rows, test_rows)
+    before = dense_pass_seconds(data)
+    with adasap(seed=0) as solves, time_in(Recurrence, "step") as products:
+        mean = data.model()(data.x_test).mean
+    report, dense_pass = solves.reports[0], (before + dense_pass_seconds(data)) / 2
     return {
+        "data": name,
         "rows": len(data.x),
         "passes": report.passes,
         "residual": report.residual,
         "seconds": report.seconds,
         "dense pass seconds": dense_pass,
-        "in dense passes": report.seconds / dense_pass,
+        "a pass's products": products.seconds / report.passes / dense_pass,
+        "whole solve": report.seconds / dense_pass,
         "RMSE": data.rmse(mean),
     }
 
 
-def all_of_sst(arguments):
-    """A tenth of sst is held out. A dense pass is timed on 4,096 of its rows, and scaled up."""
+def skipping(arguments):
+    """Solves, in units of a dense pass that is timed before and after. sst holds out a tenth of its rows."""
     table = Table()
-    for rows in [arguments.rows] if arguments.rows else (81_000, 256_000, 811_925):
-        table.add(isolated(_solve_sst, arguments.data, rows))
+    for name in arguments.sets or ("kin40k", "satellite", "sst"):
+        sizes, test_rows = ((81_000, 256_000, 811_925), 90_214) if name == "sst" else ((None,), 2000)
+        for rows in [arguments.rows] if arguments.rows else sizes:
+            table.add(isolated(_solve_with_skipping, arguments.data, name, rows, test_rows))
 
 
 @torch.no_grad()
 def profile(arguments):
-    """The share of a solve at 36,000 rows that the compiled product loop takes."""
+    """The share of a solve at 36,000 rows that kernel products take, over three seeds."""
     table = Table()
     for name in arguments.sets or ("kin40k", "protein"):
-        data = load(arguments.data, name, arguments.rows or 36_000)
-        operator = AdasapLinearOperator.from_kernel(
-            data.model().covar_module, data.x, data.hyper["noise"], seed=0
-        )
-        with cProfile.Profile(builtins=False) as profiler:
-            operator.solve(data.y)
-        inside = sum(
-            row[3]
-            for (_, _, function), row in pstats.Stats(profiler).stats.items()
-            if function == "accumulate"
-        )
-        seconds = operator.reports[0].seconds
-        table.add({"data": name, "seconds": seconds, "in products": f"{inside / seconds:.0%}"})
+        data, reports = load(arguments.data, name, arguments.rows or 36_000), []
+        kernel, noise = data.model().covar_module, data.hyper["noise"]
+        with time_in(FusedEngine, "accumulate") as products:
+            for seed in range(3):
+                operator = AdasapLinearOperator.from_kernel(kernel, data.x, noise, seed=seed)
+                operator.solve(data.y)
+                reports += operator.reports
+        seconds = sum(report.seconds for report in reports)
+        table.add({"data": name, "seconds": seconds / 3, "in products": f"{products.seconds / seconds:.0%}"})
 
 
 if __name__ == "__main__":
-    run(__doc__, against_stock, memory, all_of_sst, profile)
+    run(__doc__, against_stock, memory, skipping, profile)

@@ -1,4 +1,4 @@
-"""Kernel products: the fused loops beside KeOps and GEMM, and what skipping far tiles saves."""
+"""Kernel products: the fused loops beside KeOps and GEMM, and the time to compile them."""
 
 import os
 import subprocess
@@ -6,15 +6,11 @@ import sys
 import tempfile
 
 import gpytorch
-import numpy as np
 import torch
 from harness import Table, best_seconds, run
-from problems import load
 
-from gpytorch_adasap import AdasapLinearOperator
 from gpytorch_adasap.kernels._describe import describe
 from gpytorch_adasap.kernels._keops import KeOpsEngine
-from gpytorch_adasap.solvers._blocks import tree_leaves
 
 CASES = [(1.5, 2, 1), (None, 8, 1), (1.5, 9, 1), (2.5, 36, 1), (2.5, 66, 1), (None, 8, 64), (2.5, 10, 64)]
 
@@ -51,33 +47,6 @@ def rates(arguments):
             table.add(row | {"GEMM GFLOP/s": gemm, "share of GEMM": f"{2 * columns * ours / gemm:.0%}"})
 
 
-@torch.no_grad()
-def skipping(arguments):
-    """The products of 20 leaves, with and without skipping, at the level that a solve's first pass uses."""
-    table = Table()
-    for name in arguments.sets or ("satellite", "sst", "kin40k"):
-        data = load(arguments.data, name, arguments.rows)
-        operator = AdasapLinearOperator.from_kernel(data.model().covar_module, data.x, data.hyper["noise"])
-        matrix = operator._systems()[1][0].matrix
-        leaves = tree_leaves(matrix.geometry, np.arange(matrix.size), 512, np.random.default_rng(0))
-        routes = [matrix.placement.route(leaf) for leaf in leaves[:: len(leaves) // 20]]
-        out = matrix.placement.scatter(data.y[:, None])
-
-        def products(negligible, matrix=matrix, routes=routes, out=out):
-            for route in routes:
-                matrix.subtract_columns(
-                    [(out, 1.0)], route, out.take(route).sign(), torch.float32, negligible
-                )
-
-        # A fiftieth of the tolerance, over weights whose mean size is that of the targets.
-        level = 0.02 * 1e-3 / matrix.size
-        dense, skipped = (
-            best_seconds(lambda: products(0.0), 5),
-            best_seconds(lambda level=level: products(level), 5),
-        )
-        table.add({"data": name, "rows": matrix.size, "share of a dense pass": f"{skipped / dense:.1%}"})
-
-
 def compilation(arguments):
     """A first float32 solve in a new process, with numba's cache empty and then filled."""
     script = (
@@ -94,4 +63,4 @@ def compilation(arguments):
 
 
 if __name__ == "__main__":
-    run(__doc__, rates, skipping, compilation)
+    run(__doc__, rates, compilation, needs_data=False)

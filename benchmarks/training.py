@@ -1,6 +1,7 @@
 """Fitting hyperparameters on all the data."""
 
 import math
+from contextlib import nullcontext
 
 import gpytorch
 import numpy as np
@@ -24,31 +25,39 @@ def adam(model, steps, rate=0.1):
     return loss.item()
 
 
-def _fit(folder, name, rows, ours, steps):
+def _fit(folder, name, rows, code):
     torch.manual_seed(0)
     data = load(folder, name, rows)
     model = Model(data.x, data.y, data.kernel(), means.ConstantMean())
-    with clock() as timer, adasap(min_size=0 if ours else 10**12):
-        adam(model, steps)
-    if steps < 50:
-        return {"seconds": timer.seconds, "RMSE": "-", "NLL": "-"}
-    with torch.no_grad(), adasap(seed=0):
+    exact = gpytorch.settings.max_cholesky_size(rows) if code == "Cholesky" else nullcontext()
+    with clock() as timer, adasap(min_size=0 if code == "ours" else 10**12), exact:
+        adam(model, 50)
+    with torch.no_grad(), adasap(seed=0, min_size=0):
         prediction = model.likelihood(model(data.x_test))
         return {
             "seconds": timer.seconds,
             "RMSE": data.rmse(prediction.mean),
             "NLL": data.nll(prediction.mean, prediction.variance),
+            "noise": model.likelihood.noise.item(),
         }
+
+
+def _compare(arguments, sets, rows, codes):
+    table = Table()
+    for name in arguments.sets or sets:
+        for code in codes:
+            figures = isolated(_fit, arguments.data, name, arguments.rows or rows, code)
+            table.add({"data": name, "code": code} | figures)
 
 
 def against_stock(arguments):
     """50 Adam steps at 20,000 rows from GPyTorch's starting values. Our predictions score both fits."""
-    table = Table()
-    for name in arguments.sets or ("kin40k", "protein"):
-        for ours in (True, False):
-            steps = 50 if ours else arguments.stock_steps
-            figures = isolated(_fit, arguments.data, name, arguments.rows or 20_000, ours, steps)
-            table.add({"data": name, "code": "ours" if ours else "stock", "steps": steps} | figures)
+    _compare(arguments, ("kin40k", "protein"), 20_000, ("ours", "stock"))
+
+
+def against_cholesky(arguments):
+    """The same at 5,000 rows, where exact gradients show the path that Adam should take."""
+    _compare(arguments, ("kin40k",), 5000, ("ours", "Cholesky", "stock"))
 
 
 def _scaled_matern(nu, lengthscale, dims=2):
@@ -121,4 +130,4 @@ def satellite(arguments):
 
 
 if __name__ == "__main__":
-    run(__doc__, against_stock, satellite)
+    run(__doc__, against_stock, against_cholesky, satellite)
