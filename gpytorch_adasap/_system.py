@@ -24,7 +24,7 @@ from .solvers._solve import Solution, WarmStart, solve
 
 _NOISE_SHARE = 0.05
 LEAST_NOISE = 1e-10  # Of the kernel's scale. Tolerances follow the noise down to here.
-LEAST_TOLERANCE = 1e-13  # Of those that we tighten ourselves: near what float64 products can confirm.
+_LEAST_TOLERANCE = 1e-13  # Of those that we tighten ourselves: near what float64 products can confirm.
 
 
 def team_for(run: _Run, device: torch.device) -> Team:
@@ -94,14 +94,17 @@ class System:
         )
         return PriorDraws(self.function.layout, like, count, features, rng, self.points.detach()[0], gaussian)
 
+    def tolerances_for(self, rhs: Tensor, allowed: Tensor | float) -> ndarray:
+        """The user's tolerance, tightened for each column until its residual's norm is under `allowed`."""
+        shares, tolerance = allowed / rhs.detach().double().norm(dim=0), self.run._options.tolerance
+        return shares.nan_to_num(1.0).clamp(min(tolerance, _LEAST_TOLERANCE), tolerance).cpu().numpy()
+
     def noise_tolerances(self, rhs: Tensor) -> ndarray:
         """Tolerances that also keep the residual well under the noise, for answers that live at its scale."""
         noise = self.noise.detach()
         level = noise[:: max(1, self.size // 4096)].quantile(0.1)
         level = level.clamp(min=LEAST_NOISE * self.matrix.scale).sqrt()
-        shares = _NOISE_SHARE * level * self.size**0.5 / rhs.detach().double().norm(dim=0)
-        tolerance = self.run._options.tolerance
-        return shares.nan_to_num(1.0).clamp(min(tolerance, LEAST_TOLERANCE), tolerance).cpu().numpy()
+        return self.tolerances_for(rhs, _NOISE_SHARE * level * self.size**0.5)
 
     def solve(
         self,

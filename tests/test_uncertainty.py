@@ -46,6 +46,16 @@ def test_variances_and_samples_far_under_the_noise_are_unbiased(noise, lengthsca
     assert abs((samples.var(0) / covariance.diagonal()).mean() - 1) < 0.15
 
 
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_signal_that_vanishes_under_the_noise_keeps_its_prior_variance(exact):
+    model, test = Model(*data(2000), noise=1.0), torch.rand(200, 3).double()
+    model.covar_module.raw_outputscale.data.fill_(-100.0)
+    with torch.no_grad(), adasap(min_size=0, exact_variances=exact) as run:
+        variance = model(test).lazy_covariance_matrix.diagonal()
+    assert len(run.reports) > 1 and all(report.converged for report in run.reports)
+    assert ((variance / model.covar_module.outputscale - 1).abs() < 0.3).all()
+
+
 def test_noise_from_tiny_to_large():
     x, y = data(2000, 2, dtype=torch.float32)
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(10 ** (-4 * torch.rand(2000)))

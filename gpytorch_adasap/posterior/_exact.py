@@ -1,9 +1,11 @@
 """Exact posterior covariances, at one right-hand side a column."""
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from .._system import LEAST_TOLERANCE, System
+from .._system import LEAST_NOISE, System
 from ..solvers._sweeps import safe_ratio
 
 _COLUMNS = 64
@@ -20,21 +22,20 @@ def _explained(system: System, rows: Tensor, columns: Tensor, vectors: Tensor, p
     tolerance = system.run._options.tolerance
     cross = products.multiply(system.coefficients, system.points, columns, vectors)
     rhs, prior = cross.detach(), prior.detach()
-    noise = max(system.matrix.least_noise, 1e-10 * system.matrix.scale)
+    noise = max(system.matrix.least_noise, LEAST_NOISE * system.matrix.scale)
 
-    def needed(variance: Tensor) -> Tensor:
-        shares = (tolerance * variance.clamp(min=0) * noise).sqrt() / rhs.norm(dim=0)
-        return shares.nan_to_num(1.0).clamp(min(tolerance, LEAST_TOLERANCE), tolerance).cpu()
+    def needed(variance: Tensor) -> ndarray:
+        return system.tolerances_for(rhs, (tolerance * variance.clamp(min=0) * noise).sqrt())
 
     tolerances, weights = needed(prior.clamp(max=noise)), None
     for _ in range(_TIGHTENINGS):
-        solution = system.solve(rhs, tolerances.numpy(), weights)
+        solution = system.solve(rhs, tolerances, weights)
         weights = solution.weights
         wanted = needed(prior - (weights * (rhs + solution.residual)).sum(0))
-        reached = (solution.residual.norm(dim=0) / rhs.norm(dim=0)).cpu()
+        reached = (solution.residual.norm(dim=0) / rhs.norm(dim=0)).cpu().numpy()
         if not solution.report.converged or not system.team.leading(int((reached > 2 * wanted).any())):
             break
-        tolerances = tolerances.minimum(wanted)
+        tolerances = np.minimum(tolerances, wanted)
     assert weights is not None
     # Scaled to be orthogonal to its true residual, a column gives its own variance to second order.
     image = products.multiply(system.matrix.coefficients, system.matrix.points, system.matrix.points, weights)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._system import LEAST_NOISE, System
 from ..kernels._expression import Expression
-from ..solvers._solve import Solution, WarmStart
+from ..solvers._solve import WarmStart
 
 _PATH_SHARE = 0.2  # Of the paths' size: a residual that moves their variance by a few percent at most.
 _WATCHED = 8  # Paths that stand for all.
@@ -36,15 +36,17 @@ class Paths:
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         noise_draws = observed.mul_(system.noise.detach().sqrt()[:, None])[:, :_WATCHED].clone()
         observed = system.team.broadcast(observed.add_(self.prior(self._points)))
-        solution = self._condition(observed, noise_draws, start)
+        weights, image = self._condition(observed, noise_draws, start)
         self._products = system.products(collective=False)
-        self.weights = solution.weights.to(self._products.dtype)
+        self.weights = weights.to(self._products.dtype)
         self.observed = self.image = None
         if keep_observed:
-            self.observed, self.image = observed, (observed - solution.residual).to(self.weights.dtype)
+            self.observed, self.image = observed, image.to(self.weights.dtype)
 
-    def _condition(self, observed: Tensor, noise_draws: Tensor, start: WarmStart | None) -> Solution:
-        """Solve until the residual is small beside the paths, which can lie far under the noise."""
+    def _condition(
+        self, observed: Tensor, noise_draws: Tensor, start: WarmStart | None
+    ) -> tuple[Tensor, Tensor]:
+        """The weights and their image, with a residual well under the paths, however far under the noise."""
         system, tolerances = self._system, self._system.noise_tolerances(observed)
         least = (LEAST_NOISE * system.matrix.scale * system.size) ** 0.5
         while True:
@@ -53,11 +55,12 @@ class Paths:
             # At the training rows, the paths need no product.
             paths = system.noise.detach()[:, None] * weights + residual - noise_draws
             allowed = _PATH_SHARE * max(least, paths.norm().item() / paths.shape[1] ** 0.5)
-            settled = not solution.report.converged or residual.norm(dim=0).max().item() <= allowed
-            if system.team.leading(int(settled)):
-                return solution
-            tolerances = np.minimum(tolerances, (allowed / 2 / observed.norm(dim=0)).cpu().numpy())
-            start = WarmStart(solution.weights, observed - solution.residual, 0.0)
+            tighter = np.minimum(tolerances, system.tolerances_for(observed, allowed / 2))
+            settled = residual.norm(dim=0).max().item() <= allowed or (tighter == tolerances).all()
+            image = observed - solution.residual
+            if system.team.leading(int(settled or not solution.report.converged)):
+                return solution.weights, image
+            tolerances, start = tighter, WarmStart(solution.weights, image, 0.0)
 
     def update(self, points: Tensor) -> Tensor:
         """What the noisy observations of each prior draw predict at the points."""
