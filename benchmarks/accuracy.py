@@ -4,7 +4,8 @@ import copy
 
 import gpytorch
 import torch
-from harness import Table, exact_posterior, run
+from exact import exact_backward, exact_posterior
+from harness import Table, run
 from problems import load, names
 
 from gpytorch_adasap import adasap
@@ -45,6 +46,13 @@ def fits(arguments):
     def score(model):
         return mll_of(model)(model(*model.train_inputs), model.train_targets).item()
 
+    def fit_by_cholesky(mll):
+        def closure():
+            mll.zero_grad()
+            return exact_backward(mll), [parameter.grad for parameter in mll.parameters()]
+
+        fit_gpytorch_mll(mll, closure=closure)
+
     table = Table()
     for name in arguments.sets or names(arguments.data):
         data = load(arguments.data, name, arguments.rows or 2500, dtype=torch.float64)
@@ -53,7 +61,7 @@ def fits(arguments):
         with adasap(min_size=0, seed=0) as solves:
             fit_gpytorch_mll(mll_of(ours))
             estimate = score(ours)
-        fit_gpytorch_mll(mll_of(stock))
+        fit_by_cholesky(mll_of(stock))
         table.add(
             {
                 "data": name,

@@ -8,7 +8,8 @@ import gpytorch
 import numpy as np
 import plots
 import torch
-from harness import Table, clock, exact_posterior, run, short_solves
+from exact import exact_posterior
+from harness import Table, clock, run, short_solves
 from problems import load
 
 from gpytorch_adasap import AdasapLinearOperator
@@ -122,7 +123,7 @@ def paper_table(arguments):
                     axis.set(
                         xlabel=["passes", "seconds"][across], ylabel=f"{name}: {['RMSE', 'NLL'][up - 2]}"
                     )
-                    axis.set(xscale="log" if across else "linear", yscale="log" if up == 2 else "symlog")
+                    axis.set(xscale="log" if across else "linear", yscale="log" if up == 2 else "linear")
         peers = {
             "Cholesky, float64": (exact_posterior,),
             "stock CG": (_stock, gpytorch.kernels),

@@ -1,7 +1,6 @@
 """What the benchmark scripts share: arguments, clocks, fresh processes and tables."""
 
 import argparse
-import copy
 import multiprocessing
 import time
 import warnings
@@ -126,19 +125,3 @@ def dense_pass_seconds(data):
     kernel.base_kernel.lengthscale = 100.0  # Leaves nothing to skip, at the same cost an entry.
     strip = AdasapLinearOperator.from_kernel(kernel, data.x, 0.0)._kernel[:rows]
     return best_seconds(lambda: strip @ data.y) * len(data.x) / rows
-
-
-def exact_posterior(data, model=None):
-    """The mean and latent variance from a float64 Cholesky factor."""
-    model = copy.deepcopy(model or data.model()).double()
-    x, test, kernel = data.x.double(), data.x_test.double(), model.covar_module
-    with torch.no_grad():
-        matrix = torch.empty(len(x), len(x), dtype=torch.float64)
-        for rows, into in zip(x.split(256), matrix.split(256), strict=True):
-            into.copy_(kernel(rows, x).to_dense())
-        matrix.diagonal().add_(model.likelihood.noise)
-        factor = torch.linalg.cholesky(matrix.T, out=matrix.T)
-        cross = torch.cat([kernel(rows, x).to_dense() for rows in test.split(256)])
-        loadings = torch.linalg.solve_triangular(factor, cross.T, upper=False)
-        whitened = torch.linalg.solve_triangular(factor, data.y.double()[:, None], upper=False)
-        return (loadings.T @ whitened)[:, 0], kernel(test, diag=True) - loadings.square().sum(0)

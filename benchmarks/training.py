@@ -1,11 +1,11 @@
 """Fitting hyperparameters on all the data."""
 
 import math
-from contextlib import nullcontext
 
 import gpytorch
 import numpy as np
 import torch
+from exact import exact_backward
 from gpytorch import kernels, means
 from harness import Table, clock, isolated, run
 from problems import Model, load
@@ -13,13 +13,18 @@ from problems import Model, load
 from gpytorch_adasap import adasap, fit_on_subsets
 
 
-def adam(model, steps, rate=0.1):
+def _backward(mll):
+    loss = -mll(mll.model(*mll.model.train_inputs), mll.model.train_targets)
+    loss.backward()
+    return loss
+
+
+def adam(model, steps, rate=0.1, backward=_backward):
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
     optimiser = torch.optim.Adam(model.parameters(), lr=rate)
     for _ in range(steps):
         optimiser.zero_grad()
-        loss = -mll(model(*model.train_inputs), model.train_targets)
-        loss.backward()
+        loss = backward(mll)
         optimiser.step()
     model.eval()
     return loss.item()
@@ -29,9 +34,8 @@ def _fit(folder, name, rows, code):
     torch.manual_seed(0)
     data = load(folder, name, rows)
     model = Model(data.x, data.y, data.kernel(), means.ConstantMean())
-    exact = gpytorch.settings.max_cholesky_size(rows) if code == "Cholesky" else nullcontext()
-    with clock() as timer, adasap(min_size=0 if code == "ours" else 10**12), exact:
-        adam(model, 50)
+    with clock() as timer, adasap(min_size=0 if code == "ours" else 10**12):
+        adam(model, 50, backward=exact_backward if code == "Cholesky" else _backward)
     with torch.no_grad(), adasap(seed=0, min_size=0):
         prediction = model.likelihood(model(data.x_test))
         return {
