@@ -61,7 +61,7 @@ def against_stock(arguments):
 
 def against_cholesky(arguments):
     """The same at 5,000 rows, where exact gradients show the path that Adam should take."""
-    _compare(arguments, ("kin40k",), 5000, ("ours", "Cholesky", "stock"))
+    _compare(arguments, ("kin40k", "protein"), 5000, ("ours", "Cholesky", "stock"))
 
 
 def _scaled_matern(nu, lengthscale, dims=2):
