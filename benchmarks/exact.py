@@ -1,6 +1,5 @@
 """References from a dense Cholesky factor, in the memory of one matrix."""
 
-import copy
 import math
 
 import torch
@@ -9,9 +8,9 @@ from scipy.linalg import get_lapack_funcs
 _STRIP = 64
 
 
-def exact_posterior(data, model=None):
+def exact_posterior(data):
     """The mean and latent variance from a float64 Cholesky factor."""
-    model = copy.deepcopy(model or data.model()).double()
+    model = data.model().double()
     x, test, kernel = data.x.double(), data.x_test.double(), model.covar_module
     with torch.no_grad():
         matrix = torch.empty(len(x), len(x), dtype=torch.float64)
