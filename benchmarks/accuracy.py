@@ -1,12 +1,12 @@
 """Our answers at the default settings, against float64 Cholesky on every data set."""
 
-import copy
-
 import gpytorch
 import torch
 from exact import exact_backward, exact_posterior
-from harness import Table, run
+from harness import Table, clock, isolated, run
 from problems import load, names
+from scipy.optimize import minimize
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from gpytorch_adasap import adasap
 
@@ -35,42 +35,67 @@ def predictions(arguments):
 
 
 def fits(arguments):
-    """`fit_gpytorch_mll` on a default SingleTaskGP at 2,500 rows, in nats a row by Cholesky."""
+    """`fit_gpytorch_mll` on a default SingleTaskGP at 7,600 rows, scored by Cholesky in nats a row.
+
+    Exact L-BFGS-B steps from our end point, on the parameters' logarithms, show what was left to gain.
+    """
     from botorch import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
     from botorch.models.transforms import Normalize
 
-    def mll_of(model):
-        return gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
-
-    def score(model):
-        return mll_of(model)(model(*model.train_inputs), model.train_targets).item()
-
-    def fit_by_cholesky(mll):
-        def closure():
-            mll.zero_grad()
-            return exact_backward(mll), [parameter.grad for parameter in mll.parameters()]
-
-        fit_gpytorch_mll(mll, closure=closure)
-
     table = Table()
     for name in arguments.sets or names(arguments.data):
-        data = load(arguments.data, name, arguments.rows or 2500, dtype=torch.float64)
-        ours = SingleTaskGP(data.x, data.y[:, None], input_transform=Normalize(data.x.shape[1]))
-        stock = copy.deepcopy(ours)
-        with adasap(min_size=0, seed=0) as solves:
-            fit_gpytorch_mll(mll_of(ours))
-            estimate = score(ours)
-        fit_by_cholesky(mll_of(stock))
+        data = load(arguments.data, name, arguments.rows or 7600, dtype=torch.float64)
+        model = SingleTaskGP(data.x, data.y[:, None], input_transform=Normalize(data.x.shape[1]))
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        with adasap(seed=0) as solves, clock() as ours:
+            fit_gpytorch_mll(mll)
+        losses, exact_seconds = _exact_steps(mll.train(), 12 if len(data.x) < 10_000 else 6)
         table.add(
             {
                 "data": name,
-                "stock fit": score(stock),
-                "ours less stock": f"{score(ours) - score(stock):+.4f}",
-                "error of our value": f"{estimate - score(ours):+.4f}",
-                "our evaluations": len(solves.reports),
+                "our loss": losses[0],
+                "left to gain": f"{losses[0] - min(losses):.4f}",
+                "evaluations": len(solves.reports),
+                "our fit, s": ours.seconds,
+                "one closed-form exact step, s": exact_seconds,
+                "one stock step, s": isolated(_stock_step, data)["seconds"],
             }
         )
+
+
+def _stock_step(data):
+    from botorch.models import SingleTaskGP
+
+    model = SingleTaskGP(data.x, data.y[:, None])
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    with clock() as timer:
+        mll(model(*model.train_inputs), model.train_targets).backward()
+    return {"seconds": timer.seconds}
+
+
+def _exact_steps(mll, count):
+    """The losses that about `count` exact evaluations meet, and the seconds that one takes."""
+    from botorch.optim.utils import get_parameters_and_bounds
+
+    named, bounds = get_parameters_and_bounds(mll)
+    floors = [float(bounds.get(name, [0])[0]) for name, value in named.items() for _ in value.flatten()]
+    floors, parameters, losses = torch.tensor(floors).double(), list(named.values()), []
+    logarithmic = floors > 0
+
+    def loss_and_gradient(position):
+        values = torch.tensor(position).exp().where(logarithmic, torch.tensor(position))
+        vector_to_parameters(values, parameters)
+        mll.zero_grad()
+        losses.append(exact_backward(mll).item())
+        gradient = parameters_to_vector(parameter.grad for parameter in parameters)
+        return losses[-1], (gradient * values.where(logarithmic, 1.0)).numpy()
+
+    start = parameters_to_vector(parameters).detach()
+    start, limits = start.log().where(logarithmic, start), [(floor, None) for floor in floors.log().tolist()]
+    with clock() as timer:
+        minimize(loss_and_gradient, start.numpy(), jac=True, bounds=limits, options={"maxfun": count - 1})
+    return losses, timer.seconds / len(losses)
 
 
 if __name__ == "__main__":

@@ -99,12 +99,10 @@ class System:
         shares, tolerance = allowed / rhs.detach().double().norm(dim=0), self.run._options.tolerance
         return shares.nan_to_num(1.0).clamp(min(tolerance, _LEAST_TOLERANCE), tolerance).cpu().numpy()
 
-    def noise_tolerances(self, rhs: Tensor) -> ndarray:
-        """Tolerances that also keep the residual well under the noise, for answers that live at its scale."""
-        noise = self.noise.detach()
-        level = noise[:: max(1, self.size // 4096)].quantile(0.1)
-        level = level.clamp(min=LEAST_NOISE * self.matrix.scale).sqrt()
-        return self.tolerances_for(rhs, _NOISE_SHARE * level * self.size**0.5)
+    def noise_tolerances(self, rhs: Tensor, share: float = _NOISE_SHARE) -> ndarray:
+        """Tolerances that also keep the residual to a share of the noise's standard deviation."""
+        precision = (1 / self.noise.detach().clamp(min=LEAST_NOISE * self.matrix.scale)).mean()
+        return self.tolerances_for(rhs, share * (self.size / precision).sqrt())
 
     def solve(
         self,
@@ -120,7 +118,7 @@ class System:
         check_finite("the right-hand side", rhs)
         if tolerances is None:
             tolerances = np.full(rhs.shape[1], run._options.tolerance)
-        seed = self.team.leading(run._fixed_seed() if seed is None else seed)
+        seed = (run._options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
         try:
             solution = solve(self.matrix, rhs, run._options, seed, run._memory, tolerances, start, dtype)

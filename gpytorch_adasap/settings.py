@@ -39,8 +39,9 @@ class _Run:
         return int(self._draws.integers(2**62))
 
     def _fixed_seed(self) -> int:
-        """The user's seed if there is one, so that a result does not depend on the calls before it."""
-        return self._fresh_seed() if self._options.seed is None else self._options.seed
+        """The same seed at each call, for estimates. It takes nothing from a generator, since the draws
+        that follow must not depend on which solves were cached."""
+        return torch.initial_seed() % 2**62 if self._options.seed is None else self._options.seed
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Process groups, devices and files belong to the process that made them.

@@ -1,11 +1,14 @@
 """L-BFGS-B on a marginal likelihood that is an estimate.
 
 Over a short step, the estimate's value and gradient disagree by their own error. The line search then gives
-up early, which BoTorch takes for a failed fit. So short steps are scored by the gradient alone.
+up early, which BoTorch takes for a failed fit. So short steps are scored by the gradient alone, and it is the
+gradient at the end that says whether the fit has converged.
 """
 
 import dataclasses
+import functools
 import math
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,16 +16,22 @@ from typing import Any, NamedTuple
 import torch
 from botorch.exceptions import OptimizationWarning
 from botorch.optim.closures import get_loss_closure_with_grads
-from botorch.optim.core import OptimizationStatus
-from botorch.optim.fit import fit_gpytorch_mll_scipy
-from botorch.optim.utils import get_parameters
+from botorch.optim.core import OptimizationResult, OptimizationStatus, scipy_minimize
+from botorch.optim.utils import get_parameters_and_bounds
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
+
+from ..likelihood._optimisers import expect_line_search
+from ..report import ConvergenceWarning
+from ._coordinates import Coordinates
 
 _RESTARTS = 10
 # A long memory costs nothing beside an evaluation, and many lengthscales make for narrow valleys.
-_DEFAULTS = {"maxls": 10, "ftol": 1e-7, "maxcor": 100}
-_DISAGREEMENT = 2e-3  # In nats a row. Up to here, the estimate's error can explain it.
-_RESOLUTION = 5e-4  # A restart that gains less has converged.
+_DEFAULTS = {"maxls": 10, "ftol": 2e-6, "maxcor": 100}
+# All in nats a row.
+_DISAGREEMENT = 2e-3  # Up to here, the estimate's error can explain it.
+_RESOLUTION = 5e-4  # A restart that gains less is the last.
+_LARGE_GRADIENT = 0.03  # Several times the error of the estimated gradient.
 
 
 class _Point(NamedTuple):
@@ -30,53 +39,102 @@ class _Point(NamedTuple):
     gradient: Tensor
     estimate: float
     loss: float
+    warned: list[warnings.WarningMessage]
 
 
 class _ConsistentLoss:
     """The loss at the best point so far, plus the change since, by the trapezoid rule if credible."""
 
-    def __init__(self, closure: Callable, parameters: dict[str, Tensor]) -> None:
-        self._closure, self._parameters = closure, list(parameters.values())
-        self._best: _Point | None = None
+    def __init__(self, closure: Callable, coordinates: Coordinates) -> None:
+        self._closure, self._coordinates = closure, coordinates
+        self.best: _Point | None = None
 
-    def __call__(self, **kwargs: Any) -> tuple[Tensor, Any]:
-        value, gradients = self._closure(**kwargs)
-        pairs = zip(gradients, self._parameters, strict=True)
-        gradient = torch.cat([(torch.zeros_like(p) if g is None else g).flatten().double() for g, p in pairs])
-        position = torch.cat([parameter.detach().flatten().double() for parameter in self._parameters])
+    def __call__(self) -> tuple[Tensor, list[Tensor]]:
+        position, best = self._coordinates.position.clone(), self.best
+        if best is not None and torch.equal(position, best.position):
+            return position.new_tensor(best.loss), [best.gradient]
+        self._coordinates.move_model()
+        try:
+            # A solve that falls short at a point which the search rejects is of no concern to the user.
+            with warnings.catch_warnings(record=True) as warned:
+                value, gradients = self._closure()
+        except (NotPSDError, NanError):
+            if best is None:
+                raise
+            return position.new_tensor(best.loss + 1), [-best.gradient]  # Makes the search step back.
+        gradient = self._coordinates.gradient(gradients)
         estimate = loss = float(value.detach())
-        if (best := self._best) is not None:
+        if best is not None:
             change = estimate - best.estimate
             trapezoid = float((position - best.position) @ (gradient + best.gradient)) / 2
             loss = best.loss + (trapezoid if abs(trapezoid - change) < _DISAGREEMENT else change)
+        _repeat([entry for entry in warned if entry.category is not ConvergenceWarning])
         if math.isfinite(loss) and (best is None or loss < best.loss):
-            self._best = _Point(position, gradient, estimate, loss)
-        return torch.tensor(loss, dtype=torch.float64, device="cpu"), gradients
+            missed = [entry for entry in warned if entry.category is ConvergenceWarning]
+            self.best = _Point(position, gradient, estimate, loss, missed)
+        return position.new_tensor(loss), [gradient]
+
+
+def _repeat(warned: list[warnings.WarningMessage]) -> None:
+    for entry in warned:
+        warnings.warn_explicit(entry.message, entry.category, entry.filename, entry.lineno)
 
 
 def fit_to_resolution(
     mll: Any,
-    closure: Callable | None = None,
     parameters: dict[str, Tensor] | None = None,
+    bounds: dict[str, tuple[Any, Any]] | None = None,
+    closure: Callable | None = None,
+    closure_kwargs: dict[str, Any] | None = None,
+    method: str = "L-BFGS-B",
     options: dict[str, Any] | None = None,
-    **kwargs: Any,
-) -> Any:
-    parameters = parameters or get_parameters(mll, requires_grad=True)
-    closure = _ConsistentLoss(closure or get_loss_closure_with_grads(mll, parameters), parameters)
-    if kwargs.get("method", "L-BFGS-B") == "L-BFGS-B":
-        options = _DEFAULTS | (options or {})
-    best = math.inf
+    callback: Callable | None = None,
+    timeout_sec: float | None = None,
+) -> OptimizationResult:
+    """Stands in for `fit_gpytorch_mll_scipy`, and takes its arguments."""
+    began = time.monotonic()
+    everything, constraints = get_parameters_and_bounds(mll)
+    if parameters is None:
+        parameters = {name: tensor for name, tensor in everything.items() if tensor.requires_grad}
+    coordinates = Coordinates(parameters, constraints | (bounds or {}))
+    closure = closure or get_loss_closure_with_grads(mll, parameters)
+    loss = _ConsistentLoss(functools.partial(closure, **(closure_kwargs or {})), coordinates)
+
+    def report(_: Any, progress: OptimizationResult) -> Any:
+        coordinates.move_model()
+        return callback and callback(parameters, progress)
+
+    expect_line_search()
+    before = math.inf
     for _ in range(_RESTARTS):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "`scipy_minimize` terminated", OptimizationWarning)
-            result = fit_gpytorch_mll_scipy(mll, parameters, closure=closure, options=options, **kwargs)
-        if result.status is not OptimizationStatus.FAILURE:
+        result = scipy_minimize(
+            loss,
+            {"position": coordinates.position},
+            {"position": (coordinates.lower, coordinates.upper)},
+            callback=callback and report,
+            method=method,
+            options=_DEFAULTS | (options or {}) if method == "L-BFGS-B" else options,
+            timeout_sec=None if timeout_sec is None else timeout_sec - (time.monotonic() - began),
+        )
+        if (best := loss.best) is None:
+            warnings.warn(f"The fit failed: {result.message}", OptimizationWarning, stacklevel=2)
             return result
-        if not math.isfinite(result.fval):
+        coordinates.position.copy_(best.position)
+        slope, name = coordinates.steepest(best.gradient)
+        settled = result.status is OptimizationStatus.SUCCESS and slope < _LARGE_GRADIENT
+        stopped = result.status is OptimizationStatus.STOPPED or "StopIteration" in result.message
+        if settled or stopped or best.loss > before - _RESOLUTION:
             break
-        if result.fval > best - _RESOLUTION:
-            message = "Converged to the resolution of the estimated marginal likelihood."
-            return dataclasses.replace(result, status=OptimizationStatus.SUCCESS, message=message)
-        best = result.fval
-    warnings.warn(f"The fit failed: {result.message}", OptimizationWarning, stacklevel=2)
-    return result
+        before = best.loss
+    coordinates.move_model()
+    _repeat(best.warned)
+    status = OptimizationStatus.STOPPED if stopped else OptimizationStatus.SUCCESS
+    if not slope < _LARGE_GRADIENT:
+        status = OptimizationStatus.STOPPED
+        warnings.warn(
+            f"The fit stopped short of an optimum: the loss still has a slope of {slope:.2g} a row in "
+            f"{name}. Fit again from here, allow more iterations or time, or raise num_probes.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return dataclasses.replace(result, fval=best.estimate, status=status, runtime=time.monotonic() - began)

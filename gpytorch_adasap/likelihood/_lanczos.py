@@ -23,6 +23,8 @@ def _spectrum(lengths: ndarray, turns: ndarray) -> tuple[ndarray, ndarray]:
     lengths, turns = lengths[lengths > 0], turns[lengths > 0]
     diagonal = 1 / lengths
     diagonal[1:] += turns[:-1] / lengths[:-1]
+    if len(diagonal) == 1:  # Older releases of SciPy refuse this size.
+        return diagonal, np.ones((1, 1))
     nodes, vectors = eigh_tridiagonal(diagonal, -np.sqrt(turns[:-1]) / lengths[:-1], lapack_driver="stev")
     return nodes.clip(min=1e-300), vectors
 

@@ -16,6 +16,7 @@ from ._preconditioner import LeafPreconditioner
 
 _EXACT_TRACE_ROWS = 128
 _DISTORTION = 0.35  # Spread of the log-ratios of distances, beyond which old leaves are no longer compact.
+_KEPT_PLANS = 32
 
 
 def unchecked_dtype(system: System) -> torch.dtype:
@@ -35,18 +36,21 @@ class LogdetEstimator:
         # A few rows afford one probe each, which makes the trace exact.
         white = np.eye(size) * size**0.5 if size <= _EXACT_TRACE_ROWS else signs
         self.signs = torch.from_numpy(white).to(system.points.device)
-        self._planned: tuple[Plan, ndarray] | None = None
+        self._plans: list[tuple[Plan, ndarray]] = []
 
     def _plan(self, system: System) -> Plan:
+        """The earliest plan that suits, so that parameters which come back find the plan they had."""
         distances, rng = log_distances(system.matrix), np.random.default_rng(self.seed)
         block_size, pivots = automatic_sizes(system.matrix, rng, all_kept=True)
-        if self._planned is not None:
-            plan, then = self._planned
-            suits = np.std(distances - then) < _DISTORTION and len(plan.pivots) >= pivots
-            if system.team.leading(int(suits)):
-                return plan
+        suitable = (
+            number
+            for number, (plan, then) in enumerate(self._plans)
+            if np.std(distances - then) < _DISTORTION and len(plan.pivots) >= pivots
+        )
+        if (number := system.team.leading(next(suitable, -1))) >= 0:
+            return self._plans[number][0]
         plan = Plan.draw(system.size, block_size, pivots, rng)
-        self._planned = plan, distances
+        self._plans = [*self._plans, (plan, distances)][-_KEPT_PLANS:]
         return plan
 
     def __call__(self, system: System, with_draws: bool) -> tuple[float, Tensor]:

@@ -52,7 +52,7 @@ def fit_on_subsets(
         x = template.train_inputs[0]
         check_finite("the training inputs", x)
         x = x.reshape(-1, *x.shape[-2:])[0]
-        seed = run._fixed_seed()
+        seed = run._fresh_seed() if run._options.seed is None else run._options.seed
         centroids = np.random.default_rng(seed).integers(
             len(x), size=num_centroids if subset_size < len(x) else 1
         )

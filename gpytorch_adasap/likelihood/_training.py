@@ -1,4 +1,4 @@
-"""What one training step hands to the next. It can make a step quicker or slower, but not wrong."""
+"""One evaluation of the likelihood, and what it hands to the next."""
 
 import math
 from dataclasses import replace
@@ -15,9 +15,11 @@ from ..kernels._expression import Expression
 from ..solvers._solve import Solution
 from ._continuation import Waypoint, position
 from ._logdet import LogdetEstimator, unchecked_dtype
+from ._optimisers import StepWatcher
 
 _SOLVED_ROWS = 5000  # From here, a Lanczos run at every step costs much more than solving for the draws.
 _DRIFT = 20  # In tolerances a row: the continuation error that calls for a fresh estimate.
+_STEADY_SHARE = 0.01  # Of the noise. A residual this small leaves no trace of its warm start in the value.
 _WAYPOINTS = 4  # A line search comes back to near where it began.
 
 
@@ -29,21 +31,28 @@ class Step(NamedTuple):
 
 
 class Training:
-    """Small problems get value and draws from Lanczos. Large ones solve for draws and continue the value."""
+    """Lanczos gives value and draws as functions of the parameters alone, which a line search needs.
+
+    Only between the steps of an optimiser that ignores the value do large problems take the quicker
+    route, which solves for the draws and continues the value from the last step's.
+    """
 
     def __init__(self, system: System) -> None:
         self._estimator = LogdetEstimator(system)
         self._waypoints: list[Waypoint] = []
+        self._optimiser = StepWatcher()
 
     def step(self, system: System, rhs: Tensor) -> Step:
         near, place = None, position(system.matrix)
         if self._waypoints:
             nearest = np.argmin([np.abs(waypoint.position - place).sum() for waypoint in self._waypoints])
             self._waypoints.append(near := self._waypoints.pop(system.team.leading(int(nearest))))
-        if system.requires_grad and system.size >= _SOLVED_ROWS and isinstance(system.function, Expression):
+        blind = system.team.leading(int(self._optimiser.stepped_blindly()))
+        solvable = system.size >= _SOLVED_ROWS and isinstance(system.function, Expression)
+        if blind and solvable and system.requires_grad:
             here, residual = self._by_solving(system, rhs, near, place)
         else:
-            here, residual = self._by_lanczos(system, rhs, near, place)
+            here, residual = self._by_lanczos(system, rhs, near, place, steady=not blind)
         system.matrix.workspace.clear()
         self._waypoints = [*self._waypoints, here][-_WAYPOINTS:]
         width, count = rhs.shape[1], here.draws.shape[1]
@@ -52,10 +61,10 @@ class Training:
         return Step(here.weights[:, :width], residual[:, :width], here.logdet, draws)
 
     def _by_lanczos(
-        self, system: System, rhs: Tensor, near: Waypoint | None, place: ndarray
+        self, system: System, rhs: Tensor, near: Waypoint | None, place: ndarray, steady: bool
     ) -> tuple[Waypoint, Tensor]:
         value, draws = self._estimator(system, system.requires_grad)
-        weights, residual = _solve(system, rhs, near)[:2] if rhs.shape[1] else (rhs, rhs)
+        weights, residual = _solve(system, rhs, near, steady)[:2] if rhs.shape[1] else (rhs, rhs)
         return Waypoint(system.matrix, place, weights, draws, draws.numel(), False, value), residual
 
     def _by_solving(
@@ -84,9 +93,12 @@ class Training:
         return system.team.broadcast(prior(matrix.points) + matrix.noise.sqrt()[:, None] * signs)
 
 
-def _solve(system: System, rhs: Tensor, near: Waypoint | None) -> Solution:
-    start = near.weights if near is not None and near.weights.shape == rhs.shape else None
-    solution = system.solve(rhs, system.noise_tolerances(rhs), start)
+def _solve(system: System, rhs: Tensor, near: Waypoint | None, steady: bool = False) -> Solution:
+    start = near.weights[:, : rhs.shape[1]] if near is not None else None
+    tolerances = system.noise_tolerances(rhs, _STEADY_SHARE) if steady else system.noise_tolerances(rhs)
+    solution = system.solve(
+        rhs, tolerances, start if start is not None and start.shape == rhs.shape else None
+    )
     if solution.singular and solution.report.residual > system.run._options.tolerance:
         raise IndefiniteError("The kernel matrix plus noise is numerically singular. Raise the noise.")
     return solution
