@@ -24,6 +24,10 @@ class Unsupported(TypeError):
     """A model or kernel that stock code has to run. The message says why."""
 
 
+class Structured(Unsupported):
+    """Stock code exploits this kernel's structure, and needs no dense matrix."""
+
+
 def check_integer(name: str, value: Any, minimum: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")

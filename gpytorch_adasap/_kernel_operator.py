@@ -8,6 +8,8 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from ._batch import distinct_shape, indices, map_columns
+from ._dense import warn_of_dense
+from ._precision import guarded
 from ._system import product_dtype, team_for
 from .distributed._products import Products
 from .kernels._function import KernelFunction, centre
@@ -21,13 +23,8 @@ class KernelOperator(LinearOperator):
         self, x1: Tensor, x2: Tensor, hyperparameters: Tensor, *, function: KernelFunction, run: _Run
     ) -> None:
         super().__init__(x1, x2, hyperparameters, function=function, run=run)
-        self.x1, self.x2, self.hyperparameters, self.function, self.run = (
-            x1,
-            x2,
-            hyperparameters,
-            function,
-            run,
-        )
+        self.x1, self.x2, self.hyperparameters = x1, x2, hyperparameters
+        self.function, self.run = function, run
 
     def _with(self, x1: Tensor, x2: Tensor, hyperparameters: Tensor) -> "KernelOperator":
         return KernelOperator(x1, x2, hyperparameters, function=self.function, run=self.run)
@@ -38,6 +35,7 @@ class KernelOperator(LinearOperator):
         a, coefficients = self.function.embed(self.x1[index], self.hyperparameters[index], origin)
         return coefficients, a, self.function.embed(self.x2[index], self.hyperparameters[index], origin)[0]
 
+    @guarded
     def _each_member(self, evaluate: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
         results = [evaluate(*self._embedded(index)).to(self.dtype) for index in indices(self.batch_shape)]
         return torch.stack(results).view((*self.batch_shape, *results[0].shape))
@@ -48,6 +46,7 @@ class KernelOperator(LinearOperator):
     def _transpose_nonbatch(self) -> "KernelOperator":
         return self._with(self.x2, self.x1, self.hyperparameters)
 
+    @guarded
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:
             return self._matmul(rhs[:, None])[..., 0]
@@ -63,11 +62,13 @@ class KernelOperator(LinearOperator):
         )
 
     def to_dense(self) -> Tensor:
+        warn_of_dense(self.run, *self.matrix_shape, "kernel matrix")
         return self._each_member(self.function.evaluate)
 
     def _diagonal(self) -> Tensor:
         return self._each_member(self.function.paired)
 
+    @guarded
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, columns, *batch = torch.broadcast_tensors(row_index, col_index, *batch_indices)
         out = self.x1.new_zeros(rows.shape)

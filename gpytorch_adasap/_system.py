@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from ._autograd import Gradients, backward_pass, last_derivatives
 from ._checks import check_finite, check_noise
+from ._options import Options
 from .distributed._matrix import KernelMatrix
 from .distributed._products import Products
 from .distributed._team import Team
@@ -19,6 +20,7 @@ from .kernels._expression import Expression
 from .kernels._features import PriorDraws
 from .kernels._function import KernelFunction, centre
 from .settings import _Run
+from .solvers._accuracy import TYPICAL_ROW
 from .solvers._projections import Projections
 from .solvers._solve import Solution, WarmStart, solve
 
@@ -85,13 +87,13 @@ class System:
         dtype = dtype or (torch.float64 if self.refined else product_dtype(self.function, self.dtype))
         return Products(self.function, self.team if collective else self.team.alone(), dtype)
 
-    def prior_draws(self, count: int, rng: np.random.Generator, gaussian: bool = True) -> PriorDraws:
+    def prior_draws(
+        self, count: int, rng: np.random.Generator, gaussian: bool = True, dtype: torch.dtype | None = None
+    ) -> PriorDraws:
         """Functions of covariance K. Only an `Expression` has the random features for them."""
         assert isinstance(self.function, Expression)
-        like, features = (
-            self.coefficients.detach().to(self.team.home, self.dtype),
-            self.run._options.num_features,
-        )
+        like = self.coefficients.detach().to(self.team.home, dtype or self.dtype)
+        features = self.run._options.num_features
         return PriorDraws(self.function.layout, like, count, features, rng, self.points.detach()[0], gaussian)
 
     def tolerances_for(self, rhs: Tensor, allowed: Tensor | float) -> ndarray:
@@ -111,6 +113,7 @@ class System:
         start: Tensor | WarmStart | None = None,
         dtype: torch.dtype = torch.float64,
         seed: int | None = None,
+        slack: float | None = None,
     ) -> Solution:
         """Solve without gradients, and report it."""
         run, rhs = self.run, rhs.detach()
@@ -121,7 +124,9 @@ class System:
         seed = (run._options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
         try:
-            solution = solve(self.matrix, rhs, run._options, seed, run._memory, tolerances, start, dtype)
+            solution = solve(
+                self.matrix, rhs, run._options, seed, run._memory, tolerances, start, dtype, slack
+            )
         except BaseException:
             self.matrix.workspace.clear()
             raise
@@ -134,20 +139,31 @@ class System:
         run._record(solution.report)
         return solution
 
+    def solve_to_predict(
+        self, rhs: Tensor, start: WarmStart | None, slack: float = 1.0, seed: int | None = None
+    ) -> Solution:
+        """Solve until predictions from the weights are right in standard deviations of the posterior."""
+        slack *= max(1.0, self.run._options.tolerance / Options.tolerance)
+        return self.solve(rhs, self.noise_tolerances(rhs, slack * TYPICAL_ROW), start, seed=seed, slack=slack)
+
     def with_gradient(self, rhs: Tensor, weights: Tensor, tolerance: float | None = None) -> Tensor:
         """The weights that solve for `rhs`, with the gradient of an exact solve."""
         return _Solved.apply(self, tolerance, weights, rhs, self.points, self.coefficients, self.noise)
 
-    def quadratic_forms(self, vectors: Tensor) -> Tensor:
-        """A zero for each column v, with the gradient of vᵀ(K + D)v in the system's tensors."""
-        return _QuadraticForms.apply(self, vectors.detach(), self.points, self.coefficients, self.noise)
+    def quadratic_forms(self, vectors: Tensor, rhs: Tensor) -> Tensor:
+        """A zero for each column v, with the gradient of vᵀ(K + D)v − 2vᵀy in all but v.
 
-    def _pull_back(self, left: Tensor, right: Tensor, needed: tuple[bool, ...]) -> tuple[Tensor | None, ...]:
+        `rhs` holds y for the first columns. It is zero for the others.
+        """
+        return _QuadraticForms.apply(self, vectors.detach(), rhs, self.points, self.coefficients, self.noise)
+
+    @torch.no_grad()
+    def _pull_back(self, left: Tensor, right: Tensor, needed: tuple[bool, ...]) -> Gradients:
         """The gradients of sum(left * ((K + D) @ right)) in the points, coefficients and noise.
 
         left @ right.T must be symmetric.
         """
-        in_kernel: tuple[Tensor | None, ...] = (None, None)
+        in_kernel: Gradients = (None, None)
         if needed[0] or needed[1]:
             in_kernel = self.products().symmetric_gradient(self.coefficients, self.points, left, right)
         return *in_kernel, (left * right).sum(1)
@@ -158,29 +174,33 @@ class _Solved(torch.autograd.Function):
     def forward(
         ctx: Any, system: System, tolerance: float | None, weights: Tensor, *tensors: Tensor
     ) -> Tensor:
-        ctx.system, ctx.tolerance, ctx.weights = system, tolerance, weights
+        ctx.system, ctx.tolerance, ctx.weights, ctx.sources = system, tolerance, weights, tensors
         return weights.clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+    @backward_pass
+    def backward(ctx: Any, cotangent: Tensor) -> Gradients:
+        system = ctx.system
         tolerances = None if ctx.tolerance is None else np.full(cotangent.shape[1], ctx.tolerance)
-        adjoint = ctx.system.solve(cotangent, tolerances).weights
+        adjoint = system.solve(cotangent, tolerances).weights
         sides = torch.cat([adjoint, ctx.weights], dim=1) / -2, torch.cat([ctx.weights, adjoint], dim=1)
-        return None, None, None, adjoint, *ctx.system._pull_back(*sides, ctx.needs_input_grad[4:])
+        subject = "a solve in its hyperparameters or training inputs"
+        in_matrix = system._pull_back(*sides, ctx.needs_input_grad[4:])
+        in_rhs = system.with_gradient(cotangent, adjoint, ctx.tolerance)
+        return None, None, None, in_rhs, *last_derivatives(in_matrix, subject, cotangent, *ctx.sources)
 
 
 class _QuadraticForms(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, system: System, vectors: Tensor, *tensors: Tensor) -> Tensor:
-        ctx.system, ctx.vectors = system, vectors
+        ctx.system, ctx.vectors, ctx.sources = system, vectors, tensors
         return vectors.new_zeros(vectors.shape[1])
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        return (
-            None,
-            None,
-            *ctx.system._pull_back(ctx.vectors * cotangent, ctx.vectors, ctx.needs_input_grad[2:]),
-        )
+    @backward_pass
+    def backward(ctx: Any, cotangent: Tensor) -> Gradients:
+        scaled = ctx.vectors * cotangent.detach()
+        in_rhs = -2 * scaled[:, : ctx.sources[0].shape[1]]
+        in_matrix = ctx.system._pull_back(scaled, ctx.vectors, ctx.needs_input_grad[3:])
+        subject = "the marginal likelihood, `inv_quad` or `logdet`"
+        return None, None, *last_derivatives((in_rhs, *in_matrix), subject, cotangent, *ctx.sources)

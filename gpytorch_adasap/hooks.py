@@ -1,9 +1,10 @@
-"""Every patch of a GPyTorch class, each with its reason. Private.
+"""The patches of GPyTorch's models, likelihoods, distributions and sums, each with its reason. Private.
 
-They are installed on the first entry to the context. Outside it, each one acts only on objects that were
-made inside, and otherwise calls the original.
+They are installed at the first use of the package. Outside the context, each one acts only on objects that
+were made inside, and otherwise calls the original.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,19 +12,26 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions.multivariate_normal import kl_mvn_mvn
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods.multitask_gaussian_likelihood import _MultitaskGaussianLikelihoodBase
 from gpytorch.models import ApproximateGP, ExactGP
 from linear_operator import operators as ops
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from ._checks import NAN_REMEDY, Unsupported, check_finite
-from ._patching import patch
-from .kernels._describe import Structured, describe
+from . import _inherited
+from ._checks import NAN_REMEDY, Structured, Unsupported, check_finite
+from ._dense import warn_of_stock
+from ._inherited import holds_ours
+from ._patching import hooked, patch
+from ._precision import guarded
+from .kernels._describe import describe
 from .kernels._joined import as_lazy_kernel, join
 from .operator import AdasapLinearOperator, _kernel_operator
-from .posterior._routing import FORMULA, check_trainable, serving_run, strategy_for, warn_of_stock
-from .posterior._sampling import Draw, posterior_of, sample
+from .posterior._routing import FORMULA, check_trainable, predict, serving_run, strategy_for
+from .posterior._sampling import fresh_samples, posterior_of
+from .posterior._strategy import Strategy
 from .settings import _suspended
 
 __all__: list[str] = []
@@ -88,9 +96,23 @@ def _log_prob(original: Callable, self: Any, value: Tensor) -> Tensor:
             check_finite("y, the training targets (train_targets)", value, NAN_REMEDY)
         quadratic, logdet = covariance.inv_quad_logdet((value - self.loc).unsqueeze(-1), logdet=True)
         return -0.5 * (quadratic + logdet + value.shape[-1] * math.log(2 * math.pi))
-    if posterior_of(self) is not None:  # Iterating on a posterior covariance would make a solve a step.
-        return original(MultivariateNormal(self.loc, ops.DenseLinearOperator(covariance.to_dense())), value)
+    if holds_ours(covariance):  # Iterating on a posterior covariance would make a solve a step.
+        return _factorised(self).log_prob(value.double()).to(self.loc.dtype)
     return original(self, value)
+
+
+@guarded
+def _factorised(distribution: Any) -> torch.distributions.MultivariateNormal:
+    root = psd_safe_cholesky(distribution.lazy_covariance_matrix.to_dense().double(), max_tries=5)
+    mean = distribution.loc.double()
+    return torch.distributions.MultivariateNormal(mean, scale_tril=root, validate_args=False)
+
+
+def _divergence(original: Callable, p: Any, q: Any) -> Tensor:
+    """It would subtract two estimated log-determinants."""
+    if any(holds_ours(getattr(distribution, "_covar", None)) for distribution in (p, q)):
+        return torch.distributions.kl_divergence(_factorised(p), _factorised(q)).to(p.loc.dtype)
+    return original(p, q)
 
 
 def _marginal_likelihood(original: Callable, self: Any, prior: Any, *args: Any, **kwargs: Any) -> Tensor:
@@ -108,15 +130,14 @@ def _rsample(
 ) -> Tensor:
     """It factorises the test covariance. No subclass would last, as distributions get rebuilt."""
     sample_shape = torch.Size(sample_shape)
-    if (posterior := posterior_of(self)) is None:
+    if posterior_of(self) is None:
         return original(self, sample_shape, base_samples)
     if base_samples is not None:  # One base sample a point calls for a root of the exact covariance.
         root = ops.CholLinearOperator(ops.DenseLinearOperator(self._covar.to_dense()).cholesky())
         return original(MultivariateNormal(self.loc, root), sample_shape, base_samples)
-    system = posterior.members[0].system
-    draw = Draw(sample_shape.numel(), (system.team.leading(system.run._fresh_seed()),), fixed=False)
     covariance = self._covar.expand(*self.batch_shape, *self._covar.shape[-2:])
-    return (self.loc + sample(covariance, draw)).reshape(*sample_shape, *covariance.shape[:-1])
+    samples = self.loc + fresh_samples(covariance, sample_shape.numel())
+    return samples.reshape(*sample_shape, *covariance.shape[:-1])
 
 
 def _predict(original: Callable, self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -124,17 +145,17 @@ def _predict(original: Callable, self: Any, *args: Any, **kwargs: Any) -> Any:
     has_data = self.train_inputs is not None and self.train_targets is not None
     if self.training or not has_data or gpytorch.settings.prior_mode.on():
         return original(self, *args, **kwargs)
-    if (strategy := strategy_for(self, kwargs)) is not None:
-        return strategy.predict(self, [x.unsqueeze(-1) if x.dim() == 1 else x for x in args], kwargs)
-    with _suspended():
-        return original(self, *args, **kwargs)
+    inputs = [x.unsqueeze(-1) if x.dim() == 1 else x for x in args]
+    return predict(self, inputs, kwargs, lambda: original(self, *args, **kwargs))
 
 
 def _fantasise(original: Callable, self: Any, *args: Any, **kwargs: Any) -> Any:
     """It updates dense roots, unless the strategy is ours."""
-    if self.prediction_strategy is not None and strategy_for(self, {}) is None:
+    current = self.prediction_strategy
+    keywords = current.problem.kwargs if isinstance(current, Strategy) else {}
+    if current is not None and strategy_for(self, keywords) is None:
         if self.prediction_strategy is None:  # It was ours, and stock code needs caches of its own.
-            self(*(x[..., :1, :] for x in self.train_inputs))
+            self(*(x[..., :1, :] for x in self.train_inputs), **keywords)
         with _suspended():
             return original(self, *args, **kwargs)
     return original(self, *args, **kwargs)
@@ -165,5 +186,7 @@ _PATCHES: list[tuple[Any, str, Callable]] = [
 _NEEDED = [(ExactGP, name) for name in FORMULA]
 
 
+@functools.cache
 def _install() -> None:
-    patch(_PATCHES, _NEEDED)
+    patch([*_PATCHES, *_inherited.PATCHES], _NEEDED)
+    torch.distributions.register_kl(MultivariateNormal, MultivariateNormal)(hooked(kl_mvn_mvn, _divergence))

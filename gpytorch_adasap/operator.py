@@ -14,6 +14,7 @@ from ._batch import build_systems, indices, map_columns
 from ._checks import Unsupported, check_finite, check_float_tensor, check_noise
 from ._kernel_operator import KernelOperator
 from ._options import validated
+from ._precision import guarded
 from ._system import System
 from .kernels._describe import check_pointwise, describe
 from .report import SolveReport
@@ -26,6 +27,7 @@ def _broadcast(first: torch.Size, second: torch.Size) -> bool:
     return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
 
 
+@guarded
 def _kernel_operator(covariance: Any, run: _Run, any_structure: bool = False) -> KernelOperator:
     description = describe(covariance, any_structure)
     check_pointwise(description)
@@ -127,6 +129,7 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
             check_finite(f"{name}, the right-hand side", rhs)
         return matrix
 
+    @guarded
     def solve(
         self, right_tensor: Tensor, left_tensor: Tensor | None = None, *, initial_guess: Tensor | None = None
     ) -> Tensor:
@@ -158,6 +161,7 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
         """yᵀ(K + D)⁻¹y for each column y, or their sum."""
         return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
 
+    @guarded
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor, Tensor]:

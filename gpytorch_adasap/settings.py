@@ -22,6 +22,7 @@ class _Run:
     def __init__(self, options: Options, outer: "_Run | None" = None) -> None:
         self.reports: list[SolveReport] = []
         self._options, self._outer = options, outer
+        self._quiet = False  # Whether dense work goes without a warning.
         shares_seed = outer is not None and outer._options.seed == options.seed
         self._draws: Any = outer._draws if outer and shares_seed else np.random.default_rng(options.seed)
         # What solves hand on to later ones: training probes, and who owns the checkpoint file.
@@ -53,6 +54,7 @@ class _Run:
 
 
 def _restore_run(options: dict[str, Any]) -> _Run:
+    _prepare()
     return _Run(Options(**options))
 
 
@@ -61,7 +63,13 @@ _active: ContextVar[_Run | None] = ContextVar("adasap", default=None)
 _on_entry: list[Callable[[], None]] = []
 
 
+def _prepare() -> None:
+    for install in _on_entry:
+        install()
+
+
 def _new_run(given: dict[str, Any]) -> _Run:
+    _prepare()
     outer = _active.get()
     return _Run(replace(outer._options if outer else Options(), **given), outer)
 
@@ -130,8 +138,6 @@ class adasap(ContextDecorator):
         )
 
     def __enter__(self) -> _Run:
-        for prepare in _on_entry:
-            prepare()
         run = _new_run(self._given)
         _active.set(run)
         return run

@@ -11,10 +11,11 @@ from gpytorch_adasap.solvers import _checkpoint
 
 
 def solve(path, x, *targets):
+    matrix = noisy(matern(), x, 0.1)
     with adasap(min_size=0, checkpoint=path) as run:
         for y in targets:
             weights = matern().double()(x).add_jitter(0.1).solve(y)
-            assert residuals(noisy(matern(), x, 0.1), weights, y) < 1.02e-3
+            assert residuals(matrix, weights, y) < 1.02e-3
     return [report.passes for report in run.reports]
 
 

@@ -11,7 +11,8 @@ from gpytorch_adasap import AdasapLinearOperator, adasap
 
 
 class TestConformance(linear_operator_test_case.LinearOperatorTestCase, unittest.TestCase):
-    seed, should_call_cg, batch = 0, False, ()
+    seed, batch = 0, ()
+    should_call_cg = should_call_lanczos = should_call_lanczos_diagonalization = False
 
     def create_linear_op(self):
         x = torch.randn(*self.batch, 5, 2, generator=torch.Generator().manual_seed(1))

@@ -110,8 +110,14 @@ def test_shell_block_in_the_readme_runs(tmp_path):
 
 
 def test_imports_point_down_the_layers():
-    layers = ["botorch", "hooks", "posterior likelihood", "operator _system _batch _kernel_operator"]
-    layers += ["solvers", "distributed", "kernels", "settings report _options _checks _patching"]
+    layers = [
+        "botorch",
+        "hooks _inherited",
+        "posterior likelihood",
+        "operator _system _batch _kernel_operator",
+    ]
+    layers += ["solvers", "distributed", "kernels"]
+    layers += ["settings report _options _checks _patching _precision _autograd _dense _copying"]
     depth = {name: level for level, names in enumerate(layers) for name in names.split()}
     upward = []
     for file in set(ROOT.glob("gpytorch_adasap/**/*.py")) - {ROOT / "gpytorch_adasap/__init__.py"}:

@@ -1,4 +1,5 @@
 import copy
+import math
 
 import gpytorch
 import pytest
@@ -78,21 +79,54 @@ def test_steps_share_probes_and_warm_start_safely():
     assert all(abs(value - log_likelihood(then)) < 0.01 for value, then in values)
 
 
-def test_large_problems_continue_the_value_and_notice_new_data(monkeypatch):
+def test_adam_on_a_large_problem_continues_the_value_and_notices_new_data(monkeypatch):
     runs, lanczos = [], _logdet.lanczos
-    monkeypatch.setattr(_training, "_SOLVED_ROWS", 0)
     monkeypatch.setattr(_logdet, "lanczos", lambda *arguments: runs.append(1) or lanczos(*arguments))
-    model = Model(*data(1500), matern(ard_num_dims=3), noise=0.5)
-    with adasap(min_size=0):
-        adam(model, objective, 15)
+    model = Model(*data(5000, 2), matern(ard_num_dims=2), noise=0.5)
+    with adasap(min_size=5000):
+        adam(model, objective, 10)
         found, trained = objective(model), copy.deepcopy(model)
-        assert len(runs) == 1
+        assert len(runs) == 2
         slope = gradient(found, model)
-        model.set_train_data(*data(1500))
+        model.set_train_data(*data(5000, 2))
+        torch.optim.Adam(model.parameters()).step()
         later = objective(model)
     expected = log_likelihood(trained)
     assert abs(found - expected) < 0.01 and relative(slope, gradient(expected, trained)) < 0.05
-    assert len(runs) == 2 and abs(later - log_likelihood(model)) < 0.01
+    with torch.no_grad():
+        assert len(runs) == 3 and abs(later - log_likelihood(model)) < 0.01
+
+
+def test_a_line_search_sees_a_function_of_the_parameters_alone():
+    model, values = Model(*data(7500, 2), matern(1.5, 0.1)), []
+    with adasap() as run:
+        adam(model, objective, 2)
+        search = torch.optim.LBFGS(model.parameters(), lr=0, max_iter=1)
+        for lengthscale in (0.1, 0.5, 0.3, 0.02, 0.1, 0.1001):
+            model.covar_module.base_kernel.lengthscale = lengthscale
+            search.step(lambda: values.append(objective(model)) or values[-1])
+        (slope,) = torch.autograd.grad(objective(model), model.covar_module.base_kernel.raw_lengthscale)
+    assert run.reports and abs(values[4] - values[0]) < 1e-5
+    assert abs((values[5] - values[4]) / (slope * 1e-4 / (1 - math.exp(-0.1))) - 1) < 0.2
+
+
+def test_torchs_lbfgs_reaches_choleskys_fit(monkeypatch):
+    def fit(model, evaluate):
+        def closure():
+            search.zero_grad()
+            (loss := -evaluate(model)).backward()
+            return loss
+
+        search = torch.optim.LBFGS(model.parameters(), max_iter=25, line_search_fn="strong_wolfe")
+        search.step(closure)
+        return model
+
+    monkeypatch.setattr(_training, "_SOLVED_ROWS", 0)
+    model = Model(*data(800), matern(ard_num_dims=3), noise=0.5)
+    stock = fit(copy.deepcopy(model), log_likelihood)
+    with adasap(min_size=0) as run:
+        fit(model, objective)
+    assert run.reports and log_likelihood(model) > log_likelihood(stock) - 0.005
 
 
 def test_masked_targets_equal_a_model_on_the_subset():

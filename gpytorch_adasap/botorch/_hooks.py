@@ -18,8 +18,10 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator
 
 from .._checks import Unsupported
+from .._copying import frozen_copy
+from .._dense import warn_of_stock
 from .._patching import hooked, patch
-from ..posterior._routing import serving_run, strategy_for, training_size, warn_of_stock
+from ..posterior._routing import serving_run, strategy_for, training_size
 from ..posterior._sampling import posterior_of, unscaled
 from ..posterior._scalarised import ScalarisedCovariance
 from ..settings import _suspended
@@ -44,7 +46,7 @@ def _get_sampler(
     """Base samples need a root of the covariance, which costs solves at every step of an optimiser."""
     if (lazy := posterior_of(posterior.distribution)) is None:
         return original(posterior, sample_shape=sample_shape, seed=seed)
-    return PathwiseSampler(sample_shape, lazy.members[0].system.run._fresh_seed() if seed is None else seed)
+    return PathwiseSampler(sample_shape, lazy.run._fresh_seed() if seed is None else seed)
 
 
 def _supports_cache_root(original: Callable, model: Any) -> bool:
@@ -69,10 +71,15 @@ def _draw_paths(original: Callable, model: Any, *, sample_shape: torch.Size, **m
     """It takes a Cholesky factor of its own, and holds features for all training rows."""
     if model.train_inputs and (run := serving_run(size := training_size(model))) is not None:
         stock = methods == {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}
-        if not stock or is_ensemble(model):
-            warn_of_stock(run, size, Unsupported("its paths are an ensemble's, or use a method of their own"))
-        elif (strategy := strategy_for(model.eval(), {})) is not None:
-            return PosteriorPaths(model, strategy, sample_shape)
+        try:
+            if not stock or is_ensemble(model):
+                raise Unsupported("its paths are an ensemble's, or use a method of their own")
+            private = frozen_copy(model, "it").eval().requires_grad_(False)
+            # A model in training mode has no solves to share, and stays in that mode.
+            if (strategy := strategy_for(private if model.training else model, {})) is not None:
+                return PosteriorPaths(private, strategy, sample_shape)
+        except Unsupported as reason:
+            warn_of_stock(run, size, reason)
     with _suspended():
         return original(model, sample_shape=sample_shape, **methods)
 

@@ -1,28 +1,28 @@
 """What `draw_matheron_paths` returns inside the context."""
 
-import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from botorch.sampling.pathwise import MatheronPath
 from botorch.sampling.pathwise.paths import SamplePath
 from botorch.sampling.pathwise.utils import get_input_transform, get_output_transform
 from torch import Tensor
 
+from .._checks import Unsupported
+from .._precision import guarded
 from ..posterior._covariance import by_key
+from ..posterior._paths import Paths
 from ..posterior._strategy import Strategy
 
 
-class PosteriorPaths(SamplePath):
-    """As with BoTorch's own, x broadcasts against sample_shape × the model's batch shape."""
+class _Draws:
+    """As with BoTorch's own paths, x broadcasts against sample_shape × the model's batch shape."""
 
+    @guarded
     def __init__(self, model: Any, strategy: Strategy, sample_shape: torch.Size) -> None:
-        super().__init__()
-        # A private copy keeps the paths fixed when the model is refitted. A list hides it from `parameters`.
-        data = {id(tensor): tensor for tensor in (*model.train_inputs, model.train_targets)}
-        self._model = [copy.deepcopy(model, data).requires_grad_(False)]
-        self.input_transform = get_input_transform(self._model[0])
-        self.output_transform = get_output_transform(self._model[0])
-        self._strategy, self._sample_shape = strategy, torch.Size(sample_shape)
+        self._model, self._strategy, self._sample_shape = model, strategy, torch.Size(sample_shape)
+        strategy.problem.at(model, [x[..., :2, :] for x in model.train_inputs], strategy.run)
         seed = strategy.members[0].system.team.leading(strategy.run._fresh_seed())
         self._owners = strategy.owners().expand(strategy.batch_shape).flatten().tolist()
         self._paths = [
@@ -31,24 +31,61 @@ class PosteriorPaths(SamplePath):
         ]
         strategy.mean_weights()
 
-    def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
+    @guarded
+    def __call__(self, x: Tensor, prior: bool, update: bool) -> Tensor:
+        """The prior's part of the paths, the update's, or their sum."""
+        strategy = self._strategy
+        try:
+            rows = strategy.problem.at(self._model, [x], strategy.run)
+        except Unsupported as reason:
+            raise NotImplementedError(f"This model has no paths at these points, because {reason}.") from None
+        total = rows.x.new_zeros((), dtype=torch.float64)
+        if prior:
+            total = total + rows.mean + self._chosen(rows.x, lambda paths: paths.prior).double()
+        if update:
+            total = total + strategy.correction(rows) - self._chosen(rows.x, lambda paths: paths.update)
+        return total.to(torch.promote_types(rows.x.dtype, rows.mean.dtype))
+
+    def _chosen(self, x: Tensor, part: Callable[[Paths], Callable[[Tensor], Tensor]]) -> Tensor:
         strategy, shape = self._strategy, self._sample_shape
-        mean, points, _ = strategy.mean(self._model[0], [x], {})
-        batch = mean.shape[:-1]
+        batch = torch.broadcast_shapes(x.shape[:-2], strategy.batch_shape)
         elements = torch.arange(len(self._paths), device=x.device).view(strategy.batch_shape).expand(batch)
 
         def work(element: int, groups: Tensor) -> Tensor:
             embedded = strategy.members[self._owners[element]].embed(groups.flatten(0, 1))
-            return self._paths[element](embedded).unflatten(0, groups.shape[:2])
+            return part(self._paths[element])(embedded).unflatten(0, groups.shape[:2])
 
-        table = by_key(elements, work, points.expand(*batch, -1, -1))
+        table = by_key(elements, work, x.expand(*batch, -1, -1))
         chosen = torch.arange(shape.numel(), device=x.device).view((*shape, *[1] * len(strategy.batch_shape)))
         full = torch.broadcast_shapes(batch, chosen.shape)
-        index = chosen[..., None, None].expand(*full, mean.shape[-1], 1)
-        return mean + table.expand(*full, -1, -1).gather(-1, index).squeeze(-1).to(mean.dtype)
+        index = chosen[..., None, None].expand(*full, x.shape[-2], 1)
+        return table.expand(*full, -1, -1).gather(-1, index).squeeze(-1)
+
+    def __deepcopy__(self, memo: dict) -> "_Draws":
+        return self
+
+
+class _Part(SamplePath):
+    def __init__(self, draws: _Draws, input_transform: Any, is_prior: bool) -> None:
+        super().__init__()
+        self.draws, self.is_prior = draws, is_prior
+        self.input_transform, self.output_transform = input_transform, None
+
+    def forward(self, x: Tensor, whole: bool = False, **kwargs: Any) -> Tensor:
+        return self.draws(x, prior=whole or self.is_prior, update=whole or not self.is_prior)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """Ensembles keep BoTorch's own paths, so there is nothing to set."""
 
-    def __deepcopy__(self, memo: dict) -> "PosteriorPaths":
-        return self
+
+class PosteriorPaths(MatheronPath):
+    def __init__(self, model: Any, strategy: Strategy, sample_shape: torch.Size) -> None:
+        """`model` is a private copy, which keeps the paths fixed when the user's is refitted."""
+        draws, transform = _Draws(model, strategy, sample_shape), get_input_transform(model)
+        self._parts = [_Part(draws, transform, is_prior) for is_prior in (True, False)]
+        super().__init__(*self._parts, output_transform=get_output_transform(model))
+
+    def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
+        if list(self.values()) == self._parts:  # Together, they share one `forward` and round once.
+            return self._parts[0](x, whole=True)
+        return super().forward(x, **kwargs)

@@ -36,8 +36,7 @@ class KernelMatrix:
         self._engines = [function.engine(coefficients, d, team.devices.count(d)) for d in team.devices]
         self._home_engine = function.engine(coefficients, team.home)
         self.can_skip = self._home_engine.can_skip(self.points, 1e-9 * self.scale)
-        order = KdTree.build(self.geometry, TILE).order if self.can_skip else np.arange(self.size)
-        self.placement = Placement(order, team)
+        self.placement = Placement(self.tree_order if self.can_skip else np.arange(self.size), team)
         self._prepared: dict[torch.dtype, list[Any]] = {}
         self.workspace: dict[Any, Any] = {}  # What a solver keeps for later solves with this matrix.
 
@@ -47,6 +46,10 @@ class KernelMatrix:
     @cached_property
     def geometry(self) -> ndarray:
         return self.function.geometry(self.points).cpu().numpy()
+
+    @cached_property
+    def tree_order(self) -> ndarray:
+        return KdTree.build(self.geometry, TILE).order
 
     @cached_property
     def _shard_points(self) -> list[Tensor]:

@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._autograd import Gradients, backward_pass, pull_back
+from .._precision import guarded
 from ..kernels._engine import Engine
 from ..kernels._function import KernelFunction
 from ..kernels._ordering import KdTree
@@ -15,6 +16,7 @@ from ._matrix import STREAMED_ROWS, below_rounding
 from ._team import Team
 
 _WORTH_ORDERING = 1 << 12  # Sources from which skipped tiles repay the sorting of the targets.
+_TORCH_ROWS, _TORCH_ENTRIES = 512, 1 << 18  # Of a tile whose gradient will be differentiated.
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Products:
     team: Team
     dtype: torch.dtype
 
+    @guarded
     def multiply(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
         """K(a, b) @ rhs."""
         return _Multiply.apply(self, coefficients, a, b, rhs)
@@ -100,6 +103,28 @@ class Products:
 
         return self._spread(coefficients, a, b, a.shape[1], work)
 
+    def _differentiable_gradients(
+        self, cotangent: Tensor, tensors: tuple[Tensor, ...], needed: tuple[bool, ...]
+    ) -> Gradients:
+        """Those of `multiply` in its four arguments, a tile at a time in plain torch."""
+
+        def tile(coefficients: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
+            return self.function.evaluate(coefficients, u, v) @ weights.double()
+
+        coefficients, a, b, rhs = tensors
+        width = _TORCH_ENTRIES // max(1, min(len(a), _TORCH_ROWS))
+        pieces = [[coefficients], a.split(_TORCH_ROWS), b.split(width), rhs.split(width)]
+        totals = [[torch.zeros_like(piece) for piece in own] for own in pieces]
+        for row, part in enumerate(cotangent.split(_TORCH_ROWS)):
+            for column in range(len(pieces[2])):
+                places = (0, row, column, column)
+                arguments = [own[place] for own, place in zip(pieces, places, strict=True)]
+                gradients = pull_back(tile, part, arguments, needed)
+                for total, place, gradient in zip(totals, places, gradients, strict=True):
+                    if gradient is not None:
+                        total[place] = total[place] + gradient
+        return tuple(torch.cat(own) if wanted else None for own, wanted in zip(totals, needed, strict=True))
+
 
 class _Multiply(torch.autograd.Function):
     @staticmethod
@@ -111,9 +136,12 @@ class _Multiply(torch.autograd.Function):
         return products._product(coefficients, a, b, rhs)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        products, (coefficients, a, b, rhs) = ctx.products, ctx.saved_tensors
+    @backward_pass
+    def backward(ctx: Any, cotangent: Tensor) -> Gradients:
+        products, tensors = ctx.products, ctx.saved_tensors
+        if torch.is_grad_enabled():  # The caller wants to differentiate again.
+            return None, *products._differentiable_gradients(cotangent, tensors, ctx.needs_input_grad[1:])
+        coefficients, a, b, rhs = tensors
         _, needs_coefficients, needs_a, needs_b, needs_rhs = ctx.needs_input_grad
         in_a = in_b = in_coefficients = in_rhs = None
         if needs_a or needs_coefficients:

@@ -6,7 +6,7 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from .._checks import Unsupported
+from .._checks import Structured, Unsupported
 from ._expression import NotAnExpression, parse
 from ._function import KernelFunction
 from ._joined import as_lazy_kernel
@@ -15,12 +15,16 @@ from ._module import wrap
 _STRUCTURED = (kernels.InducingPointKernel, kernels.GridKernel, kernels.RFFKernel)
 
 
-class Structured(Unsupported):
-    """Stock code exploits this kernel's structure, and needs no dense matrix."""
-
-
 def is_structured(module: Any) -> bool:
     return any(isinstance(part, _STRUCTURED) for part in module.modules())
+
+
+def _unscaled(kernel: Any) -> Any:
+    return _unscaled(kernel.base_kernel) if type(kernel) is kernels.ScaleKernel else kernel
+
+
+def is_low_rank(kernel: Any) -> bool:
+    return type(_unscaled(kernel)) in (kernels.LinearKernel, kernels.IndexKernel)
 
 
 class Description(NamedTuple):
@@ -39,12 +43,8 @@ def describe(covariance: Any, any_structure: bool = False) -> Description:
             "`lazily_evaluate_kernels` on"
         )
     kernel, x = lazy.kernel, lazy.x1
-    base = kernel
-    while type(base) is kernels.ScaleKernel:
-        base = base.base_kernel
-    finite = () if any_structure else (kernels.LinearKernel, kernels.IndexKernel)
-    if type(base) in finite or is_structured(kernel):
-        raise Structured(f"{type(base).__name__} has a faster structure of its own")
+    if is_structured(kernel) or (is_low_rank(kernel) and not any_structure):
+        raise Structured(f"{type(_unscaled(kernel)).__name__} has a faster structure of its own")
     if lazy.last_dim_is_batch:
         raise Unsupported("it uses `last_dim_is_batch`. Write a sum of kernels with `active_dims` instead")
     if x is not lazy.x2 and not (x.shape == lazy.x2.shape and torch.allclose(x, lazy.x2, 0, 0, True)):

@@ -110,6 +110,9 @@ class Expression(KernelFunction):
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return evaluate(self.layout, coefficients, a, b, paired=True)
 
+    def same_as(self, other: KernelFunction) -> bool:
+        return isinstance(other, Expression) and self._terms == other._terms
+
     def engine(self, coefficients: Tensor, device: torch.device, sharing: int = 1) -> Engine:
         coefficients = coefficients.detach().to(device)
         if all(factor.profile != RATIONAL for factors in self.layout for factor in factors):

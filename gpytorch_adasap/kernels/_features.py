@@ -12,8 +12,9 @@ import torch
 from numpy import ndarray
 from scipy import special
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from .._autograd import recomputed
+from .._precision import guarded
 from ._layout import DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, RATIONAL, Factor, Layout
 
 _SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
@@ -124,15 +125,14 @@ class PriorDraws:
     def _chunk(self, points: Tensor) -> Tensor:
         return torch.stack([term(points) for term in self._terms]).sum(0)[:, : self._count]
 
+    @guarded
     def __call__(self, points: Tensor) -> Tensor:
         """The draws at the points, one a column."""
         like, points = self._terms[0].weights, points - self._origin
         if points.requires_grad and torch.is_grad_enabled():
             # Recomputed in the backward pass, so that no points × features array is kept.
             chunks = points.to(like).split(self._rows)
-            return torch.cat([checkpoint(self._chunk, c, use_reentrant=False) for c in chunks]).to(
-                points.device
-            )
+            return torch.cat([recomputed(self._chunk, chunk) for chunk in chunks]).to(points.device)
         out = points.new_empty(len(points), self._count, dtype=like.dtype)
         rows = _FUSED_ROWS if like.is_cpu else self._rows
         for chunk, into in zip(points.split(rows), out.split(rows), strict=True):

@@ -38,6 +38,10 @@ class KernelFunction(ABC):
     def engine(self, coefficients: Tensor, device: torch.device, sharing: int = 1) -> Engine:
         """The fastest back end on a device that `sharing` engines use at once."""
 
+    @abstractmethod
+    def same_as(self, other: "KernelFunction") -> bool:
+        """Whether equal hyperparameters give the same kernel, as far as can be seen."""
+
     def geometry(self, points: Tensor) -> Tensor:
         """Coordinates in which near points are strongly correlated."""
         return points

@@ -1,6 +1,10 @@
 """How our loops are compiled."""
 
+import functools
+import hashlib
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -8,13 +12,26 @@ import numpy as np
 from numpy import ndarray
 
 
+@functools.cache
+def _digest(source: Path) -> str:
+    """Of a module and all that it imports from its own folder, however indirectly."""
+    pending, texts = [source], {}
+    while pending:
+        if (file := pending.pop()).name not in texts:
+            texts[file.name] = text = file.read_text(encoding="utf-8")
+            pending += [file.with_name(f"{name}.py") for name in re.findall(r"^from \.(\w+)", text, re.M)]
+    return hashlib.sha256(repr(sorted(texts.items())).encode()).hexdigest()[:12]
+
+
 def compiled(**options: Any) -> Callable[[Any], Any]:
     """For loops that Python calls."""
 
     def decorate(function: Any) -> Any:
         try:
+            # numba watches the function's own file alone, but names the cached code after the function.
+            function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
             return numba.njit(nogil=True, error_model="numpy", cache=True, **options)(function)
-        except RuntimeError:  # No folder for the cache is writable.
+        except (OSError, RuntimeError):  # There is no source, or no folder for the cache is writable.
             return numba.njit(nogil=True, error_model="numpy", **options)(function)
 
     return decorate

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from scipy.optimize import brentq
@@ -9,6 +10,7 @@ from torch import Tensor
 
 # With r the distance between points: exp(-r²), exp(-r) times a polynomial, an inner product, (1 + r²/α)^-α.
 GAUSSIAN, MATERN12, MATERN32, MATERN52, DOT, RATIONAL = range(6)
+_CLOSE = 1e-14  # A squared distance.
 
 
 @dataclass(frozen=True)
@@ -39,24 +41,58 @@ def squared_reach(profile: int, level: float) -> float:
     return brentq(lambda r: math.log(matern_polynomial(profile, r) / level) - r, 0, 800, xtol=1e-6) ** 2
 
 
+def _squared_distances(u: Tensor, v: Tensor, paired: bool) -> Tensor:
+    """With derivatives of any order, which `cdist` lacks."""
+    if paired:
+        return (u - v).square().sum(-1)
+    expanded = u.square().sum(1)[:, None] + v.square().sum(1) - 2 * u @ v.T
+    return _distances(u.detach(), v.detach(), paired).square() + (expanded - expanded.detach())
+
+
+def _distances(u: Tensor, v: Tensor, paired: bool) -> Tensor:
+    # Differences, not the GEMM form, which cancels for close points.
+    return (u - v).norm(dim=-1) if paired else torch.cdist(u, v, 2, "donot_use_mm_for_euclid_dist")
+
+
+def _matern(profile: int, r: Tensor) -> Tensor:
+    return matern_polynomial(profile, r) * torch.exp(-r)
+
+
+def _smooth_matern(profile: int, squared: Tensor) -> Tensor:
+    """A series stands in near zero, where the square root has no derivative."""
+    is_close = squared < _CLOSE
+    if profile == MATERN12:
+        series = 1 - squared.detach().sqrt()
+    else:
+        series = 1 - squared / 2 if profile == MATERN32 else 1 - squared / 6 + squared.square() / 24
+    return series.where(is_close, _matern(profile, squared.masked_fill(is_close, 1.0).sqrt()))
+
+
+def _factor(profile: int, alpha: Any, u: Tensor, v: Tensor, paired: bool) -> Tensor:
+    if profile == DOT:
+        return (u * v).sum(-1) if paired else u @ v.T
+    # The GEMM form's derivatives cancel too, and only float64 has the digits to spare.
+    smooth = u.dtype == torch.float64 and torch.is_grad_enabled() and (u.requires_grad or v.requires_grad)
+    if profile not in (GAUSSIAN, RATIONAL) and not smooth:
+        return _matern(profile, _distances(u, v, paired))
+    squared = _squared_distances(u, v, paired) if smooth else _distances(u, v, paired).square()
+    if profile == GAUSSIAN:
+        return torch.exp(-squared)
+    if profile == RATIONAL:
+        return torch.exp(-alpha * torch.log1p(squared / alpha))
+    return _smooth_matern(profile, squared)
+
+
 def evaluate(layout: Layout, coefficients: Tensor, a: Tensor, b: Tensor, paired: bool = False) -> Tensor:
     """The kernel between all rows of `a` and `b`, or row by row if `paired`. Differentiable."""
     alphas = iter(coefficients[len(layout) :])
     terms = []
     for term, factors in zip(coefficients, layout, strict=False):
         for factor in factors:
-            u, v = a[:, factor.start : factor.stop], b[:, factor.start : factor.stop]
-            if factor.profile == DOT:
-                term = term * ((u * v).sum(-1) if paired else u @ v.T)
-                continue
-            # Differences, not the GEMM form, which cancels for close points.
-            r = (u - v).norm(dim=-1) if paired else torch.cdist(u, v, 2, "donot_use_mm_for_euclid_dist")
-            if factor.profile == GAUSSIAN:
-                term = term * torch.exp(-r.square())
-            elif factor.profile == RATIONAL:
-                alpha = next(alphas)
-                term = term * torch.exp(-alpha * torch.log1p(r.square() / alpha))
-            else:
-                term = term * matern_polynomial(factor.profile, r) * torch.exp(-r)
+            alpha, columns = (
+                next(alphas) if factor.profile == RATIONAL else None,
+                slice(factor.start, factor.stop),
+            )
+            term = term * _factor(factor.profile, alpha, a[:, columns], b[:, columns], paired)
         terms.append(term)
     return sum(terms[1:], terms[0])

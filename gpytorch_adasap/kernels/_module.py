@@ -4,12 +4,14 @@ import copy
 import threading
 from typing import Any
 
+import gpytorch
 import torch
 from linear_operator import to_dense
 from torch import Tensor
 from torch.func import functional_call
 
 from .._checks import Unsupported
+from .._copying import frozen_copy
 from ..settings import _suspended
 from ._engine import Engine
 from ._function import KernelFunction
@@ -41,6 +43,24 @@ def _plain_tensors(module: torch.nn.Module) -> dict[str, Tensor]:
     }
 
 
+def _constants(module: _Forward) -> dict[str, Any]:
+    """Buffers, keywords and simple attributes: what shapes a kernel without being a hyperparameter."""
+    found = {**module.params, **dict(module.named_buffers())}
+    for prefix, owner in module.named_modules():
+        found[prefix] = type(owner)
+        found |= {f"{prefix}.{name}": value for name, value in vars(owner).items()}
+    simple = (bool, int, float, str, type, Tensor)
+    varying = _plain_tensors(module)
+    return {key: value for key, value in found.items() if isinstance(value, simple) and key not in varying}
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        alike = (a.shape, a.dtype, a.device) == (b.shape, b.dtype, b.device)
+        return alike and torch.allclose(a, b, rtol=0, atol=0, equal_nan=True)
+    return type(a) is type(b) and repr(a) == repr(b)
+
+
 class ModuleFunction(KernelFunction):
     """Its hyperparameters are the module's flattened tensors, a scale, and the index of a batch member."""
 
@@ -49,11 +69,9 @@ class ModuleFunction(KernelFunction):
     def __init__(self, name: str, module: _Forward, tensors: dict[str, Tensor]) -> None:
         self.name, self.scale_slots = name, [-2]
         self._shapes = {key: tensor.shape for key, tensor in tensors.items()}
-        detached = {id(tensor): tensor.detach().clone() for tensor in _plain_tensors(module).values()}
-        try:
-            self._module = copy.deepcopy(module, detached)
-        except Exception as error:
-            raise Unsupported(f"its kernel cannot be copied ({error})") from error
+        self._module = frozen_copy(module, "its kernel")
+        # Evaluation may come after the caller has restored its settings, and some kernels fail these checks.
+        self._debug = gpytorch.settings.debug.on()
         self._placed: dict[tuple[torch.device, torch.dtype], _Forward] = {}
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,8 +81,10 @@ class ModuleFunction(KernelFunction):
         *values, scale, member = coefficients.split(
             [*(shape.numel() for shape in self._shapes.values()), 1, 1]
         )
-        tensors = {key: v.view(shape) for (key, shape), v in zip(self._shapes.items(), values, strict=True)}
-        with _evaluating, _suspended():
+        # Copies, since a kernel may change its own weights, as `Embedding(max_norm=...)` does.
+        pairs = zip(self._shapes.items(), values, strict=True)
+        tensors = {key: value.view(shape).clone() for (key, shape), value in pairs}
+        with _evaluating, _suspended(), gpytorch.settings.debug(self._debug):
             if (a.device, a.dtype) not in self._placed:
                 self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device, a.dtype)
             matrices = functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
@@ -76,6 +96,12 @@ class ModuleFunction(KernelFunction):
         # Through small tiles, since not every kernel honours `diag`.
         tiles = zip(a.split(_PAIRS), b.split(_PAIRS), strict=True)
         return torch.cat([self.evaluate(coefficients, u, v).diagonal().clone() for u, v in tiles])
+
+    def same_as(self, other: KernelFunction) -> bool:
+        if not isinstance(other, ModuleFunction) or self._shapes != other._shapes:
+            return False
+        ours, theirs = _constants(self._module), _constants(other._module)
+        return ours.keys() == theirs.keys() and all(_equal(ours[key], theirs[key]) for key in ours)
 
     def engine(self, coefficients: Tensor, device: torch.device, sharing: int = 1) -> Engine:
         return TiledEngine(self.evaluate, coefficients.to(device))

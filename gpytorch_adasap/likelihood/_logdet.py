@@ -9,7 +9,7 @@ from .._system import System
 from ..solvers import Adasap
 from ..solvers._blocks import Plan
 from ..solvers._sizes import automatic_sizes
-from ..solvers._solve import full_precision
+from ..solvers._solve import solving
 from ._continuation import log_distances
 from ._lanczos import lanczos
 from ._preconditioner import LeafPreconditioner
@@ -56,7 +56,7 @@ class LogdetEstimator:
     def __call__(self, system: System, with_draws: bool) -> tuple[float, Tensor]:
         """The value, and if wanted, draws of covariance (K + D)⁻¹."""
         matrix, dtype = system.matrix, unchecked_dtype(system)
-        with full_precision(matrix):
+        with solving():
             projections = Adasap()._projections(matrix, self._plan(system), dtype)
             preconditioner = LeafPreconditioner(projections, np.random.default_rng([self.seed, 2]), dtype)
             probes = preconditioner.colour(self.signs)

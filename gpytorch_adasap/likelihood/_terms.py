@@ -26,8 +26,8 @@ def likelihood_terms(
     else:
         weights, residual, *_ = system.solve(rhs, system.noise_tolerances(rhs))
         value, draws = 0.0, weights[:, :0]
-    forms = system.quadratic_forms(torch.cat([weights, draws], dim=1))
+    forms = system.quadratic_forms(torch.cat([weights, draws], dim=1), rhs)
     # 2wᵀy − wᵀ(K + D)w errs only in second order, and has the right gradient with w held fixed.
-    quadratic = (weights * (2 * rhs - rhs.detach() + residual)).sum(0) - forms[:width]
+    quadratic = (weights * (rhs.detach() + residual)).sum(0) - forms[:width]
     # For u of covariance (K + D)⁻¹, the mean of uᵀ dK u is the derivative of the log-determinant.
     return quadratic, value + forms[width:].sum() / max(1, draws.shape[1])

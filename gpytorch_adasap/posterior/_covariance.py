@@ -10,8 +10,11 @@ from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from .._dense import warn_of_dense
+from .._precision import guarded
+from ..settings import _Run
 from ._exact import covariance_blocks, covariance_product
-from ._member import MemberPosterior
+from ._member import QUIETLY_EXACT, MemberPosterior
 
 _FOLDED_POINTS = 64
 
@@ -36,6 +39,11 @@ class PosteriorCovariance(LinearOperator):
         super().__init__(x, owners, members=members)
         self.x, self.owners, self.members = x, owners, members
 
+    @property
+    def run(self) -> _Run:
+        return self.members[0].system.run
+
+    @guarded
     def per_member(self, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """`work(member, x, *tensors)` on each member's batch elements, put back in the batch's shape."""
         keys = self.owners[..., 0, 0].long()
@@ -72,16 +80,14 @@ class PosteriorCovariance(LinearOperator):
     def _dense(self, with_gradients: bool) -> Tensor:
         if not self.x.numel():
             return self.x.new_zeros(self.shape)
+        warn_of_dense(self.run, *self.matrix_shape, "posterior covariance", QUIETLY_EXACT)
         return self.per_member(
             lambda member, x: covariance_blocks(
                 member.system, member.embed(x.flatten(0, 1)).unflatten(0, x.shape[:2])
             )
         )
 
-    def matmul(self, other: Any) -> Any:
-        # Ordinary autograd sees the hyperparameters too, which are not among this operator's tensors.
-        return self._matmul(other) if isinstance(other, Tensor) else super().matmul(other)
-
+    @guarded
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:
             return self._matmul(rhs[:, None])[..., 0]
@@ -112,8 +118,9 @@ class PosteriorCovariance(LinearOperator):
             return self._diagonal()[(*batch, rows)]
         return self.to_dense()[(*batch, rows, columns)]
 
-    def _mul_matrix(self, other: Any) -> LinearOperator:
-        return DenseLinearOperator(self.to_dense() * other.to_dense())
+    def pivoted_cholesky(self, *args: Any, **kwargs: Any) -> Any:
+        # It would mix estimated variances with exact rows.
+        return DenseLinearOperator(self.to_dense()).pivoted_cholesky(*args, **kwargs)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         # Lanczos would make a solve at each of its steps, and still be inexact.

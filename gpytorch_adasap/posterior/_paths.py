@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._system import LEAST_NOISE, System
+from .._system import System
 from ..kernels._expression import Expression
 from ..solvers._solve import WarmStart
+from ._rounding import Rounding
 
-_PATH_SHARE = 0.2  # Of the paths' size: a residual that moves their variance by a few percent at most.
-_WATCHED = 8  # Paths that stand for all.
+_SLACK = 1.25  # On the mean's limits. An error in the paths reaches their variance only as its square.
 
 
 class Paths:
@@ -18,6 +18,7 @@ class Paths:
     def __init__(
         self,
         system: System,
+        rounding: Rounding,
         count: int,
         seed: int,
         start: WarmStart | None = None,
@@ -29,38 +30,19 @@ class Paths:
                 "They exist for RBF, Matérn, RQ, periodic, linear, constant and index kernels, and their "
                 "scales, sums and products. `rsample` works for any kernel, through the exact covariance."
             )
-        self._system, self.seed = system, system.team.leading(seed)
+        self.seed = system.team.leading(seed)
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
         rng = np.random.default_rng([self.seed, 3])
-        self.prior = system.prior_draws(count, rng)
+        self.prior = system.prior_draws(count, rng, dtype=rounding.draws_dtype())
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
-        noise_draws = observed.mul_(system.noise.detach().sqrt()[:, None])[:, :_WATCHED].clone()
+        observed.mul_(system.noise.detach().sqrt()[:, None])
         observed = system.team.broadcast(observed.add_(self.prior(self._points)))
-        weights, image = self._condition(observed, noise_draws, start)
-        self._products = system.products(collective=False)
-        self.weights = weights.to(self._products.dtype)
+        solution = system.solve_to_predict(observed, start, _SLACK, self.seed)
+        self._products = rounding.products_for(solution.weights)
+        self.weights = solution.weights.to(self._products.dtype)
         self.observed = self.image = None
         if keep_observed:
-            self.observed, self.image = observed, image.to(self.weights.dtype)
-
-    def _condition(
-        self, observed: Tensor, noise_draws: Tensor, start: WarmStart | None
-    ) -> tuple[Tensor, Tensor]:
-        """The weights and their image, with a residual well under the paths, however far under the noise."""
-        system, tolerances = self._system, self._system.noise_tolerances(observed)
-        least = (LEAST_NOISE * system.matrix.scale * system.size) ** 0.5
-        while True:
-            solution = system.solve(observed, tolerances, start, seed=self.seed)
-            weights, residual = solution.weights[:, :_WATCHED], solution.residual[:, :_WATCHED]
-            # At the training rows, the paths need no product.
-            paths = system.noise.detach()[:, None] * weights + residual - noise_draws
-            allowed = _PATH_SHARE * max(least, paths.norm().item() / paths.shape[1] ** 0.5)
-            tighter = np.minimum(tolerances, system.tolerances_for(observed, allowed / 2))
-            settled = residual.norm(dim=0).max().item() <= allowed or (tighter == tolerances).all()
-            image = observed - solution.residual
-            if system.team.leading(int(settled or not solution.report.converged)):
-                return solution.weights, image
-            tolerances, start = tighter, WarmStart(solution.weights, image, 0.0)
+            self.observed, self.image = observed, (observed - solution.residual).to(self.weights.dtype)
 
     def update(self, points: Tensor) -> Tensor:
         """What the noisy observations of each prior draw predict at the points."""

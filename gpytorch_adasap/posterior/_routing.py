@@ -1,19 +1,21 @@
 """Decides whether a model is ours to serve, and says so once when it is not."""
 
-import warnings
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
 from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from linear_operator.utils.warnings import PerformanceWarning
 
-from .._checks import Unsupported
-from ..kernels._describe import Structured, describe, is_structured
+from .._checks import Structured, Unsupported
+from .._dense import warn_of_stock
+from .._precision import TRANSFORM_REMEDY, guarded, is_transformed
+from ..kernels._describe import describe, is_structured
 from ..operator import AdasapLinearOperator
-from ..settings import _active, _Run
+from ..settings import _active, _Run, _suspended
+from ._problem import Problem
 from ._strategy import Inheritance, Strategy
 
 _REPLACEABLE = (type(None), Strategy, Inheritance, DefaultPredictionStrategy)
@@ -26,15 +28,6 @@ def serving_run(size: int) -> _Run | None:
     """The active context, if it serves matrices of this size."""
     run = _active.get()
     return run if run is not None and size >= max(1, run._options.min_size) else None
-
-
-def warn_of_stock(run: _Run, size: int, reason: Unsupported) -> None:
-    if not isinstance(reason, Structured) and ("stock", size) not in run._memory:
-        run._memory["stock", size] = True
-        message = (
-            f"adasap leaves this model to stock GPyTorch, which forms a dense {size} × {size} matrix, because"
-        )
-        warnings.warn(f"{message} {reason}.", PerformanceWarning, stacklevel=4)
 
 
 def _check_structure(model: Any) -> None:
@@ -63,8 +56,34 @@ def _check_predictable(model: Any) -> None:
     for kernel in (module for module in model.modules() if isinstance(module, Kernel)):
         if not type(kernel).prediction_strategy.__module__.startswith("gpytorch."):
             raise Unsupported(f"{type(kernel).__name__} has a prediction strategy of its own")
+    if is_transformed():
+        raise Unsupported(f"torch.func and forward mode cannot see into adasap. {TRANSFORM_REMEDY}")
     if gpytorch.settings.observation_nan_policy.value() == "fill":
         raise Unsupported("the NaN policy is 'fill'. Use `observation_nan_policy('mask')`")
+
+
+@guarded
+def _up_to_date(current: Any, model: Any, run: _Run, kwargs: dict[str, Any]) -> Strategy:
+    problem = Problem(model, run, kwargs)
+    if isinstance(current, Strategy) and current.serves(problem, run):
+        return current
+    return Strategy(model, problem, run)
+
+
+def predict(model: Any, inputs: list[Any], kwargs: dict[str, Any], stock: Callable[[], Any]) -> Any:
+    """Our posterior, or else what `stock` returns."""
+    refusal = None
+    if (strategy := strategy_for(model, kwargs)) is not None:
+        try:
+            return strategy.predict(model, inputs)
+        except Unsupported as reason:
+            model.prediction_strategy, refusal = None, str(reason)
+            warn_of_stock(strategy.run, training_size(model), reason)
+    with _suspended():
+        prediction = stock()
+    if refusal is not None:
+        _declined[model.prediction_strategy] = refusal
+    return prediction
 
 
 def strategy_for(model: Any, kwargs: dict[str, Any]) -> Strategy | None:
@@ -87,8 +106,7 @@ def strategy_for(model: Any, kwargs: dict[str, Any]) -> Strategy | None:
     try:
         if isinstance(current, DefaultPredictionStrategy) and current in _declined:
             raise Unsupported(_declined[current])
-        if not (isinstance(current, Strategy) and current.serves(model, run, kwargs)):
-            current = Strategy(model, run, kwargs)
+        current = _up_to_date(current, model, run, kwargs)
     except Unsupported as reason:
         if model.prediction_strategy is not None and not isinstance(reason, Structured):
             _declined[model.prediction_strategy] = str(reason)

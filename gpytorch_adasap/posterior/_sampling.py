@@ -11,25 +11,31 @@ from linear_operator import operators as ops
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from .._kernel_operator import KernelOperator
+from .._precision import guarded
+from ..operator import AdasapLinearOperator
 from ._covariance import PosteriorCovariance
 from ._member import MemberPosterior
+from ._prior_samples import has_features, is_prior, prior_samples
 from ._scalarised import ScalarisedCovariance
 
 _PATHS_AT_ONCE = 512
 _LARGEST_EXACT = 8192
 
 
-def posteriors_in(covariance: Any) -> Iterator[PosteriorCovariance]:
-    if isinstance(covariance, PosteriorCovariance):
-        yield covariance
-    elif isinstance(covariance, LinearOperator):
-        for part in covariance._args:
-            yield from posteriors_in(part)
+def parts_in(operator: Any) -> Iterator[PosteriorCovariance | KernelOperator]:
+    """The operators of ours that an operator is built from."""
+    if isinstance(operator, PosteriorCovariance | KernelOperator):
+        yield operator
+    elif isinstance(operator, LinearOperator):
+        for part in operator._args:
+            yield from parts_in(part)
 
 
 def posterior_of(distribution: Any) -> PosteriorCovariance | None:
     """The first posterior covariance inside a distribution, if there is one."""
-    return next(posteriors_in(getattr(distribution, "_covar", None)), None)
+    parts = parts_in(getattr(distribution, "_covar", None))
+    return next((part for part in parts if isinstance(part, PosteriorCovariance)), None)
 
 
 @dataclass(frozen=True)
@@ -49,26 +55,38 @@ class Draw:
         return torch.from_numpy(values).movedim(0, -1).to(like.device, like.dtype)
 
 
+@guarded
 def sample(covariance: LinearOperator, draw: Draw) -> Tensor:
     """Zero-mean samples, of shape (count, *batch, t)."""
     return _sample(covariance, draw).expand(draw.count, *covariance.shape[:-1])
 
 
+def fresh_samples(covariance: LinearOperator, count: int) -> Tensor:
+    """New samples at each call, from a covariance that holds an operator of ours."""
+    parts = list(parts_in(covariance))
+    seed = parts[0].run._fresh_seed()
+    if posteriors := [part for part in parts if isinstance(part, PosteriorCovariance)]:
+        seed = posteriors[0].members[0].system.team.leading(seed)
+    return sample(covariance, Draw(count, (seed,), fixed=False))
+
+
 def _sample(covariance: Any, draw: Draw) -> Tensor:
     if isinstance(covariance, PosteriorCovariance):
         return _from_posterior(covariance, draw)
+    if isinstance(covariance, KernelOperator) and has_features(covariance):
+        return prior_samples(covariance, draw.count, np.random.default_rng(draw.seed))
     if isinstance(covariance, ScalarisedCovariance):
         return covariance.combine(sample(covariance.joint, draw))
     if isinstance(covariance, ops.DiagLinearOperator):
         return covariance.diagonal().sqrt() * draw.normal(covariance)
-    if isinstance(covariance, ops.ConstantMulLinearOperator):
+    if isinstance(covariance, ops.ConstantMulLinearOperator) and _is_covariance(covariance):
         return covariance.expanded_constant[..., 0].sqrt() * sample(covariance.base_linear_op, draw)
-    if type(covariance) in (ops.AddedDiagLinearOperator, ops.SumLinearOperator, ops.PsdSumLinearOperator):
+    # A kernel without features is singular on its own, so it is factorised with its noise.
+    if _is_sum(covariance) and _is_covariance(covariance) and not any(map(_lacks_features, covariance._args)):
         first, *others = covariance.linear_ops
-        if all(_is_covariance(part) for part in covariance.linear_ops):
-            # The first part keeps the seed, so that noise is added to the very paths that lack it.
-            noises = (sample(part, draw.branch(1000 + index)) for index, part in enumerate(others))
-            return sum(noises, sample(first, draw))
+        # The first part keeps the seed, so that noise is added to the very paths that lack it.
+        noises = (sample(part, draw.branch(1000 + index)) for index, part in enumerate(others))
+        return sum(noises, sample(first, draw))
     left, core, right = unscaled(covariance)
     if left is not None and right is not None and torch.equal(*torch.broadcast_tensors(left, right)):
         return left * sample(core, draw)
@@ -81,10 +99,29 @@ def _sample(covariance: Any, draw: Draw) -> Tensor:
     return _from_dense(covariance, draw)
 
 
+def _is_sum(operator: Any) -> bool:
+    plain = (ops.AddedDiagLinearOperator, ops.SumLinearOperator, ops.PsdSumLinearOperator)
+    return type(operator) in (*plain, AdasapLinearOperator)
+
+
+def _lacks_features(part: Any) -> bool:
+    return isinstance(part, KernelOperator) and not has_features(part)
+
+
 def _is_covariance(part: Any) -> bool:
+    """Whether a term is known to be positive semidefinite. A sum may be, though its terms are not."""
     if isinstance(part, ops.DiagLinearOperator):
         return bool((part.diagonal() >= 0).all())
-    return not isinstance(part, ops.ConstantMulLinearOperator) or bool((part.expanded_constant >= 0).all())
+    if isinstance(part, KernelOperator):
+        return is_prior(part)
+    if isinstance(part, ops.ConstantMulLinearOperator):
+        return bool((part.expanded_constant >= 0).all()) and _is_covariance(part.base_linear_op)
+    if _is_sum(part) or isinstance(part, ops.BlockLinearOperator):
+        return all(map(_is_covariance, part._args))
+    left, core, right = unscaled(part)
+    if left is not None and right is not None:
+        return torch.equal(*torch.broadcast_tensors(left, right)) and _is_covariance(core)
+    return isinstance(part, PosteriorCovariance | ScalarisedCovariance | ops.RootLinearOperator)
 
 
 def unscaled(operator: Any) -> tuple[Tensor | None, Any, Tensor | None]:

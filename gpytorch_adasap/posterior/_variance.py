@@ -15,7 +15,6 @@ from torch.utils.checkpoint import checkpoint
 from .._system import System
 from ..kernels._ordering import KdTree
 from ..solvers._pivots import cholesky
-from ..solvers._solve import WarmStart
 from ._paths import Paths
 
 _CELL, _NEAR, _FAR = 256, 768, 256
@@ -27,9 +26,8 @@ _POINTS_AT_ONCE = 2048
 class VarianceEstimator:
     """A point's local rows are those of its cell in a tree over the training rows, whatever else is asked."""
 
-    def __init__(self, system: System, count: int, seed: int, start: WarmStart | None) -> None:
-        self._system, self._matrix = system, system.matrix
-        self.paths = Paths(system, count, seed, start, keep_observed=True)
+    def __init__(self, system: System, paths: Paths) -> None:
+        self._system, self._matrix, self.paths = system, system.matrix, paths
         geometry = self._matrix.geometry
         self._tree = KdTree.build(geometry, _CELL if system.size > _NEAR + _FAR else system.size)
         self._cells = np.split(

@@ -12,13 +12,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._options import Options
+from .._precision import full_precision
 from ..distributed._columns import Columns
 from ..distributed._matrix import KernelMatrix
 from ..report import ConvergenceWarning, SolveReport
+from ._accuracy import Accuracy
 from ._adasap import Adasap
 from ._checkpoint import Checkpoint
 from ._progress import progress_bar
-from ._stopping import Convergence, Observer, Stop
+from ._stopping import Convergence, Goal, Observer, Stop
 
 _VECTOR_BYTES = 40 << 20  # A solve holds about a dozen vectors of this size on each shard.
 _CAUSES = {
@@ -69,21 +71,10 @@ class _Watch(Observer):
 
 
 @contextmanager
-def full_precision(matrix: KernelMatrix) -> Iterator[None]:
-    """No gradients, no autocast and no TF32, whatever the user has set."""
-    home, flags = matrix.team.home, torch.backends.cuda.matmul
-    name, exact = ("fp32_precision", "ieee") if hasattr(flags, "fp32_precision") else ("allow_tf32", False)
-    before = getattr(flags, name)
-    lowered = home.type == "cuda" and before in ("tf32", True)
-    try:
-        if lowered:
-            setattr(flags, name, exact)
-        # Factors outlive a solve, and tensors from inference mode could not be updated by the next.
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(home.type, enabled=False):
-            yield
-    finally:
-        if lowered:
-            setattr(flags, name, before)
+def solving() -> Iterator[None]:
+    # Factors outlive a solve, and tensors from inference mode could not be updated by the next.
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
+        yield
 
 
 def column_scales(rhs: Tensor) -> Tensor:
@@ -100,22 +91,28 @@ def solve(
     tolerances: ndarray,
     start: WarmStart | None = None,
     dtype: torch.dtype = torch.float64,
+    slack: float | None = None,
 ) -> Solution:
-    """Solve (K + D) W = rhs to a tolerance for each column, for weights that `dtype` can hold."""
+    """Solve (K + D) W = rhs to a tolerance for each column, for weights that `dtype` can hold.
+
+    With a `slack`, go on until the residual is also within that multiple of the limits of `Accuracy`.
+    """
     began, rng, solver = time.perf_counter(), np.random.default_rng(seed), options.solver or Adasap()
     width = max(8, min(128, _VECTOR_BYTES * matrix.team.shards // (8 * matrix.size)))
     outcomes, refined = [], False
-    with full_precision(matrix), progress_bar(options.progress if matrix.team.rank == 0 else False) as bar:
+    with solving(), progress_bar(options.progress if matrix.team.rank == 0 else False) as bar:
         scales, scatter = column_scales(rhs), matrix.placement.scatter
         weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
         energies = torch.full_like(scales, torch.nan)
+        accuracy = None if slack is None else Accuracy(matrix)
         for group in np.array_split(np.arange(rhs.shape[1]), -(-rhs.shape[1] // width)):
             cut = slice(int(group[0]), int(group[-1]) + 1)
-            scale, limits = scales[cut], tolerances[cut]
+            scale = scales[cut]
+            goal = Goal(tolerances[cut], accuracy, scale.cpu().numpy() / (slack or 1))
             scaled = rhs[:, cut] / scale
             saved = Checkpoint(options.checkpoint, matrix, scaled, memory) if options.checkpoint else None
             watch = _Watch(bar, saved)
-            state = Convergence(matrix, scatter(scaled), solver, limits, options.max_passes, rng, watch)
+            state = Convergence(matrix, scatter(scaled), solver, goal, options.max_passes, rng, watch)
             if saved is not None and saved.weights is not None:
                 state.start_from(scatter(saved.weights))
             elif start is not None:
@@ -127,12 +124,13 @@ def solve(
                 saved.finish(state.weights)
             weights[:, cut] = state.weights.collect(rhs.device).mul_(scale)
             residual[:, cut] = state.residual.collect(rhs.device).mul_(scale)
+            limits = state.tolerances
             worst = (state.errors / limits).argmax()
             outcomes.append(
                 _Outcome(state.errors[worst], limits[worst], stop, state.errors.max(), state.history)
             )
             refined |= state.refined or state.dtype == torch.float64
-    report = _report(outcomes, time.perf_counter() - began)
+    report = _report(outcomes, time.perf_counter() - began, options.tolerance)
     singular = any(outcome.stop in (Stop.STALLED, Stop.DIVERGED) for outcome in outcomes)
     return Solution(weights, residual, report, refined, singular, energies)
 
@@ -151,15 +149,16 @@ def _passes(history: list[tuple[float, float]]) -> float:
     return history[-1][0] if history else 0.0
 
 
-def _report(outcomes: list[_Outcome], seconds: float) -> SolveReport:
+def _report(outcomes: list[_Outcome], seconds: float, asked: float) -> SolveReport:
     history = max((outcome.history for outcome in outcomes), key=_passes)
     worst = max(outcomes, key=lambda outcome: outcome.error / outcome.tolerance)
     converged = bool(worst.error <= worst.tolerance)
     if not converged:
+        reason = " (tightened to suit the noise)" if worst.tolerance < asked else ""
         warnings.warn(
             f"The solve stopped at a residual of {worst.error:.1e}, above its tolerance of "
-            f"{worst.tolerance:.1e}, after {_passes(worst.history):.3g} passes, and returns its best "
-            f"iterate. {_CAUSES[worst.stop]}",
+            f"{worst.tolerance:.1e}{reason}, after {_passes(worst.history):.3g} passes, and returns its "
+            f"best iterate. {_CAUSES[worst.stop]}",
             ConvergenceWarning,
             stacklevel=3,
         )

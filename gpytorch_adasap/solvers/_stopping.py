@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..distributed._columns import Columns
 from ..distributed._matrix import KernelMatrix
+from ._accuracy import Accuracy
 from ._protocol import Iteration, Job, Solver
 from ._residuals import rounded_with_compensation, sampled_drift, true_residual
 
@@ -35,6 +36,14 @@ class _Snapshot(NamedTuple):
     errors: ndarray
 
 
+class Goal(NamedTuple):
+    """What the residual of each column has to meet."""
+
+    tolerances: ndarray
+    accuracy: Accuracy | None = None
+    units: ndarray | None = None  # What to multiply each column by, before `accuracy` judges it.
+
+
 class Observer:
     """Watches a solve. The weights come as a function, since most calls do not need them."""
 
@@ -46,19 +55,23 @@ class Observer:
 
 
 class Convergence:
-    """`weights` is always the best iterate of each column, and `errors` its relative residual."""
+    """`weights` is always the best iterate of each column, and `errors` its relative residual.
+
+    `tolerances` are the goal's, tightened for as long as a residual that meets them lacks its accuracy.
+    """
 
     def __init__(
         self,
         matrix: KernelMatrix,
         rhs: Columns,
         solver: Solver,
-        tolerances: ndarray,
+        goal: Goal,
         max_passes: float,
         rng: np.random.Generator,
         observer: Observer,
     ) -> None:
-        self._matrix, self._rhs, self._solver, self._tolerances = matrix, rhs, solver, tolerances
+        self._matrix, self._rhs, self._solver, self._goal = matrix, rhs, solver, goal
+        self.tolerances = goal.tolerances.copy()
         self._max_passes, self._rng, self._observer = max_passes, rng, observer
         self._norms = rhs.norms().clip(min=1e-300)
         self.weights, self.residual = rhs.zeros_like(), rhs.clone()
@@ -74,20 +87,29 @@ class Convergence:
     def _errors_of(self, residual: Columns) -> ndarray:
         return np.nan_to_num(residual.norms() / self._norms, nan=np.inf)
 
+    def _tighten(self, columns: ndarray) -> None:
+        tolerances, accuracy, units = self._goal
+        columns = columns[self.errors[columns] <= tolerances[columns]]
+        if accuracy is not None and units is not None and columns.size:
+            residual = self.residual.select(columns)
+            excess = accuracy.excess(residual.collect(self._matrix.noise.device)) * units[columns]
+            enough = residual.norms() / self._norms[columns] / excess.clip(min=1e-300)
+            self.tolerances[columns] = tolerances[columns].clip(max=np.where(excess > 0, enough, np.inf))
+
     def start_from(self, weights: Columns, image: Columns | None = None, work: float = 1.0) -> Tensor:
         """Begin at the multiple of `weights` of least energy, so that a poor guess does no harm.
 
         `image` is their product with the matrix, if it is known, at a cost of `work`.
         Returns wᵀ(K + D)w for each column w of the guess.
         """
-        dtype = self.dtype if self._tolerances.min() > _FLOAT32_NOISE else torch.float64
+        dtype = self.dtype if self.tolerances.min() > _FLOAT32_NOISE else torch.float64
         trusted = image is None and dtype == torch.float64
         if image is None:
             image = self._matrix.product(weights, dtype)
         energy = weights.dot(image)
         if not (energy.isfinite() & (energy >= 0)).all():
             return energy
-        done = self._errors_of(self._rhs.clone().add_(image, -1.0)) <= self._tolerances
+        done = self._errors_of(self._rhs.clone().add_(image, -1.0)) <= self.tolerances
         length = (weights.dot(self._rhs) / energy).where(energy > 0, 0.0)
         length[torch.from_numpy(done)] = 1.0
         self.weights, self._trusted = weights.mul_(length), trusted
@@ -101,7 +123,7 @@ class Convergence:
         if dtype == torch.float64:
             return stop
         weights, errors = self._rounded()
-        if stop is Stop.CONVERGED and (errors > self._tolerances).any():
+        if stop is Stop.CONVERGED and (errors > self.tolerances).any():
             self._converge(0.25)
             weights, errors = self._rounded()
             stop = Stop.ROUNDED
@@ -111,7 +133,7 @@ class Convergence:
     def _rounded(self) -> tuple[Columns, ndarray]:
         weights = self.weights.rounded(torch.float32)
         errors, _ = self._verified(weights)
-        if (failed := np.flatnonzero(errors > np.maximum(self._tolerances, 1.1 * self.errors))).size:
+        if (failed := np.flatnonzero(errors > np.maximum(self.tolerances, 1.1 * self.errors))).size:
             other = weights.clone()
             compensated = rounded_with_compensation(self._matrix, self.weights.select(failed))
             other.assign(failed, compensated, np.arange(len(failed)))
@@ -126,7 +148,7 @@ class Convergence:
 
         A sample of rows serves if it is sharp, and finds at most `sampled_up_to` times the tolerance.
         """
-        kept, goals = self.residual.norms(), self._tolerances * self._norms
+        kept, goals = self.residual.norms(), self.tolerances * self._norms
         if sampled_up_to:
             drift = sampled_drift(self._matrix, self._rhs, weights, self.residual, self._rng)
             squares = kept**2 + drift.excess
@@ -149,21 +171,28 @@ class Convergence:
 
     def _converge(self, margin: float) -> Stop:
         # The first time, a small drift is cheaper to outrun with another pass than to remove.
-        sampled_up_to = 1.5
+        sampled_up_to, columns = 1.5, np.arange(self._rhs.width)
+        # A sample of rows would miss the drift at a few precise ones.
+        uneven = self._goal.accuracy is not None and self._goal.accuracy.is_uneven
+        self._tighten(columns)
         while True:
             before = self._snapshot()
-            stop = self._iterate(margin * self._tolerances)
-            self.errors, residual = self._verified(self.weights, 0 if stop is Stop.DRIFTED else sampled_up_to)
+            stop = self._iterate(margin)
+            in_full = uneven or stop is Stop.DRIFTED
+            self.errors, residual = self._verified(self.weights, 0 if in_full else sampled_up_to)
             sampled_up_to = 1.0
-            self.residual = residual or self.residual
-            if (self.errors <= self._tolerances).all():
+            if residual is not None:
+                self.residual = residual
+                self._tighten(columns)
+            if (self.errors <= self.tolerances).all():
                 return Stop.CONVERGED
-            unmet = self.errors > self._tolerances
+            unmet = self.errors > self.tolerances
             gain = (before.errors[unmet] / self.errors[unmet]).min()
             worse = np.flatnonzero(self.errors > before.errors)
             self.weights.assign(worse, before.weights, worse)
             self.residual.assign(worse, before.residual, worse)
             self.errors[worse], self._trusted = before.errors[worse], True
+            self._tighten(worse)
             if stop is Stop.BUDGET or self.passes + 2 > self._max_passes:
                 return Stop.DIVERGED if stop is Stop.DIVERGED else Stop.BUDGET
             failed = stop in (Stop.STALLED, Stop.DIVERGED)
@@ -181,8 +210,9 @@ class Convergence:
         self.history.append((self.passes, float(errors.max())))
         self._observer.sweep(*self.history[-1], weights)
 
-    def _iterate(self, targets: ndarray) -> Stop:
+    def _iterate(self, margin: float) -> Stop:
         """Run the solver on the columns whose kept residual is above target, dropping each as it arrives."""
+        targets = margin * self.tolerances
         active = np.flatnonzero(self.errors > targets)
         if not active.size:
             return Stop.CONVERGED
@@ -198,10 +228,10 @@ class Convergence:
         job = Job(self._matrix, self._rng, self.dtype, self._max_passes - self.passes, on_step)
         iteration = self._solver._start(job, self.weights.select(active), self.residual.select(active))
         rhs = self._rhs if len(active) == self._rhs.width else self._rhs.select(active)
-        allowance = _SKIPPED_SHARE * targets * self._norms / self._matrix.size**0.5
         best_errors, best_energies = self.errors.copy(), np.zeros_like(self.errors)
         sweeps = last_gain = 0
         while self.passes + 1 <= max(1, self._max_passes):
+            allowance = _SKIPPED_SHARE * targets * self._norms / self._matrix.size**0.5
             work = iteration.advance(allowance[active])
             sweeps += 1
             errors = self.errors.copy()
@@ -213,6 +243,8 @@ class Convergence:
             self._count(work, errors, lambda: widened(iteration.weights))
             if errors.max() > 1e8:
                 return Stop.DIVERGED
+            self._tighten(active[better])
+            targets = margin * self.tolerances
             if not (going := np.flatnonzero(errors[active] > targets[active])).size:
                 return Stop.CONVERGED
             # The residual may rise for many passes while the energy, which the solvers minimise, falls.

@@ -1,0 +1,40 @@
+"""Samples from a kernel matrix, by random features."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._batch import indices
+from .._kernel_operator import KernelOperator
+from ..kernels._expression import Expression
+from ..kernels._features import PriorDraws
+from ..kernels._layout import RATIONAL
+
+
+def is_prior(matrix: KernelOperator) -> bool:
+    """Whether it is a covariance, and not a cross-covariance or a negative multiple of one."""
+    scales = matrix.hyperparameters[..., matrix.function.scale_slots]
+    return (matrix.x1 is matrix.x2 or torch.equal(matrix.x1, matrix.x2)) and bool((scales >= 0).all())
+
+
+def has_features(matrix: KernelOperator) -> bool:
+    if not isinstance(matrix.function, Expression) or not matrix.shape.numel() or not is_prior(matrix):
+        return False
+    # The frequencies of a rational quadratic kernel have no gradient in its α.
+    is_rational = any(factor.profile == RATIONAL for factors in matrix.function.layout for factor in factors)
+    return not (is_rational and matrix.hyperparameters.requires_grad and torch.is_grad_enabled())
+
+
+def prior_samples(matrix: KernelOperator, count: int, rng: np.random.Generator) -> Tensor:
+    """Of shape (count, *batch, n), independent across the batch, and differentiable."""
+    assert isinstance(matrix.function, Expression)
+    layout, features, members = matrix.function.layout, matrix.run._options.num_features, []
+    for index in indices(matrix.batch_shape):
+        coefficients, points, _ = matrix._embedded(index)
+        alphas, total = iter(coefficients[len(layout) :].tolist()), points.new_zeros(())
+        for scale, factors in zip(coefficients, layout, strict=False):
+            unit = points.new_tensor([1.0, *(next(alphas) for f in factors if f.profile == RATIONAL)])
+            draws = PriorDraws((factors,), unit, count, features, rng, points[0])
+            total = total + scale.sqrt() * draws(points)
+        members.append(total.T.to(matrix.dtype))
+    return torch.stack(members, dim=1).view(count, *matrix.shape[:-1])

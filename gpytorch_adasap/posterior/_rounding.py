@@ -1,0 +1,72 @@
+"""Whether float32 is fine enough for a posterior, which may be far narrower than its prior."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._system import System
+from ..distributed._products import Products
+from ..report import ConvergenceWarning
+
+_EPSILON = torch.finfo(torch.float32).eps
+_SPREAD_ROWS, _PRECISE_ROWS, _COLUMNS = 24, 8, 8
+_ROWS_AT_ONCE = 1 << 15
+# In lower bounds on the posterior's standard deviation.
+_PRODUCT_ERROR, _DRAW_ERROR, _LARGEST_STEP = 0.05, 0.2, 0.25
+
+
+class Rounding:
+    """Judges at a few training rows, the most precise among them."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        if system.dtype == torch.float32:
+            spread = np.linspace(0, system.size - 1, _SPREAD_ROWS).astype(np.int64)
+            precise = system.matrix.noise.topk(min(system.size, _PRECISE_ROWS), largest=False).indices
+            self._rows = np.union1d(spread, precise.cpu().numpy())
+            self._deviations = self._least_deviations().to(system.points.device)
+
+    def _least_deviations(self) -> Tensor:
+        """The posterior would be this narrow if the value at a row were the only unknown."""
+        matrix = self._system.matrix
+        prior = matrix.block(self._rows, self._rows, torch.float64).diagonal().clamp(min=1e-100)
+        precision = 1 / prior
+        for rows in np.array_split(np.arange(matrix.size), -(-matrix.size // _ROWS_AT_ONCE)):
+            slopes = matrix.block(self._rows, rows, torch.float64).div_(prior[:, None])
+            precision += slopes.square_() @ (1 / matrix.noise_at(rows).clamp(min=1e-100))
+        # A row with no prior variance has nothing to round.
+        return precision.rsqrt().where(prior > 1e-100, torch.inf)
+
+    def products_for(self, weights: Tensor) -> Products:
+        """The quickest products with these weights that are accurate enough."""
+        system, matrix = self._system, self._system.matrix
+        quick, exact = system.products(collective=False), system.products(False, torch.float64)
+        if quick.dtype == torch.float64:
+            return exact
+        tensors = matrix.coefficients, matrix.points[self._rows], matrix.points, weights[:, :_COLUMNS]
+        errors = (quick.multiply(*tensors) - exact.multiply(*tensors)) / self._deviations[:, None]
+        return quick if errors.square().mean().sqrt() < _PRODUCT_ERROR else exact
+
+    def draws_dtype(self) -> torch.dtype:
+        """A random feature's error is that of its phase, which grows with the distance that it covers."""
+        matrix = self._system.matrix
+        if self._system.dtype == torch.float32:
+            reach = 4 + (matrix.points.amax(0) - matrix.points.amin(0)).max()
+            if _EPSILON * reach * matrix.scale**0.5 < _DRAW_ERROR * self._deviations.min():
+                return torch.float32
+        return torch.float64
+
+    def check_predictions(self, magnitudes: Tensor) -> None:
+        """Warn if float32 has too few digits for a mean whose size at each row is `magnitudes`."""
+        if self._system.dtype == torch.float32:
+            steps = _EPSILON * magnitudes[self._rows].amax(1) / self._deviations
+            if steps.max() > _LARGEST_STEP:
+                warnings.warn(
+                    "The posterior is so narrow beside the targets that rounding to float32 may move "
+                    f"predictions by {steps.max() / 2:.1g} of its standard deviation. Use float64 tensors, "
+                    "or subtract the targets' mean.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
