@@ -1,6 +1,7 @@
 """Warnings that a dense matrix is being formed. Each is given once in a context."""
 
 import warnings
+from collections.abc import Sequence
 
 from linear_operator.utils.warnings import PerformanceWarning
 
@@ -21,8 +22,9 @@ def warn_of_stock(run: _Run, size: int, reason: Unsupported) -> None:
         _warn_once(run, f"{opening}, because {reason}.")
 
 
-def warn_of_dense(run: _Run, rows: int, columns: int, subject: str, least_size: int = 1) -> None:
+def warn_of_dense(run: _Run, shape: Sequence[int], subject: str, least_size: int = 1) -> None:
     """If the matrix has as many entries as one that the context would serve."""
+    rows, columns = shape
     if rows * columns >= max(run._options.min_size, least_size) ** 2 and ("stock", rows) not in run._memory:
         _warn_once(
             run,

@@ -75,7 +75,7 @@ def _elementwise(original: Callable, self: Any, other: Any) -> Any:
 
 
 def _add_low_rank(original: Callable, self: Any, *args: Any, **kwargs: Any) -> Any:
-    warn_of_dense(next(parts_in(self)).run, *self.matrix_shape, "low-rank term")
+    warn_of_dense(next(parts_in(self)).run, self.matrix_shape, "low-rank term")
     return original(self, *args, **kwargs)
 
 
@@ -121,7 +121,7 @@ def _evaluate_kernel(original: Callable, self: Any) -> Any:
         kernel = self.kernel
         has_keops = any(isinstance(part, KeOpsKernel) for part in kernel.modules())
         if not (is_structured(kernel) or is_low_rank(kernel) or has_keops):
-            warn_of_dense(run, *self.matrix_shape, "kernel matrix")
+            warn_of_dense(run, self.matrix_shape, "kernel matrix")
     return original(self)
 
 

@@ -62,7 +62,7 @@ class KernelOperator(LinearOperator):
         )
 
     def to_dense(self) -> Tensor:
-        warn_of_dense(self.run, *self.matrix_shape, "kernel matrix")
+        warn_of_dense(self.run, self.matrix_shape, "kernel matrix")
         return self._each_member(self.function.evaluate)
 
     def _diagonal(self) -> Tensor:

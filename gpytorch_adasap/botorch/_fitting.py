@@ -126,6 +126,7 @@ def fit_to_resolution(
         if settled or stopped or best.loss > before - _RESOLUTION:
             break
         before = best.loss
+    assert best is not None
     coordinates.move_model()
     _repeat(best.warned)
     status = OptimizationStatus.STOPPED if stopped else OptimizationStatus.SUCCESS

@@ -80,7 +80,7 @@ class PosteriorCovariance(LinearOperator):
     def _dense(self, with_gradients: bool) -> Tensor:
         if not self.x.numel():
             return self.x.new_zeros(self.shape)
-        warn_of_dense(self.run, *self.matrix_shape, "posterior covariance", QUIETLY_EXACT)
+        warn_of_dense(self.run, self.matrix_shape, "posterior covariance", QUIETLY_EXACT)
         return self.per_member(
             lambda member, x: covariance_blocks(
                 member.system, member.embed(x.flatten(0, 1)).unflatten(0, x.shape[:2])

@@ -231,7 +231,7 @@ class Convergence:
         best_errors, best_energies = self.errors.copy(), np.zeros_like(self.errors)
         sweeps = last_gain = 0
         while self.passes + 1 <= max(1, self._max_passes):
-            allowance = _SKIPPED_SHARE * targets * self._norms / self._matrix.size**0.5
+            allowance = self._skipped_share() * targets * self._norms / self._matrix.size**0.5
             work = iteration.advance(allowance[active])
             sweeps += 1
             errors = self.errors.copy()
@@ -263,8 +263,14 @@ class Convergence:
                 active, rhs = active[going], rhs.select(going)
         return Stop.BUDGET
 
+    def _skipped_share(self) -> float:
+        """An error in a product reaches the energy, which steers each step, divided by the noise."""
+        if self.dtype == torch.float32:
+            return _SKIPPED_SHARE
+        return _SKIPPED_SHARE * min(1.0, self._matrix.least_noise / (self._matrix.scale or 1.0)) ** 0.5 / 30
+
     def _has_drifted(self, sweeps: int, iteration: Iteration, rhs: Columns, goals: ndarray) -> bool:
-        if self.dtype == torch.float64 or sweeps % 6 != 0:
+        if sweeps % 6 != 0:
             return False
         drift = sampled_drift(self._matrix, rhs, iteration.weights, iteration.residual, self._rng)
         return not (drift.norm < np.maximum(iteration.residual.norms(), goals / 6)).all()
