@@ -20,11 +20,12 @@ from .kernels._expression import Expression
 from .kernels._features import PriorDraws
 from .kernels._function import KernelFunction, centre
 from .settings import _Run
-from .solvers._accuracy import TYPICAL_ROW
+from .solvers._accuracy import TYPICAL_ROW, Accuracy
 from .solvers._projections import Projections
 from .solvers._solve import Solution, WarmStart, solve
 
 _NOISE_SHARE = 0.05
+_DRAWS_SLACK = 1.25, 3.0  # For rows and cells. An error in draws reaches their variance only as its square.
 LEAST_NOISE = 1e-10  # Of the kernel's scale. Tolerances follow the noise down to here.
 _LEAST_TOLERANCE = 1e-13  # Of those that we tighten ourselves: near what float64 products can confirm.
 
@@ -113,7 +114,7 @@ class System:
         start: Tensor | WarmStart | None = None,
         dtype: torch.dtype = torch.float64,
         seed: int | None = None,
-        slack: float | None = None,
+        accuracy: Accuracy | None = None,
     ) -> Solution:
         """Solve without gradients, and report it."""
         run, rhs = self.run, rhs.detach()
@@ -125,7 +126,7 @@ class System:
         start = WarmStart(start) if isinstance(start, Tensor) else start
         try:
             solution = solve(
-                self.matrix, rhs, run._options, seed, run._memory, tolerances, start, dtype, slack
+                self.matrix, rhs, run._options, seed, run._memory, tolerances, start, dtype, accuracy
             )
         except BaseException:
             self.matrix.workspace.clear()
@@ -140,11 +141,15 @@ class System:
         return solution
 
     def solve_to_predict(
-        self, rhs: Tensor, start: WarmStart | None, slack: float = 1.0, seed: int | None = None
+        self, rhs: Tensor, start: WarmStart | None, draws_seed: int | None = None
     ) -> Solution:
         """Solve until predictions from the weights are right in standard deviations of the posterior."""
-        slack *= max(1.0, self.run._options.tolerance / Options.tolerance)
-        return self.solve(rhs, self.noise_tolerances(rhs, slack * TYPICAL_ROW), start, seed=seed, slack=slack)
+        looseness = max(1.0, self.run._options.tolerance / Options.tolerance)
+        rows, cells = (looseness * slack for slack in ((1, 1) if draws_seed is None else _DRAWS_SLACK))
+        tolerances = self.noise_tolerances(rhs, rows * TYPICAL_ROW)
+        return self.solve(
+            rhs, tolerances, start, seed=draws_seed, accuracy=Accuracy(self.matrix, rows, cells)
+        )
 
     def with_gradient(self, rhs: Tensor, weights: Tensor, tolerance: float | None = None) -> Tensor:
         """The weights that solve for `rhs`, with the gradient of an exact solve."""

@@ -66,13 +66,19 @@ class ModuleFunction(KernelFunction):
 
     rounds_cleanly = False
 
-    def __init__(self, name: str, module: _Forward, tensors: dict[str, Tensor]) -> None:
+    def __init__(self, name: str, module: _Forward, tensors: dict[str, Tensor], x: Tensor) -> None:
         self.name, self.scale_slots = name, [-2]
         self._shapes = {key: tensor.shape for key, tensor in tensors.items()}
         self._module = frozen_copy(module, "its kernel")
-        # Evaluation may come after the caller has restored its settings, and some kernels fail these checks.
-        self._debug = gpytorch.settings.debug.on()
         self._placed: dict[tuple[torch.device, torch.dtype], _Forward] = {}
+        # A kernel may have batched parameters that its `batch_shape` does not declare.
+        few = x.detach()[(0,) * (x.dim() - 2)][:2].double() if x.numel() else x.new_zeros(0, x.shape[-1])
+        try:
+            with torch.no_grad():
+                shape = self._matrices({key: t.to(few) for key, t in tensors.items()}, few, few).shape[:-2]
+        except (RuntimeError, IndexError) as error:
+            raise Unsupported(f"{name} fails on float64 inputs without a batch ({error})") from error
+        self.batch_shape = torch.broadcast_shapes(shape, module.kernel.batch_shape)
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         return x.double(), hyperparameters.double()
@@ -81,16 +87,20 @@ class ModuleFunction(KernelFunction):
         *values, scale, member = coefficients.split(
             [*(shape.numel() for shape in self._shapes.values()), 1, 1]
         )
-        # Copies, since a kernel may change its own weights, as `Embedding(max_norm=...)` does.
         pairs = zip(self._shapes.items(), values, strict=True)
-        tensors = {key: value.view(shape).clone() for (key, shape), value in pairs}
-        with _evaluating, _suspended(), gpytorch.settings.debug(self._debug):
+        matrices = self._matrices({key: value.view(shape) for (key, shape), value in pairs}, a, b)
+        if matrices.dim() > 2:
+            matrices = matrices.expand(*self.batch_shape, -1, -1).flatten(0, -3)[member.detach().long()][0]
+        return scale * matrices
+
+    def _matrices(self, tensors: dict[str, Tensor], a: Tensor, b: Tensor) -> Tensor:
+        # Copies, since a kernel may change its own weights, as `Embedding(max_norm=...)` does.
+        tensors = {key: tensor.clone() for key, tensor in tensors.items()}
+        # GPyTorch's checks of batch shapes expect the model's batched inputs, where ours are one member's.
+        with _evaluating, _suspended(), gpytorch.settings.debug(False):
             if (a.device, a.dtype) not in self._placed:
                 self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device, a.dtype)
-            matrices = functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
-        return scale * (
-            matrices if matrices.dim() == 2 else matrices.flatten(0, -3)[member.detach().long()][0]
-        )
+            return functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
 
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
         # Through small tiles, since not every kernel honours `diag`.
@@ -119,9 +129,7 @@ def wrap(name: str, kernel: Any, params: dict[str, Any], x: Tensor) -> tuple[Mod
         raise Unsupported("its kernel takes tensors as keyword arguments, which cannot be cut into tiles")
     module = _Forward(kernel, params)
     tensors = {**dict(module.named_parameters()), **_plain_tensors(module)}
-    members = torch.arange(kernel.batch_shape.numel(), dtype=x.dtype, device=x.device)
-    values = [tensor.flatten() for tensor in tensors.values()] + [
-        x.new_ones(1),
-        members.view(*kernel.batch_shape, 1),
-    ]
-    return ModuleFunction(name, module, tensors), values
+    function = ModuleFunction(name, module, tensors, x)
+    members = torch.arange(function.batch_shape.numel(), dtype=x.dtype, device=x.device)
+    values = [tensor.flatten() for tensor in tensors.values()]
+    return function, [*values, x.new_ones(1), members.view(*function.batch_shape, 1)]

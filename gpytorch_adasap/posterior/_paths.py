@@ -9,8 +9,6 @@ from ..kernels._expression import Expression
 from ..solvers._solve import WarmStart
 from ._rounding import Rounding
 
-_SLACK = 1.25  # On the mean's limits. An error in the paths reaches their variance only as its square.
-
 
 class Paths:
     """f − K(·, X)(K + D)⁻¹(f(X) + ε), for prior draws f and noise ε. Fixed once drawn, and differentiable."""
@@ -37,7 +35,7 @@ class Paths:
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         observed.mul_(system.noise.detach().sqrt()[:, None])
         observed = system.team.broadcast(observed.add_(self.prior(self._points)))
-        solution = system.solve_to_predict(observed, start, _SLACK, self.seed)
+        solution = system.solve_to_predict(observed, start, self.seed)
         self._products = rounding.products_for(solution.weights)
         self.weights = solution.weights.to(self._products.dtype)
         self.observed = self.image = None

@@ -3,6 +3,7 @@
 A residual r moves the mean at a point by hᵀr, where h holds the point's weights on the targets, and the
 posterior variance there is at least hᵀDh. The weights spread over one row, or over a neighbourhood of any
 size. So we try as h the precision-weighted average over each cell of a tree, at several sizes of cell.
+Where each row nearly fixes its own value, weights do not spread far, and the cells' limits are looser.
 """
 
 from functools import cached_property
@@ -14,22 +15,27 @@ from torch import Tensor
 
 from ..distributed._columns import TILE
 from ..distributed._matrix import KernelMatrix
+from ._pivots import cholesky
 
 # Limits on hᵀr / √(hᵀDh). They keep the median error under 0.05 and the 99th percentile under 0.3.
-TYPICAL_ROW, _WORST_ROW = 0.04, 1.5
-_TYPICAL_CELL, _WORST_CELL = 0.15, 0.6
+TYPICAL_ROW, _WORST_ROW = 0.04, 2.0
+_TYPICAL_CELL = 0.2  # At the smallest size. It grows as the fourth root of the size.
+_TYPICAL_CROWDED, _WORST_CROWDED = 0.05, 0.25
 _FEW_ROWS = 0.1  # What a class of one row gets on top of the typical limit.
 _CLASS_RATIO = 16  # Rows whose noise is within this factor are judged together.
 _SMALLEST_CELL, _GROWTH = 16, 4
+_LEAF, _SAMPLED_LEAVES = 128, 16
 _LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
 
 
 class Accuracy:
-    def __init__(self, matrix: KernelMatrix) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: KernelMatrix, row_slack: float, cell_slack: float) -> None:
+        """The slacks multiply the limits."""
+        self._matrix, self._row_slack, self._cell_slack = matrix, row_slack, cell_slack
         self._precisions = 1 / matrix.noise.clamp(min=max(_LEAST_NOISE * matrix.scale, 1e-300))
         levels = (self._precisions.max() / self._precisions).log() / np.log(_CLASS_RATIO)
         _, self._classes, self._counts = levels.long().unique(return_inverse=True, return_counts=True)
+        self._crowded: dict[int, bool] = {}
 
     @property
     def is_uneven(self) -> bool:
@@ -48,21 +54,48 @@ class Accuracy:
 
     def excess(self, residual: Tensor) -> ndarray:
         """For each column, the factor by which the residual is above the limit that binds it most."""
-        squares = residual.square() * self._precisions[:, None]
+        squares = residual.square() * (self._precisions[:, None] / self._row_slack**2)
         classes = squares.new_zeros(len(self._counts), squares.shape[1]).index_add_(0, self._classes, squares)
         counts = self._counts[:, None].double()
         ratios = [
             ((classes / counts).sqrt() / (TYPICAL_ROW + _FEW_ROWS / counts.sqrt())).amax(0),
             squares.amax(0).sqrt() / _WORST_ROW,
         ]
-        if squares.sum(0).max() > _TYPICAL_CELL**2:  # Otherwise no h at all can reach a limit.
+        if squares.sum(0).max() > _TYPICAL_CROWDED**2:  # Otherwise no h at all can reach a limit.
             precisions = self._precisions[self._order, None]
-            sums, size = residual[self._order].mul_(precisions), _SMALLEST_CELL
+            sums, pooled, size = residual[self._order].mul_(precisions), _SMALLEST_CELL, _SMALLEST_CELL
             while len(sums) > 1:
-                sums, precisions, size = _pooled(sums, size), _pooled(precisions, size), _GROWTH
-                cells = sums.square() / precisions
-                ratios += [cells.mean(0).sqrt() / _TYPICAL_CELL, cells.amax(0).sqrt() / _WORST_CELL]
+                sums, precisions = _pooled(sums, pooled), _pooled(precisions, pooled)
+                ratios += self._cell_ratios(sums.square() / (precisions * self._cell_slack**2), size)
+                pooled, size = _GROWTH, size * _GROWTH
         return self._matrix.team.broadcast(torch.stack(ratios).amax(0)).cpu().numpy()
+
+    def _cell_ratios(self, squares: Tensor, size: int) -> list[Tensor]:
+        strict = _strict_ratios(squares)
+        if max(ratio.max() for ratio in strict) <= 1:
+            return strict
+        # A cell goes by a sampled leaf near it, or by its own if it could fail alone.
+        starts, rows = np.arange(len(squares)) * size, self._matrix.size
+        leaves = (starts + (starts + size).clip(max=rows)) // 2 // _LEAF
+        stride = max(1, rows // (_LEAF * _SAMPLED_LEAVES))
+        suspect = (squares.amax(1) > _WORST_CROWDED**2).cpu().numpy()
+        leaves, inverse = np.unique(np.where(suspect, leaves, leaves // stride * stride), return_inverse=True)
+        crowded = squares[np.array([self._is_crowded(leaf) for leaf in leaves.tolist()])[inverse]]
+        loose = squares.mean(0).sqrt() / (_TYPICAL_CELL * (size / _SMALLEST_CELL) ** 0.25)
+        return [loose, *(_strict_ratios(crowded) if len(crowded) else [])]
+
+    def _is_crowded(self, leaf: int) -> bool:
+        """Whether a typical row's fitted value owes more to the leaf's other targets than to its own."""
+        if leaf not in self._crowded:
+            matrix, first = self._matrix, max(0, min(leaf * _LEAF, self._matrix.size - _LEAF))
+            rows = self._order[first : first + _LEAF].cpu().numpy()
+            inverse = torch.cholesky_inverse(cholesky(matrix.square(rows, torch.float64), matrix.scale))
+            self._crowded[leaf] = bool((matrix.noise_at(rows) * inverse.diagonal()).median() > 0.5)
+        return self._crowded[leaf]
+
+
+def _strict_ratios(squares: Tensor) -> list[Tensor]:
+    return [squares.mean(0).sqrt() / _TYPICAL_CROWDED, squares.amax(0).sqrt() / _WORST_CROWDED]
 
 
 def _pooled(values: Tensor, size: int) -> Tensor:

@@ -91,11 +91,11 @@ def solve(
     tolerances: ndarray,
     start: WarmStart | None = None,
     dtype: torch.dtype = torch.float64,
-    slack: float | None = None,
+    accuracy: Accuracy | None = None,
 ) -> Solution:
     """Solve (K + D) W = rhs to a tolerance for each column, for weights that `dtype` can hold.
 
-    With a `slack`, go on until the residual is also within that multiple of the limits of `Accuracy`.
+    With an `accuracy`, go on until the residual is within its limits too.
     """
     began, rng, solver = time.perf_counter(), np.random.default_rng(seed), options.solver or Adasap()
     width = max(8, min(128, _VECTOR_BYTES * matrix.team.shards // (8 * matrix.size)))
@@ -104,11 +104,10 @@ def solve(
         scales, scatter = column_scales(rhs), matrix.placement.scatter
         weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
         energies = torch.full_like(scales, torch.nan)
-        accuracy = None if slack is None else Accuracy(matrix)
         for group in np.array_split(np.arange(rhs.shape[1]), -(-rhs.shape[1] // width)):
             cut = slice(int(group[0]), int(group[-1]) + 1)
             scale = scales[cut]
-            goal = Goal(tolerances[cut], accuracy, scale.cpu().numpy() / (slack or 1))
+            goal = Goal(tolerances[cut], accuracy, scale)
             scaled = rhs[:, cut] / scale
             saved = Checkpoint(options.checkpoint, matrix, scaled, memory) if options.checkpoint else None
             watch = _Watch(bar, saved)

@@ -41,7 +41,7 @@ class Goal(NamedTuple):
 
     tolerances: ndarray
     accuracy: Accuracy | None = None
-    units: ndarray | None = None  # What to multiply each column by, before `accuracy` judges it.
+    units: Tensor | None = None  # What each column was divided by.
 
 
 class Observer:
@@ -92,7 +92,8 @@ class Convergence:
         columns = columns[self.errors[columns] <= tolerances[columns]]
         if accuracy is not None and units is not None and columns.size:
             residual = self.residual.select(columns)
-            excess = accuracy.excess(residual.collect(self._matrix.noise.device)) * units[columns]
+            excess = accuracy.excess(residual.collect(units.device) * units[columns])
+            excess *= np.where(excess > 1, 1.0, 0.9)  # What passes should survive the margins that follow.
             enough = residual.norms() / self._norms[columns] / excess.clip(min=1e-300)
             self.tolerances[columns] = tolerances[columns].clip(max=np.where(excess > 0, enough, np.inf))
 
