@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import contextmanager
 
 import gpytorch
 import torch
@@ -100,6 +101,15 @@ def assert_moments(samples, mean, covariance):
     samples, std, error = samples.detach().double(), covariance.diagonal().sqrt(), len(samples) ** -0.5
     assert ((samples.mean(0) - mean) / std).abs().max() < 5 * error + 0.05
     assert ((samples.T.cov() - covariance) / std / std[:, None]).abs().max() < 6 * error + 0.05
+
+
+@contextmanager
+def switched(setter, value, default):
+    setter(value)
+    try:
+        yield
+    finally:
+        setter(default)
 
 
 class LargestTensor(TorchDispatchMode):

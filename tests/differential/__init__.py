@@ -1,0 +1,1 @@
+"""Random programs on random models, judged against float64 Cholesky."""

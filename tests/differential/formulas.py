@@ -1,0 +1,93 @@
+"""Kernels and posteriors from their formulas, since GPyTorch's distances lose digits that tiny noise needs."""
+
+import math
+
+import torch
+from gpytorch import kernels, likelihoods, means
+
+
+class Cauchy(kernels.Kernel):
+    """A kernel that the package cannot recognise."""
+
+    has_lengthscale = True
+
+    def forward(self, a, b, diag=False, **params):
+        values = 1 / (1 + squared(a / self.lengthscale, b / self.lengthscale))
+        return values.diagonal(dim1=-1, dim2=-2) if diag else values
+
+
+def gaps(a, b):
+    return (a[..., :, None, column] - b[..., None, :, column] for column in range(a.shape[-1]))
+
+
+def squared(a, b):
+    return sum(gap.square() for gap in gaps(a, b))
+
+
+def entries(kernel, a, b):
+    kind = type(kernel)
+    if kind is kernels.ScaleKernel:
+        return kernel.outputscale.double()[..., None, None] * entries(kernel.base_kernel, a, b)
+    if kind in (kernels.AdditiveKernel, kernels.ProductKernel):
+        parts = [entries(part, a, b) for part in kernel.kernels]
+        return sum(parts) if kind is kernels.AdditiveKernel else math.prod(parts)
+    if kind is kernels.MultitaskKernel:
+        factor, own = kernel.task_covar_module.covar_factor.double(), kernel.task_covar_module.var.double()
+        inner = entries(kernel.data_covar_module, a, b)[..., :, None, :, None]
+        return (inner * (factor @ factor.T + own.diag())[:, None]).flatten(-4, -3).flatten(-2)
+    if kernel.active_dims is not None:
+        a, b = a[..., kernel.active_dims], b[..., kernel.active_dims]
+    if kind is kernels.LinearKernel:
+        return kernel.variance.double() * (a @ b.mT)
+    length = kernel.lengthscale.double()
+    if kind is kernels.PeriodicKernel:
+        turn = math.pi / kernel.period_length.double()
+        return (-2 * sum(gap.sin().square() for gap in gaps(a * turn, b * turn)) / length).exp()
+    squares = squared(a / length, b / length)
+    if kind is kernels.MaternKernel:
+        r = (2 * kernel.nu * squares).clamp(min=1e-300).sqrt()
+        return {0.5: lambda: 1, 1.5: lambda: 1 + r, 2.5: lambda: 1 + r + r * r / 3}[kernel.nu]() * (-r).exp()
+    if kind is kernels.RQKernel:
+        alpha = kernel.alpha.double()[..., None]
+        return (1 + squares / (2 * alpha)) ** -alpha
+    return 1 / (1 + squares) if kind is Cauchy else (-squares / 2).exp()
+
+
+def prior_mean(mean, x):
+    if type(mean) is means.MultitaskMean:
+        return torch.stack([prior_mean(part, x) for part in mean.base_means], dim=-1).flatten(-2)
+    if type(mean) is means.LinearMean:
+        return (x @ mean.weights.double())[..., 0] + mean.bias.double()
+    return x.new_zeros(x.shape[:-1]) + getattr(mean, "constant", torch.zeros(()))[..., None].double()
+
+
+def training_factor(model):
+    x, likelihood = model.train_inputs[0].double(), model.likelihood
+    matrix, noise = entries(model.covar_module, x, x), likelihood.noise.double()
+    if type(likelihood) is likelihoods.MultitaskGaussianLikelihood:
+        noise = noise + likelihood.task_noises.double().repeat(x.shape[-2])
+    return torch.linalg.cholesky(matrix + torch.diag_embed(noise * x.new_ones(matrix.shape[-1])))
+
+
+def _whitened(model, factor):
+    targets = model.train_targets.double()
+    if type(model.covar_module) is kernels.MultitaskKernel:
+        targets = targets.flatten(-2)
+    offsets = targets - prior_mean(model.mean_module, model.train_inputs[0].double())
+    return torch.linalg.solve_triangular(factor, offsets[..., None], upper=False)
+
+
+def moments(model, factor, test):
+    """The flat latent means and variances."""
+    kernel, test = model.covar_module, test.double()
+    cross = entries(kernel, model.train_inputs[0].double(), test)
+    loadings = torch.linalg.solve_triangular(factor, cross, upper=False)
+    mean = prior_mean(model.mean_module, test) + (loadings.mT @ _whitened(model, factor))[..., 0]
+    variance = entries(kernel, test, test).diagonal(dim1=-1, dim2=-2) - loadings.square().sum(-2)
+    return mean, variance.expand_as(mean)
+
+
+def log_likelihood(model):
+    factor = training_factor(model)
+    terms = _whitened(model, factor)[..., 0].square() / 2 + factor.diagonal(dim1=-1, dim2=-2).log()
+    return -terms.mean(-1) - math.log(2 * math.pi) / 2
