@@ -98,10 +98,10 @@ class _InverseRoot(torch.autograd.Function):
 
 
 def _sqrt_inv_matmul(original: Callable, self: Any, rhs: Tensor, lhs: Tensor | None = None) -> Any:
-    root = _InverseRoot.apply(self.to_dense().double()).to(self.dtype)
-    if lhs is None:
-        return root @ rhs
-    return (left := lhs @ root) @ rhs, left.square().sum(-1)
+    root = _InverseRoot.apply(self.to_dense().double())
+    left = root if lhs is None else lhs.double() @ root
+    product = (left @ rhs.double()).to(self.dtype)
+    return product if lhs is None else (product, left.square().sum(-1).to(self.dtype))
 
 
 def _samples(original: Callable, self: Any, num_samples: int) -> Tensor:

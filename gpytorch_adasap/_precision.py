@@ -70,6 +70,11 @@ def full_precision() -> Iterator[None]:
         yield
 
 
+def precise_product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    """In float64, since torch runs its backward pass under the user's settings, which spare that dtype."""
+    return (left.double() @ right.double()).to(torch.result_type(left, right))
+
+
 def is_transformed() -> bool:
     """Whether `torch.func` or forward-mode differentiation is at work. Compiled loops escape both."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0

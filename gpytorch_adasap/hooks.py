@@ -17,7 +17,6 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods.multitask_gaussian_likelihood import _MultitaskGaussianLikelihoodBase
 from gpytorch.models import ApproximateGP, ExactGP
 from linear_operator import operators as ops
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from . import _inherited
@@ -30,7 +29,7 @@ from .kernels._describe import describe
 from .kernels._joined import as_lazy_kernel, join
 from .operator import AdasapLinearOperator, _kernel_operator
 from .posterior._routing import FORMULA, check_trainable, predict, serving_run, strategy_for
-from .posterior._sampling import fresh_samples, posterior_of
+from .posterior._sampling import dense_root, fresh_samples, posterior_of
 from .posterior._strategy import Strategy
 from .settings import _suspended
 
@@ -103,8 +102,7 @@ def _log_prob(original: Callable, self: Any, value: Tensor) -> Tensor:
 
 @guarded
 def _factorised(distribution: Any) -> torch.distributions.MultivariateNormal:
-    root = psd_safe_cholesky(distribution.lazy_covariance_matrix.to_dense().double(), max_tries=5)
-    mean = distribution.loc.double()
+    mean, root = distribution.loc.double(), dense_root(distribution.lazy_covariance_matrix)
     return torch.distributions.MultivariateNormal(mean, scale_tril=root, validate_args=False)
 
 
@@ -133,8 +131,9 @@ def _rsample(
     if posterior_of(self) is None:
         return original(self, sample_shape, base_samples)
     if base_samples is not None:  # One base sample a point calls for a root of the exact covariance.
-        root = ops.CholLinearOperator(ops.DenseLinearOperator(self._covar.to_dense()).cholesky())
-        return original(MultivariateNormal(self.loc, root), sample_shape, base_samples)
+        root = ops.CholLinearOperator(ops.TriangularLinearOperator(guarded(dense_root)(self._covar)))
+        precise = MultivariateNormal(self.loc.double(), root)
+        return original(precise, sample_shape, base_samples.double()).to(self.loc.dtype)
     covariance = self._covar.expand(*self.batch_shape, *self._covar.shape[-2:])
     samples = self.loc + fresh_samples(covariance, sample_shape.numel())
     return samples.reshape(*sample_shape, *covariance.shape[:-1])

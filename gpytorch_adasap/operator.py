@@ -14,7 +14,7 @@ from ._batch import build_systems, indices, map_columns
 from ._checks import Unsupported, check_finite, check_float_tensor, check_noise
 from ._kernel_operator import KernelOperator
 from ._options import validated
-from ._precision import guarded
+from ._precision import guarded, precise_product
 from ._system import System
 from .kernels._describe import check_pointwise, describe
 from .report import SolveReport
@@ -151,7 +151,7 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
             )
 
         weights = self._batched(map_columns(shape, work, *tensors)).to(dtype).contiguous()
-        weights = weights if left_tensor is None else left_tensor @ weights
+        weights = weights if left_tensor is None else precise_product(left_tensor, weights)
         return weights.squeeze(-1) if right_tensor.dim() == 1 else weights
 
     def _batched(self, result: Tensor) -> Tensor:

@@ -96,6 +96,15 @@ def relative(value, expected):
     return float(((value - expected).norm() / expected.norm()).detach())
 
 
+def assert_accurate(prediction, mean, covariance):
+    """What the defaults promise of the mean, and variances within their estimate's scatter."""
+    variance = covariance.diagonal()
+    errors = (prediction.mean - mean).abs() / variance.sqrt()
+    assert errors.median() < 0.05 and errors.quantile(0.99) < 0.3
+    ratios = (prediction.lazy_covariance_matrix.diagonal() / variance).log().abs()
+    assert ratios.median() < 0.15 and ratios.max() < 0.45
+
+
 def assert_moments(samples, mean, covariance):
     """Samples of shape (count, t) have this mean and covariance, within about five standard errors."""
     samples, std, error = samples.detach().double(), covariance.diagonal().sqrt(), len(samples) ** -0.5

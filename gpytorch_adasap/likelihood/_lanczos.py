@@ -45,8 +45,12 @@ def lanczos(
     dtype: torch.dtype,
     options: Options,
     with_draws: bool,
-) -> tuple[float, Columns | None]:
-    """The log-determinant from probes of covariance P, and if wanted, draws of covariance (K + D)⁻¹."""
+    patience: int | None = None,
+) -> tuple[float, Columns | None] | None:
+    """The log-determinant from probes of covariance P, and if wanted, draws of covariance (K + D)⁻¹.
+
+    Or nothing, if it has not settled after `patience` steps.
+    """
     residual, solved = probes, preconditioner.solve(probes)
     direction = solved.clone()
     first = size = residual.dot(solved)
@@ -74,6 +78,8 @@ def lanczos(
         settled &= left < 4 * options.tolerance or not with_draws
         if matrix.team.leading(int(settled or left < _EXHAUSTED)):
             break
+        if len(estimates) == patience:
+            return None
     else:
         warnings.warn(
             "The log-determinant had not settled after max_passes. Raise max_passes, or loosen tolerance.",

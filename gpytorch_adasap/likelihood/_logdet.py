@@ -8,7 +8,7 @@ from torch import Tensor
 from .._system import System
 from ..solvers import Adasap
 from ..solvers._blocks import Plan
-from ..solvers._sizes import automatic_sizes
+from ..solvers._sizes import automatic_sizes, enlarged
 from ..solvers._solve import solving
 from ._continuation import log_distances
 from ._lanczos import lanczos
@@ -17,6 +17,8 @@ from ._preconditioner import LeafPreconditioner
 _EXACT_TRACE_ROWS = 128
 _DISTORTION = 0.35  # Spread of the log-ratios of distances, beyond which old leaves are no longer compact.
 _KEPT_PLANS = 32
+_PATIENCE = 48  # Lanczos steps, after which larger leaves and more pivots are the quicker way.
+_FACTOR_BYTES = 1 << 30
 
 
 def unchecked_dtype(system: System) -> torch.dtype:
@@ -36,29 +38,40 @@ class LogdetEstimator:
         # A few rows afford one probe each, which makes the trace exact.
         white = np.eye(size) * size**0.5 if size <= _EXACT_TRACE_ROWS else signs
         self.signs = torch.from_numpy(white).to(system.points.device)
-        self._plans: list[tuple[Plan, ndarray]] = []
+        self._plans: list[tuple[list[Plan], ndarray]] = []
 
-    def _plan(self, system: System) -> Plan:
-        """The earliest plan that suits, so that parameters which come back find the plan they had."""
+    def _ladder(self, system: System) -> list[Plan]:
+        """Plans of growing size: the earliest that suit, so that parameters which come back find theirs."""
         distances, rng = log_distances(system.matrix), np.random.default_rng(self.seed)
         block_size, pivots = automatic_sizes(system.matrix, rng, all_kept=True)
         suitable = (
             number
-            for number, (plan, then) in enumerate(self._plans)
-            if np.std(distances - then) < _DISTORTION and len(plan.pivots) >= pivots
+            for number, (ladder, then) in enumerate(self._plans)
+            if np.std(distances - then) < _DISTORTION and len(ladder[0].pivots) >= pivots
         )
         if (number := system.team.leading(next(suitable, -1))) >= 0:
             return self._plans[number][0]
-        plan = Plan.draw(system.size, block_size, pivots, rng)
-        self._plans = [*self._plans, (plan, distances)][-_KEPT_PLANS:]
-        return plan
+        ladder = [Plan.draw(system.size, block_size, pivots, rng)]
+        while (larger := enlarged(system.matrix, ladder[-1], rng)) is not None:
+            if 8 * system.size * larger.block_size > _FACTOR_BYTES * system.team.ranks:
+                break
+            ladder.append(larger)
+        self._plans = [*self._plans, (ladder, distances)][-_KEPT_PLANS:]
+        return ladder
 
     def __call__(self, system: System, with_draws: bool) -> tuple[float, Tensor]:
         """The value, and if wanted, draws of covariance (K + D)⁻¹."""
-        matrix, dtype = system.matrix, unchecked_dtype(system)
+        matrix, dtype, options = system.matrix, unchecked_dtype(system), system.run._options
         with solving():
-            projections = Adasap()._projections(matrix, self._plan(system), dtype)
-            preconditioner = LeafPreconditioner(projections, np.random.default_rng([self.seed, 2]), dtype)
-            probes = preconditioner.colour(self.signs)
-            value, draws = lanczos(matrix, preconditioner, probes, dtype, system.run._options, with_draws)
+            for plan in (ladder := self._ladder(system)):
+                projections = Adasap()._projections(matrix, plan, dtype)
+                preconditioner = LeafPreconditioner(projections, np.random.default_rng([self.seed, 2]), dtype)
+                probes, patience = (
+                    preconditioner.colour(self.signs),
+                    None if plan is ladder[-1] else _PATIENCE,
+                )
+                if result := lanczos(matrix, preconditioner, probes, dtype, options, with_draws, patience):
+                    break
+        assert result is not None
+        value, draws = result
         return value, matrix.points[:, :0] if draws is None else draws.collect(matrix.points.device)

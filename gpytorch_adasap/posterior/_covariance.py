@@ -11,7 +11,7 @@ from linear_operator.utils.memoize import cached
 from torch import Tensor
 
 from .._dense import warn_of_dense
-from .._precision import guarded
+from .._precision import guarded, precise_product
 from ..settings import _Run
 from ._exact import covariance_blocks, covariance_product
 from ._member import QUIETLY_EXACT, MemberPosterior
@@ -95,7 +95,7 @@ class PosteriorCovariance(LinearOperator):
         if self.shape[-1] <= max(
             _FOLDED_POINTS, rhs.shape[-1] * math.prod(batch) // self.batch_shape.numel()
         ):
-            return self.to_dense() @ rhs
+            return precise_product(self.to_dense(), rhs)
 
         def work(member: MemberPosterior, x: Tensor, vectors: Tensor) -> Tensor:
             pairs = zip(x, vectors, strict=True)

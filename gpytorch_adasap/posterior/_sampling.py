@@ -141,10 +141,15 @@ def unscaled(operator: Any) -> tuple[Tensor | None, Any, Tensor | None]:
     return None, operator, None
 
 
+def dense_root(covariance: LinearOperator) -> Tensor:
+    """A float64 Cholesky factor. Any jitter is a share of each variance, which may be tiny."""
+    matrix = covariance.to_dense().double()
+    deviations = matrix.diagonal(dim1=-1, dim2=-2).clamp(min=1e-300).sqrt()[..., None]
+    return deviations * psd_safe_cholesky(matrix / deviations / deviations.mT, max_tries=8)
+
+
 def _from_dense(covariance: LinearOperator, draw: Draw) -> Tensor:
-    return (psd_safe_cholesky(covariance.to_dense(), max_tries=5) @ draw.normal(covariance)[..., None])[
-        ..., 0
-    ]
+    return (dense_root(covariance) @ draw.normal(covariance).double()[..., None])[..., 0].to(covariance.dtype)
 
 
 def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:

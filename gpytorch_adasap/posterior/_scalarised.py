@@ -5,6 +5,8 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from .._precision import precise_product
+
 
 class ScalarisedCovariance(LinearOperator):
     """Keeps the joint covariance lazy, so that samples of the sum still come from paths."""
@@ -40,7 +42,7 @@ class ScalarisedCovariance(LinearOperator):
         return self.combine(half.transpose(0, -1)).movedim(0, -1)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return self.to_dense() @ rhs
+        return precise_product(self.to_dense(), rhs)
 
     def _diagonal(self) -> Tensor:
         if self._independent:

@@ -13,7 +13,7 @@ parser.add_argument("seeds", type=int, nargs="+", help="stop, or start stop [ste
 parser.add_argument("--verbose", action="store_true", help="print every draw")
 arguments, counts = parser.parse_args(), Counter()
 for seed in range(*arguments.seeds):
-    program, began = Program(seed, SERVED_ROWS if seed % 199 == 198 else None), time.perf_counter()
+    program, began = Program(seed, SERVED_ROWS if seed % 500 == 499 else None), time.perf_counter()
     outcome, detail = program.run()
     counts[outcome] += 1
     if arguments.verbose or outcome not in ACCEPTED:

@@ -24,18 +24,19 @@ def squared(a, b):
     return sum(gap.square() for gap in gaps(a, b))
 
 
-def entries(kernel, a, b):
+def entries(kernel, a, b, selects=True):
     kind = type(kernel)
     if kind is kernels.ScaleKernel:
-        return kernel.outputscale.double()[..., None, None] * entries(kernel.base_kernel, a, b)
+        return kernel.outputscale.double()[..., None, None] * entries(kernel.base_kernel, a, b, selects)
     if kind in (kernels.AdditiveKernel, kernels.ProductKernel):
         parts = [entries(part, a, b) for part in kernel.kernels]
         return sum(parts) if kind is kernels.AdditiveKernel else math.prod(parts)
     if kind is kernels.MultitaskKernel:
         factor, own = kernel.task_covar_module.covar_factor.double(), kernel.task_covar_module.var.double()
-        inner = entries(kernel.data_covar_module, a, b)[..., :, None, :, None]
+        # GPyTorch calls this part's `forward`, which passes over its `active_dims`.
+        inner = entries(kernel.data_covar_module, a, b, selects=False)[..., :, None, :, None]
         return (inner * (factor @ factor.T + own.diag())[:, None]).flatten(-4, -3).flatten(-2)
-    if kernel.active_dims is not None:
+    if selects and kernel.active_dims is not None:
         a, b = a[..., kernel.active_dims], b[..., kernel.active_dims]
     if kind is kernels.LinearKernel:
         return kernel.variance.double() * (a @ b.mT)
@@ -61,12 +62,16 @@ def prior_mean(mean, x):
     return x.new_zeros(x.shape[:-1]) + getattr(mean, "constant", torch.zeros(()))[..., None].double()
 
 
-def training_factor(model):
+def _training_matrix(model):
     x, likelihood = model.train_inputs[0].double(), model.likelihood
     matrix, noise = entries(model.covar_module, x, x), likelihood.noise.double()
     if type(likelihood) is likelihoods.MultitaskGaussianLikelihood:
         noise = noise + likelihood.task_noises.double().repeat(x.shape[-2])
-    return torch.linalg.cholesky(matrix + torch.diag_embed(noise * x.new_ones(matrix.shape[-1])))
+    return matrix + torch.diag_embed(noise * x.new_ones(matrix.shape[-1]))
+
+
+def training_factor(model):
+    return torch.linalg.cholesky(_training_matrix(model))
 
 
 def _whitened(model, factor):
@@ -91,3 +96,16 @@ def log_likelihood(model):
     factor = training_factor(model)
     terms = _whitened(model, factor)[..., 0].square() / 2 + factor.diagonal(dim1=-1, dim2=-2).log()
     return -terms.mean(-1) - math.log(2 * math.pi) / 2
+
+
+def gradient(value, leaves):
+    return torch.cat([part.flatten() for part in torch.autograd.grad(value.sum(), leaves, retain_graph=True)])
+
+
+def gradient_scatter(model, leaves):
+    """How far the likelihood's gradient moves from one draw of the targets to the next."""
+    matrix = _training_matrix(model)
+    white = torch.randn(*matrix.shape[:-1], 10).double()
+    weights = torch.linalg.solve_triangular(torch.linalg.cholesky(matrix.detach()).mT, white, upper=True)
+    forms = (weights * (matrix @ weights)).mean(-2) / 2
+    return torch.stack([gradient(form, leaves) for form in forms.unbind(-1)]).std(0).norm()

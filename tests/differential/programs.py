@@ -128,7 +128,7 @@ class Program:
         model = self.model.train()
         leaves = [*model.covar_module.parameters(), *model.likelihood.parameters()]
         exact = formulas.log_likelihood(model)
-        expected = torch.cat([gradient.flatten() for gradient in torch.autograd.grad(exact.sum(), leaves)])
+        expected = formulas.gradient(exact, leaves)
         with self.inside():
             # Outside our solves, the user's own layers do run at the user's precision.
             with torch.autocast("cpu", enabled=self.setting == "autocast" and self.problem.mean != "linear"):
@@ -137,10 +137,13 @@ class Program:
                 prior, model.train_targets
             )
             gradients = torch.autograd.grad(value.sum(), leaves)
-        scatter = 4 / self.problem.rows**0.5  # Several standard errors of the probes.
-        error = torch.cat([gradient.flatten() for gradient in gradients]) - expected
-        require("the likelihood's error", (value - exact).abs().max(), scatter / 2 + 0.01 * exact.abs().max())
-        require("the gradient's error", error.norm(), scatter + 0.05 * expected.norm())
+        allowed = (
+            1 / self.problem.rows**0.5 + 0.01 * exact.abs().max()
+        )  # Several standard errors of the probes.
+        require("the likelihood's error", (value - exact).abs().max(), allowed)
+        error = (torch.cat([gradient.flatten() for gradient in gradients]) - expected).norm()
+        if error > (allowed := 0.02 + 0.05 * expected.norm()):
+            require("the gradient's error", error, allowed + formulas.gradient_scatter(model, leaves))
         for leaf, gradient in zip(leaves, gradients, strict=True):
             leaf.data.add_(0.05 * gradient.sign())
         model.eval()

@@ -1,0 +1,95 @@
+"""Predictions at the default tolerance, in standard deviations of the posterior."""
+
+import warnings
+
+import pytest
+import torch
+from gpytorch import likelihoods, means
+from reference import Model, assert_accurate, data, matern, posterior, rbf
+
+from gpytorch_adasap import ConvergenceWarning, adasap
+
+
+def near_and_far(x, count=300):
+    spreads = torch.tensor([0.0, 0.01, 1.0], dtype=x.dtype).repeat(count // 3)[:, None]
+    return x[torch.randperm(len(x))[:count]] + spreads * torch.randn(count, x.shape[1], dtype=x.dtype)
+
+
+@pytest.mark.parametrize(("rows", "offset", "min_size"), [(2000, 1e4, 0), (7500, 300.0, None)])
+def test_offset_targets(rows, offset, min_size):
+    x, y = data(rows, 2)
+    kernel = matern(lengthscale=0.3 * offset**0.4).double().initialize(outputscale=offset**2)
+    model, test = Model(x, y + offset, kernel, noise=0.01, mean=means.ZeroMean()), near_and_far(x)
+    with torch.no_grad():
+        with adasap(min_size=min_size) as run:
+            found = model(test)
+            found.variance  # noqa: B018
+        assert len(run.reports) == 2
+        assert_accurate(found, *posterior(model, test))
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e5])
+def test_the_targets_scale_changes_nothing(scale):
+    (x, y), results = data(1500, 2), []
+    for factor in (1.0, scale):
+        model = Model(x, factor * y, matern().double(), noise=1e-2 * factor**2)
+        model.covar_module.outputscale = torch.tensor(factor**2, dtype=torch.float64)
+        with torch.no_grad(), adasap(min_size=0, seed=0) as run:
+            results.append((model(x[:100]).mean / factor, run.reports[0].passes))
+    assert abs(results[0][1] - results[1][1]) <= 1 and (results[0][0] - results[1][0]).abs().max() < 2e-3
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-8])
+def test_inside_a_shrinking_trust_region(noise):
+    widths = torch.logspace(0, -1.7, 40).double().repeat_interleave(30)[:, None]
+    x = 0.4 + widths * (torch.rand(1200, 6).double() - 0.5)
+    y = 3 * (-4 * (x - 0.4).square().sum(1)).exp()
+    model, test = Model(x, y, matern(lengthscale=1.0), noise), 0.39 + 0.02 * torch.rand(300, 6).double()
+    with torch.no_grad():
+        with adasap(min_size=0) as run:
+            found = model(test)
+        assert run.reports
+        assert_accurate(found, *posterior(model, test))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_few_precise_rows_among_noisy_ones(seed):
+    (x, y), noise = data(1500, 2), torch.full((1500,), 1e-2).double()
+    noise[:30], y[:30] = 1e-6, torch.sin(5 * x[:30]).sum(-1)
+    model = Model(x, y, matern(1.5), likelihood=likelihoods.FixedNoiseGaussianLikelihood(noise))
+    with torch.no_grad():
+        mean, covariance = posterior(model, x[:30])
+        with adasap(min_size=0, seed=seed) as run:
+            found = model(x[:30])
+            spread = found.sample(torch.Size([128])).var(0) / covariance.diagonal()
+    assert run.reports and 0.6 < spread.min() < spread.max() < 1.6
+    assert_accurate(found, mean, covariance)
+
+
+def test_float32_is_right_where_it_can_be_and_warns_where_it_cannot():
+    x, y = data(1500, 2, noise=0.01, dtype=torch.float32)
+    model, test = Model(x, y + 30, rbf(), noise=1e-4), near_and_far(x)
+    with torch.no_grad():
+        with adasap(min_size=0) as run:
+            found = model(test)
+        assert run.reports
+        assert_accurate(found, *posterior(model, test))
+        model = Model(x, y + 1e5, rbf(), noise=1e-4, mean=means.ConstantMean().initialize(constant=1e5))
+        with adasap(min_size=0), pytest.warns(ConvergenceWarning, match="rounding to float32"):
+            model(test)
+
+
+def test_a_solve_that_meets_the_tolerance_but_not_the_accuracy_warns():
+    x, y = data(1500, 2)
+    model = Model(x, y + 1e4, matern(lengthscale=12.0).double().initialize(outputscale=1e8), noise=0.01)
+    with adasap(min_size=0, max_passes=2) as run, pytest.warns(ConvergenceWarning, match="tightened"):
+        model(x[:5])
+    assert run.reports[0].residual < 1e-3 and not run.reports[0].converged
+
+
+def test_tolerance_stays_an_upper_bound():
+    model = Model(*data(1000), noise=5.0)
+    for tolerance in (1e-3, 1e-9):
+        with adasap(min_size=0, tolerance=tolerance) as run, warnings.catch_warnings(action="error"):
+            model(torch.rand(3, 3).double())
+        assert run.reports[0].residual <= tolerance
