@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-core test-botorch lint setup
+.PHONY: demo test test-core test-botorch quick differential lowest lint setup
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py $(DEMO_OPTIONS)
@@ -16,6 +16,21 @@ test-core: setup
 
 test-botorch: setup
 	$(BIN)/python -m pytest -q tests/with_botorch
+
+quick: setup
+	$(BIN)/python -m pytest -q tests/test_prediction.py tests/test_failing_closed.py tests/test_checkpoint.py
+
+differential: setup
+	cd tests && $(abspath $(BIN))/python -m differential 2000
+
+# Every lower bound in pyproject.toml, installed together in a new environment.
+LOWEST := .venv-lowest
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -oE '[a-z_]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | grep -v setuptools > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt ".[botorch,keops,demo]" pytest
+	$(LOWEST)/bin/python -m pytest -q --ignore tests/test_package.py
+	$(LOWEST)/bin/python -m pytest -q tests/with_botorch
 
 lint: setup
 	$(BIN)/ruff check .

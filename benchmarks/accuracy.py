@@ -13,20 +13,21 @@ from gpytorch_adasap import adasap
 
 @torch.no_grad()
 def predictions(arguments):
-    """8,000 rows and up to 2,000 test points. The mean's error is a share of Cholesky's test RMSE."""
+    """8,000 rows and up to 2,000 test points. The mean's error is in posterior standard deviations."""
     table = Table()
     for name in arguments.sets or names(arguments.data):
         data = load(arguments.data, name, arguments.rows or 8000)
         (mean, variance), noise = exact_posterior(data), data.hyper["noise"]
         with adasap(seed=0) as solves:
             found = data.model()(data.x_test)
-        errors = (found.variance / variance - 1).abs()
+        shifts, errors = (found.mean - mean).abs() / variance.sqrt(), (found.variance / variance - 1).abs()
         gap = data.nll(found.mean, found.variance + noise) - data.nll(mean, variance + noise)
         table.add(
             {
                 "data": name,
                 "passes": solves.reports[0].passes,
-                "mean error": f"{(found.mean - mean).square().mean().sqrt() / data.rmse(mean):.2%}",
+                "mean error, median": f"{shifts.median():.4f}",
+                "99th percentile": f"{shifts.quantile(0.99):.3f}",
                 "variance error, median": f"{errors.median():.1%}",
                 "95th percentile": f"{errors.quantile(0.95):.1%}",
                 "NLL difference": f"{gap:+.4f}",
@@ -50,7 +51,7 @@ def fits(arguments):
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
         with adasap(seed=0) as solves, clock() as ours:
             fit_gpytorch_mll(mll)
-        losses, exact_seconds = _exact_steps(mll.train(), 12 if len(data.x) < 10_000 else 6)
+        losses, exact_seconds = _exact_steps(mll.train(), 8 if len(data.x) < 10_000 else 5)
         table.add(
             {
                 "data": name,

@@ -14,7 +14,7 @@ from .settings import adasap
 if TYPE_CHECKING:
     from .botorch import PathwiseSampler as PathwiseSampler
 
-__version__ = "0.1.1"
+__version__ = "0.1.2"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = ["AdasapLinearOperator", "ConvergenceWarning", "SolveReport", "adasap", "fit_on_subsets", "solvers"]
 

@@ -1,4 +1,7 @@
 import os
+import subprocess
+import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -82,3 +85,37 @@ def test_version_one_files_still_resume(tmp_path):
     path = tmp_path / "run"
     path.write_bytes((Path(__file__).parent / "checkpoint_v1.npz").read_bytes())
     assert solve(path, x, x.prod(1)) == [1]
+
+
+def test_a_file_resumes_on_a_processor_that_rounds_differently(tmp_path):
+    script = """
+import sys, gpytorch, numpy, torch, gpytorch_adasap
+x = torch.from_numpy(numpy.random.default_rng(0).random((400, 12), numpy.float32))
+kernel = gpytorch.kernels.RQKernel(ard_num_dims=12)
+kernel.raw_lengthscale.data = x[:1].clone()
+operator = gpytorch_adasap.AdasapLinearOperator.from_kernel(kernel, x, 0.1, checkpoint=sys.argv[1])
+operator.solve(x.sum(1).tanh() + x[:, 0].erf())
+print(operator.reports[0].passes)
+"""
+    command = [sys.executable, "-W", "error:checkpoint", "-c", script, tmp_path / "run"]
+    settings = {}, {"ATEN_CPU_CAPABILITY": "default"}
+    first, second = (subprocess.check_output(command, env=os.environ | extra) for extra in settings)
+    assert float(first.split()[-1]) > 3 and float(second.split()[-1]) == 1
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_rounding_does_not_make_another_problem(tmp_path):
+    (x, y), path = data(300), tmp_path / "run"
+    solve(path, x, y)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        assert solve(path, x.float().double(), y.float().double()) == [1]
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_version_one_files_resume_despite_rounding_and_stay_intact(tmp_path):
+    x = torch.cartesian_prod(*[torch.arange(12).double() / 16] * 2)
+    path, content = tmp_path / "run", (Path(__file__).parent / "checkpoint_v1.npz").read_bytes()
+    path.write_bytes(content)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        assert solve(path, x * (1 + 1e-9), x.prod(1)) == [1]
+    assert path.read_bytes() == content

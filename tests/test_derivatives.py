@@ -92,9 +92,13 @@ def test_second_derivatives_in_hyperparameters_are_refused():
 
 def test_torch_func_gets_stock_code_with_a_warning_or_an_error():
     model, x = Model(*data(200)).requires_grad_(False), torch.rand(2, 3).double()
-    with adasap(min_size=100) as run, pytest.warns(PerformanceWarning, match="torch.func"):
-        with suppress(RuntimeError):  # Stock code supports few transforms.
-            torch.func.grad(lambda z: model(z).mean.sum())(x)
+    # Stock code supports few transforms, and has its own error for the others.
+    with (
+        adasap(min_size=100) as run,
+        pytest.warns(PerformanceWarning, match="torch.func"),
+        suppress(RuntimeError),
+    ):
+        torch.func.grad(lambda z: model(z).mean.sum())(x)
     assert not run.reports
     operator = AdasapLinearOperator.from_kernel(model.covar_module, model.train_inputs[0], 0.1)
     with pytest.raises(NotImplementedError, match="torch.func"):

@@ -1,6 +1,7 @@
-"""Every public method that our operators and distributions inherit, above the size where stock code iterates."""
+"""Every public method that our operators and distributions inherit, where stock code would iterate."""
 
 import warnings
+from contextlib import contextmanager
 
 import gpytorch
 import pytest
@@ -105,6 +106,19 @@ def test_no_method_is_overlooked():
     assert not public - {*CALLS, *REFUSED, *WITHOUT_ARITHMETIC, *ALIASES, "zero_mean_mvn_samples"}
 
 
+@contextmanager
+def as_if_large():
+    """Stock code iterates, and runs out of steps."""
+    settings = gpytorch.settings
+    with (
+        settings.max_cholesky_size(1),
+        settings.max_root_decomposition_size(3),
+        settings.max_cg_iterations(2),
+        settings.max_lanczos_quadrature_iterations(2),
+    ):
+        yield
+
+
 def covariances(kind):
     """One of ours, and its matrix."""
     model = Model(*data(100, 2), matern(0.5))
@@ -122,10 +136,8 @@ def test_operator_methods_are_exact(name, kind):
     ours, matrix = covariances(kind)
     with gpytorch.settings.num_contour_quadrature(30), gpytorch.settings.minres_tolerance(1e-10):
         expected = to_dense(CALLS[name](DenseLinearOperator(matrix)))
-    # At a large size, stock code's iterations run out.
-    with gpytorch.settings.max_cholesky_size(1), gpytorch.settings.max_root_decomposition_size(3):
-        with gpytorch.settings.max_cg_iterations(2), gpytorch.settings.max_lanczos_quadrature_iterations(2):
-            found = to_dense(CALLS[name](ours))
+    with as_if_large():
+        found = to_dense(CALLS[name](ours))
     assert found.shape == expected.shape and relative(found, expected) < 1e-4
 
 
@@ -158,7 +170,7 @@ DISTRIBUTION_CALLS = {
 def test_distribution_methods_are_exact(name, kind):
     (ours, matrix), mean = covariances(kind), torch.zeros(N).double()
     expected = DISTRIBUTION_CALLS[name](MultivariateNormal(mean, DenseLinearOperator(matrix)))
-    with gpytorch.settings.max_cholesky_size(1), gpytorch.settings.max_root_decomposition_size(3):
+    with as_if_large():
         assert relative(DISTRIBUTION_CALLS[name](MultivariateNormal(mean, ours)), expected) < 1e-4
 
 

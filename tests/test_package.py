@@ -65,6 +65,20 @@ print(package.__file__, operator.reports[0])
     )
 
 
+def test_compiled_loops_follow_every_source_that_they_include(tmp_path):
+    (package := tmp_path / "loops").mkdir()
+    shutil.copy(ROOT / "gpytorch_adasap/kernels/_jit.py", package)
+    header = "from ._jit import compiled, inlined\n"
+    (package / "outer.py").write_text(
+        f"{header}from .middle import one\n@compiled()\ndef loop(): return one()"
+    )
+    (package / "middle.py").write_text("from .inner import one")
+    script = "from loops.outer import loop; print(loop(), sum(loop.stats.cache_hits.values()))"
+    for value, cache_hits in ((1, 0), (1, 1), (22, 0)):
+        (package / "inner.py").write_text(f"{header}@inlined\ndef one(): return {value}")
+        assert python("-B", "-c", script, folder=tmp_path).split() == [str(value), str(cache_hits)]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_blocks_in_the_docs_run(page, tmp_path):
     """A page's blocks run in order, after the README's first block, whose model they use."""

@@ -1,4 +1,4 @@
-"""Kernels and posteriors from their formulas, since GPyTorch's distances lose digits that tiny noise needs."""
+"""Kernels and posteriors by formula, since GPyTorch's distances lose digits that tiny noise needs."""
 
 import math
 

@@ -20,6 +20,16 @@ from . import formulas
 from .problems import SERVED_ROWS, Problem, pick
 
 ACCEPTED = ("right", "warned", "clear error", "no reference")
+CALLS = {
+    "predict": 2,
+    "edit": 2,
+    "train": 1.5,
+    "fantasise": 1,
+    "sample": 1,
+    "differentiate": 1,
+    "copy": 1,
+    "leave": 1,
+}
 SETTINGS = {
     "none": nullcontext,
     "autocast": lambda: torch.autocast("cpu", torch.bfloat16),
@@ -45,7 +55,7 @@ class Program:
         self.rng = rng = np.random.default_rng(seed)
         self.problem = Problem.draw(rng, rows)
         self.setting = pick(rng, none=4, **dict.fromkeys(list(SETTINGS)[1:], 1))
-        weights = dict(predict=2, edit=2, train=1.5, fantasise=1, sample=1, differentiate=1, copy=1, leave=1)
+        weights = dict(CALLS)
         if rows == SERVED_ROWS:  # Their references would take minutes.
             del weights["train"], weights["leave"]
         self.calls = [*(pick(rng, **weights) for _ in range(rng.integers(1, 4))), "predict"]
@@ -189,9 +199,14 @@ class Program:
     def leave(self):
         """Stock code predicts, rightly or not, and leaves caches of its own."""
         self._solve_once()
-        with warnings.catch_warnings(action="ignore"), suppress(NotPSDError, NanError), torch.no_grad():
-            with gpytorch.settings.max_cholesky_size(10**6), gpytorch.settings.skip_posterior_variances():
-                self.model(self.points(2))
+        with (
+            warnings.catch_warnings(action="ignore"),
+            suppress(NotPSDError, NanError),
+            torch.no_grad(),
+            gpytorch.settings.max_cholesky_size(10**6),
+            gpytorch.settings.skip_posterior_variances(),
+        ):
+            self.model(self.points(2))
 
     def _solve_once(self):
         with self.inside(gradients=False):

@@ -1,0 +1,127 @@
+"""Paths that switch on by size, reached at their true size or with their threshold lowered."""
+
+import importlib
+
+import gpytorch
+import pytest
+import torch
+from gpytorch import kernels
+from linear_operator.utils.warnings import PerformanceWarning
+from reference import Model, assert_accurate, data, log_likelihood, matern, noisy, posterior, relative
+
+from gpytorch_adasap import AdasapLinearOperator, adasap
+from gpytorch_adasap.likelihood import _logdet
+from gpytorch_adasap.solvers import PCG
+
+
+class Threshold(int):
+    """Remembers whether it took part in a comparison or in arithmetic."""
+
+    was_used = False
+
+
+def _noting(name):
+    def method(self, other):
+        self.was_used = True
+        return getattr(int(self), name)(other)
+
+    return method
+
+
+for _name in ("lt", "le", "gt", "ge", "eq", "radd", "mul", "floordiv", "rfloordiv"):
+    setattr(Threshold, f"__{_name}__", _noting(f"__{_name}__"))
+
+# Those in a group do not hide one another.
+LOWERED = {
+    "no room to keep": {
+        "solvers._projections._FACTOR_BYTES": 0,
+        "solvers._sweeps._HISTORY_BYTES": 0,
+        "posterior._variance._KEPT_CELLS": 1,
+        "likelihood._logdet._FACTOR_BYTES": 0,
+    },
+    "in pieces": {
+        "solvers._solve._VECTOR_BYTES": 0,
+        "distributed._matrix.STREAMED_ROWS": 500,
+        "distributed._products._WORTH_ORDERING": 0,
+        "kernels._fused._ENTRIES_PER_CALL": 1 << 16,
+        "kernels._features._PHASES_PER_CHUNK": 1 << 15,
+        "posterior._variance._POINTS_AT_ONCE": 4,
+        "posterior._rounding._ROWS_AT_ONCE": 500,
+    },
+    "large blocks": {
+        "kernels._fused._LARGEST_FACTOR": 0,
+        "solvers._pivots._LOADINGS_BYTES": 0,
+        "likelihood._logdet._PATIENCE": 1,
+    },
+    "inexact blocks": {"solvers._adasap._LARGEST_EXACT_BLOCK": 0},
+}
+
+
+@pytest.mark.parametrize("group", LOWERED)
+def test_lowered_thresholds_give_the_same_answers(group, monkeypatch):
+    thresholds = {path: Threshold(value) for path, value in LOWERED[group].items()}
+    for path, threshold in thresholds.items():
+        module, _, name = path.rpartition(".")
+        monkeypatch.setattr(importlib.import_module(f"gpytorch_adasap.{module}"), name, threshold)
+    model = Model(*data(1300, 2, dtype=torch.float32), matern(lengthscale=0.03))
+    test = torch.rand(100, 2).requires_grad_()
+    with adasap(min_size=0, num_variance_samples=16) as run:
+        found = model(test)
+        (slopes,) = torch.autograd.grad((found.mean + found.variance).sum(), test)
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+        value = mll(model(*model.train_inputs), model.train_targets)
+    mean, covariance = posterior(model, test)
+    assert_accurate(found, mean, covariance)
+    assert relative(slopes, torch.autograd.grad(mean.sum() + covariance.trace(), test)[0]) < 0.02
+    assert len(run.reports) == 3 and abs(value - log_likelihood(model)) < 0.02
+    assert not [path for path, threshold in thresholds.items() if not threshold.was_used]
+
+
+def islands(count, rows=500):
+    """A large model whose matrix is block diagonal, and the batch model of its blocks."""
+    x, y = data(count * rows, 2)
+    blocks = Model(x.view(count, rows, 2), y.view(count, rows), matern(lengthscale=0.1))
+    shifts = 20.0 * torch.arange(count).repeat_interleave(rows)[:, None]
+    return Model(x + shifts, y, matern(lengthscale=0.1)), blocks
+
+
+def test_fewer_probes_from_fifteen_thousand_rows(monkeypatch):
+    widths, lanczos = [], _logdet.lanczos
+    monkeypatch.setattr(_logdet, "lanczos", lambda *given: widths.append(given[2].width) or lanczos(*given))
+    model, blocks = islands(30)
+    with adasap():
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+        found = mll(model(*model.train_inputs), model.train_targets)
+    pairs = (found, model), (expected := log_likelihood(blocks).mean(), blocks)
+    slopes = (torch.stack([g.sum() for g in torch.autograd.grad(v, list(m.parameters()))]) for v, m in pairs)
+    assert widths == [7] and abs(found - expected) < 0.01 and relative(*slopes) < 0.03
+
+
+@torch.no_grad()
+def test_fewer_variance_draws_above_fifty_thousand_rows():
+    (model, blocks), test = islands(101), torch.rand(100, 2).double()
+    first = Model(blocks.train_inputs[0][0], blocks.train_targets[0], blocks.covar_module)
+    with adasap(num_features=64):
+        found = model(test)
+    assert_accurate(found, *posterior(first, test))
+    assert model.prediction_strategy.members[0].solved.draws.weights.shape[1] == 64
+
+
+@torch.no_grad()
+def test_many_batch_members_and_a_long_preconditioner():
+    x, y = (torch.stack(parts) for parts in zip(*(data(200) for _ in range(6)), strict=True))
+    model, test = Model(x, y), torch.rand(5, 3).double()
+    with adasap(min_size=0) as run:
+        found = model(test).covariance_matrix
+    assert len(run.reports) >= 12 and relative(found, posterior(model, test)[1]) < 0.03
+    x, y = data(4200, 2)
+    weights = AdasapLinearOperator.from_kernel(matern().double(), x, 0.1, solver=PCG(rank=50)).solve(y)
+    assert relative(noisy(matern(), x, 0.1) @ weights, y) < 1.1e-3
+
+
+@torch.no_grad()
+def test_many_exact_variances_warn_of_their_cost():
+    model, test = Model(*data(100), kernels.PolynomialKernel(2)), torch.rand(1025, 3).double()
+    with adasap(min_size=0), pytest.warns(PerformanceWarning, match="each of 1025 points"):
+        found = model(test).variance
+    assert relative(found, posterior(model, test)[1].diagonal()) < 1e-2
