@@ -89,13 +89,15 @@ class System:
         return Products(self.function, self.team if collective else self.team.alone(), dtype)
 
     def prior_draws(
-        self, count: int, rng: np.random.Generator, gaussian: bool = True, dtype: torch.dtype | None = None
+        self, count: int, rng: np.random.Generator, dtype: torch.dtype | None = None, **options: Any
     ) -> PriorDraws:
         """Functions of covariance K. Only an `Expression` has the random features for them."""
         assert isinstance(self.function, Expression)
         like = self.coefficients.detach().to(self.team.home, dtype or self.dtype)
         features = self.run._options.num_features
-        return PriorDraws(self.function.layout, like, count, features, rng, self.points.detach()[0], gaussian)
+        return PriorDraws(
+            self.function.layout, like, count, features, rng, self.points.detach()[0], **options
+        )
 
     def tolerances_for(self, rhs: Tensor, allowed: Tensor | float) -> ndarray:
         """The user's tolerance, tightened for each column until its residual's norm is under `allowed`."""

@@ -93,3 +93,14 @@ def test_tolerance_stays_an_upper_bound():
         with adasap(min_size=0, tolerance=tolerance) as run, warnings.catch_warnings(action="error"):
             model(torch.rand(3, 3).double())
         assert run.reports[0].residual <= tolerance
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@torch.no_grad()
+def test_rough_samples_between_very_close_rows(dtype):
+    x = (torch.arange(600).double()[:, None] / 2**20).to(dtype)
+    model, test = Model(x, x[:, 0], matern(0.5, 1.0), noise=1e-7), x[::20] + 2**-21
+    variance = posterior(model, test)[1].diagonal()
+    with adasap(min_size=0) as run:
+        spread = model(test).sample(torch.Size([128])).var(0) / variance
+    assert run.reports and 0.85 < spread.mean() < 1.15 and spread.min() > 0.5

@@ -18,14 +18,16 @@ from .._precision import guarded
 from ._layout import DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, RATIONAL, Factor, Layout
 
 _SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
+# Of the spectrum's tail. That of Matérn-1/2 is so heavy that fewer reach finer than most data.
+DECADES, ROUGH_DECADES = 9, 5
 _FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
 _PHASES_PER_CHUNK = 1 << 19
 _FUSED_ROWS = 4096
 
 
-def _tail_probabilities(count: int, depth: float, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
-    """Stratified points of (0, 1), half of them log-uniform above `depth`, and their weights."""
-    deep = count // 2
+def _tail_probabilities(count: int, decades: int, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
+    """Stratified points of (0, 1), half of them log-uniform over the `decades`, and their weights."""
+    depth, deep = 10.0**-decades, count // 2
     even = count - deep
     strata = [(np.arange(size) + 1 - rng.random(size)) / size for size in (even, deep)]
     tail = rng.permutation(np.concatenate([strata[0], depth ** strata[1]]))
@@ -34,15 +36,14 @@ def _tail_probabilities(count: int, depth: float, rng: np.random.Generator) -> t
 
 
 def _frequencies(
-    factor: Factor, alpha: float, count: int, rng: np.random.Generator
+    factor: Factor, alpha: float, count: int, rng: np.random.Generator, rough_decades: int
 ) -> tuple[ndarray, ndarray]:
     width = factor.stop - factor.start
-    # The tail of Matérn-1/2 is so heavy that a shallow one already reaches far finer than any data.
-    tail, weights = _tail_probabilities(count, 1e-5 if factor.profile == MATERN12 else 1e-9, rng)
+    tail, weights = _tail_probabilities(count, rough_decades if factor.profile == MATERN12 else DECADES, rng)
     if factor.profile in (GAUSSIAN, RATIONAL):
         squared = 4 * special.gammainccinv(width / 2, tail)
         if factor.profile == RATIONAL:  # A Gamma mixture of Gaussians.
-            tail, mixing_weights = _tail_probabilities(count, 1e-9, rng)
+            tail, mixing_weights = _tail_probabilities(count, DECADES, rng)
             squared, weights = squared * special.gammainccinv(alpha, tail) / alpha, weights * mixing_weights
     else:
         squared = 1 / special.betaincinv(_SMOOTHNESS[factor.profile], width / 2, tail) - 1
@@ -89,6 +90,7 @@ class PriorDraws:
         rng: np.random.Generator,
         origin: Tensor,
         gaussian: bool = True,
+        rough_decades: int = ROUGH_DECADES,
     ) -> None:
         """Phases count from the point `origin`, so the draws do not depend on how the points were centred.
 
@@ -111,7 +113,9 @@ class PriorDraws:
             rank = int(np.prod([cut.stop - cut.start for cut in finite]))
             frequencies, weights = [], []
             for _ in range(sets):
-                drawn = [_frequencies(factor, alpha, size, rng) for factor, alpha in stationary]
+                drawn = [
+                    _frequencies(factor, alpha, size, rng, rough_decades) for factor, alpha in stationary
+                ]
                 mass = np.prod([np.ones(size), *(weight for _, weight in drawn)], axis=0)
                 frequencies.append(np.concatenate([np.empty((0, size)), *(rows for rows, _ in drawn)]))
                 normal = rng.standard_normal((2, size, rank * -(-count // sets)))

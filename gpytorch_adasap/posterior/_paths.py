@@ -31,7 +31,9 @@ class Paths:
         self.seed = system.team.leading(seed)
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
         rng = np.random.default_rng([self.seed, 3])
-        self.prior = system.prior_draws(count, rng, dtype=rounding.draws_dtype())
+        self.prior = system.prior_draws(
+            count, rng, rounding.draws_dtype(), rough_decades=rounding.rough_decades()
+        )
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         observed.mul_(system.noise.detach().sqrt()[:, None])
         observed = system.team.broadcast(observed.add_(self.prior(self._points)))

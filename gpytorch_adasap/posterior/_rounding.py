@@ -1,6 +1,7 @@
-"""Whether float32 is fine enough for a posterior, which may be far narrower than its prior."""
+"""Whether float32 and random features are fine enough for a posterior far narrower than its prior."""
 
 import warnings
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor
 
 from .._system import System
 from ..distributed._products import Products
+from ..kernels._expression import Expression
+from ..kernels._features import DECADES, ROUGH_DECADES
+from ..kernels._layout import MATERN12
 from ..report import ConvergenceWarning
 
 _EPSILON = torch.finfo(torch.float32).eps
@@ -15,6 +19,7 @@ _SPREAD_ROWS, _PRECISE_ROWS, _COLUMNS = 24, 8, 8
 _ROWS_AT_ONCE = 1 << 15
 # In lower bounds on the posterior's standard deviation.
 _PRODUCT_ERROR, _DRAW_ERROR, _LARGEST_STEP = 0.05, 0.2, 0.25
+_NARROW = 1e-3  # Such a bound, as a share of the prior's, at which a shallow spectrum starts to show.
 
 
 class Rounding:
@@ -22,13 +27,12 @@ class Rounding:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        if system.dtype == torch.float32:
-            spread = np.linspace(0, system.size - 1, _SPREAD_ROWS).astype(np.int64)
-            precise = system.matrix.noise.topk(min(system.size, _PRECISE_ROWS), largest=False).indices
-            self._rows = np.union1d(spread, precise.cpu().numpy())
-            self._deviations = self._least_deviations().to(system.points.device)
+        spread = np.linspace(0, system.size - 1, _SPREAD_ROWS).astype(np.int64)
+        precise = system.matrix.noise.topk(min(system.size, _PRECISE_ROWS), largest=False).indices
+        self._rows = np.union1d(spread, precise.cpu().numpy())
 
-    def _least_deviations(self) -> Tensor:
+    @cached_property
+    def _deviations(self) -> Tensor:
         """The posterior would be this narrow if the value at a row were the only unknown."""
         matrix = self._system.matrix
         prior = matrix.block(self._rows, self._rows, torch.float64).diagonal().clamp(min=1e-100)
@@ -37,7 +41,7 @@ class Rounding:
             slopes = matrix.block(self._rows, rows, torch.float64).div_(prior[:, None])
             precision += slopes.square_() @ (1 / matrix.noise_at(rows).clamp(min=1e-100))
         # A row with no prior variance has nothing to round.
-        return precision.rsqrt().where(prior > 1e-100, torch.inf)
+        return precision.rsqrt().where(prior > 1e-100, torch.inf).to(matrix.points.device)
 
     def products_for(self, weights: Tensor) -> Products:
         """The quickest products with these weights that are accurate enough."""
@@ -49,10 +53,19 @@ class Rounding:
         errors = (quick.multiply(*tensors) - exact.multiply(*tensors)) / self._deviations[:, None]
         return quick if errors.square().mean().sqrt() < _PRODUCT_ERROR else exact
 
+    def rough_decades(self) -> int:
+        """How much of a Matérn-1/2 spectrum's tail the draws need. More makes them steeper."""
+        system = self._system
+        assert isinstance(system.function, Expression)
+        if all(factor.profile != MATERN12 for factors in system.function.layout for factor in factors):
+            return ROUGH_DECADES
+        is_narrow = self._deviations.min() < _NARROW * system.matrix.scale**0.5
+        return DECADES if system.team.leading(int(is_narrow)) else ROUGH_DECADES
+
     def draws_dtype(self) -> torch.dtype:
         """A random feature's error is that of its phase, which grows with the distance that it covers."""
         matrix = self._system.matrix
-        if self._system.dtype == torch.float32:
+        if self._system.dtype == torch.float32 and self.rough_decades() == ROUGH_DECADES:
             reach = 4 + (matrix.points.amax(0) - matrix.points.amin(0)).max()
             if _EPSILON * reach * matrix.scale**0.5 < _DRAW_ERROR * self._deviations.min():
                 return torch.float32

@@ -18,7 +18,8 @@ from ..distributed._matrix import KernelMatrix
 from ._pivots import cholesky
 
 # Limits on hᵀr / √(hᵀDh). They keep the median error under 0.05 and the 99th percentile under 0.3.
-TYPICAL_ROW, _WORST_ROW = 0.04, 2.0
+TYPICAL_ROW = 0.04
+_WORST_SHARE, _WORST_ROW = 0.08, (0.3, 2.0)  # One row's share of the squares allowed to all, and its bounds.
 _TYPICAL_CELL = 0.2  # At the smallest size. It grows as the fourth root of the size.
 _TYPICAL_CROWDED, _WORST_CROWDED = 0.05, 0.25
 _FEW_ROWS = 0.1  # What a class of one row gets on top of the typical limit.
@@ -59,7 +60,7 @@ class Accuracy:
         counts = self._counts[:, None].double()
         ratios = [
             ((classes / counts).sqrt() / (TYPICAL_ROW + _FEW_ROWS / counts.sqrt())).amax(0),
-            squares.amax(0).sqrt() / _WORST_ROW,
+            squares.amax(0).sqrt() / np.clip(TYPICAL_ROW * (_WORST_SHARE * len(squares)) ** 0.5, *_WORST_ROW),
         ]
         if squares.sum(0).max() > _TYPICAL_CROWDED**2:  # Otherwise no h at all can reach a limit.
             precisions = self._precisions[self._order, None]

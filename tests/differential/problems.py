@@ -66,12 +66,15 @@ class Problem:
         )
 
     @property
+    def falls_back(self):
+        return self.likelihood == "tasks" and "cauchy" in self.kernel
+
+    @property
     def is_ordinary(self):
-        """Whether its numbers are well within what its dtype holds."""
-        if self.likelihood == "tasks" and "cauchy" in self.kernel:  # A documented fallback.
-            return False
+        """Whether it is served, and its numbers are well within what its dtype holds."""
         least = self.noise * {"graded": 1e-2, "few_precise": 1e-4}.get(self.likelihood, 1)
-        return least / (1 + self.offset) ** 2 >= (1e-4 if self.dtype == torch.float32 else 1e-7)
+        floor = 1e-4 if self.dtype == torch.float32 else 1e-7
+        return not self.falls_back and least / (1 + self.offset) ** 2 >= floor
 
     def inputs(self, rng, count):
         x = rng.random((count, self.columns))

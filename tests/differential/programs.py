@@ -67,6 +67,8 @@ class Program:
         mode = (
             nullcontext if gradients else self.rng.choice([nullcontext, torch.no_grad, torch.inference_mode])
         )
+        if mode is torch.inference_mode and self.problem.falls_back:
+            mode = torch.no_grad  # Stock code cannot use such caches afterwards.
         options = {} if self.problem.rows == SERVED_ROWS else {"min_size": 100}
         with warnings.catch_warnings(record=True) as caught, adasap(**options) as run:
             warnings.simplefilter("always")
