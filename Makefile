@@ -25,10 +25,11 @@ differential: setup
 
 # Every lower bound in pyproject.toml, installed together in a new environment.
 LOWEST := .venv-lowest
+lowest: export NUMBA_CACHE_DIR := $(abspath $(LOWEST))/numba
 lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	grep -oE '[a-z_]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | grep -v setuptools > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt ".[botorch,keops,demo]" pytest
+	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,demo]" pytest
 	$(LOWEST)/bin/python -m pytest -q --ignore tests/test_package.py
 	$(LOWEST)/bin/python -m pytest -q tests/with_botorch
 

@@ -80,27 +80,34 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def _run(function: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Any:
-    if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
-        raise NotImplementedError(
-            "adasap cannot be traced or exported, since its steps depend on the data. Use torch.compile, "
-            "save the model's state_dict, or trace outside the context."
-        )
-    if is_transformed():
-        raise NotImplementedError(
-            f"adasap gives no derivatives through torch.func or forward mode. {TRANSFORM_REMEDY}."
-        )
-    with full_precision():
-        return function(*args, **kwargs)
+def uncompiled(function: Function) -> Function:
+    """Keep `torch.compile` from tracing into a function."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # Loading the compiler takes seconds, and nothing is being compiled until someone else has.
+        run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return run(*args, **kwargs)
+
+    return cast(Function, call)
 
 
 def guarded(function: Function) -> Function:
     """For every way into our arithmetic: run it at full precision, and outside any compiled graph."""
 
+    @uncompiled
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        # Loading the compiler takes seconds, and nothing is being compiled until someone else has.
-        run = torch.compiler.disable(_run) if "torch._dynamo" in sys.modules else _run
-        return run(function, args, kwargs)
+        if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
+            raise NotImplementedError(
+                "adasap cannot be traced or exported, since its steps depend on the data. Use torch.compile, "
+                "save the model's state_dict, or trace outside the context."
+            )
+        if is_transformed():
+            raise NotImplementedError(
+                f"adasap gives no derivatives through torch.func or forward mode. {TRANSFORM_REMEDY}."
+            )
+        with full_precision():
+            return function(*args, **kwargs)
 
     return cast(Function, call)

@@ -124,6 +124,7 @@ class System:
         check_finite("the right-hand side", rhs)
         if tolerances is None:
             tolerances = np.full(rhs.shape[1], run._options.tolerance)
+        # Never torch's seed, so that a cached solve equals the one that a fresh model would make.
         seed = (run._options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
         try:

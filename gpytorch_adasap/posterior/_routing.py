@@ -11,7 +11,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 
 from .._checks import Structured, Unsupported
 from .._dense import warn_of_stock
-from .._precision import TRANSFORM_REMEDY, guarded, is_transformed
+from .._precision import TRANSFORM_REMEDY, guarded, is_transformed, uncompiled
 from ..kernels._describe import describe, is_structured
 from ..operator import AdasapLinearOperator
 from ..settings import _active, _Run, _suspended
@@ -86,6 +86,7 @@ def predict(model: Any, inputs: list[Any], kwargs: dict[str, Any], stock: Callab
     return prediction
 
 
+@uncompiled
 def strategy_for(model: Any, kwargs: dict[str, Any]) -> Strategy | None:
     """Swap our strategy in and return it, or swap it out for stock code to make its own."""
     current = model.prediction_strategy
