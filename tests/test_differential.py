@@ -1,7 +1,6 @@
 import pytest
 from differential.programs import ACCEPTED, Program
 
-
 HARD_SEEDS = [182, 1100, 1597]  # Slow Lanczos, a few bad rows, and a rough kernel at precise rows.
 
 
