@@ -60,8 +60,8 @@ def _curve(data, solver):
         began += pause.seconds
         curve.append((passes, time.perf_counter() - began, *scores))
 
-    with short_solves(), patch.object(_solve._Watch, "sweep", record):
-        solution = system.solve(rhs)
+    with short_solves(), patch.object(_solve._BarAndCheckpoint, "sweep", record):
+        solution = system.solve(rhs, "solve")
     return np.array(curve), solution.singular or math.isnan(curve[-1][2])
 
 
@@ -167,7 +167,7 @@ def _race(data, solver, limit):
             raise OutOfTime
 
     try:
-        with short_solves(), patch.object(_solve._Watch, "sweep", record):
+        with short_solves(), patch.object(_solve._BarAndCheckpoint, "sweep", record):
             _operator(data, solver).solve(data.y)
     except OutOfTime:
         return np.array(trace), math.inf

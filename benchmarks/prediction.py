@@ -6,7 +6,7 @@ from harness import Table, clock, dense_pass_seconds, isolated, run, time_in
 from problems import load
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.kernels._fused import FusedEngine
+from gpytorch_adasap.backends.cpu._backend import CpuBackend
 from gpytorch_adasap.solvers._recurrence import Recurrence
 
 CHECKED = 128  # Test points whose variances are compared with exact ones.
@@ -98,7 +98,7 @@ def profile(arguments):
     for name in arguments.sets or ("kin40k", "protein"):
         data, reports = load(arguments.data, name, arguments.rows or 36_000), []
         kernel, noise = data.model().covar_module, data.hyper["noise"]
-        with time_in(FusedEngine, "accumulate") as products:
+        with time_in(CpuBackend, "_accumulate") as products:
             for seed in range(3):
                 operator = AdasapLinearOperator.from_kernel(kernel, data.x, noise, seed=seed)
                 operator.solve(data.y)

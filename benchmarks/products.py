@@ -9,17 +9,18 @@ import gpytorch
 import torch
 from harness import Table, best_seconds, run
 
+from gpytorch_adasap.backends._choice import choose_backend
+from gpytorch_adasap.backends._keops import KeOpsBackend
 from gpytorch_adasap.kernels._describe import describe
-from gpytorch_adasap.kernels._keops import KeOpsEngine
 
 CASES = [(1.5, 2, 1), (None, 8, 1), (1.5, 9, 1), (2.5, 36, 1), (2.5, 66, 1), (None, 8, 64), (2.5, 10, 64)]
 
 
-def _rate(engine, points, rhs, repeats):
+def _rate(backend, points, rhs, repeats):
     """Billions of entries a second."""
     out = points.new_zeros(rhs.shape[1], len(points))
-    prepared = engine.prepare(points, torch.float32)
-    seconds = best_seconds(lambda: engine.accumulate(out, prepared, points[: len(rhs)], rhs, 0.0), repeats)
+    accumulate = backend.multiplier(points, torch.float32)
+    seconds = best_seconds(lambda: accumulate(out, points[: len(rhs)], rhs, 0.0), repeats)
     return len(points) * len(rhs) / seconds / 1e9
 
 
@@ -32,7 +33,7 @@ def rates(arguments):
         function, x, hyperparameters = describe(kernel(torch.randn(32_768, dims) / dims**0.5))
         points, coefficients = function.embed(x, hyperparameters, x.mean(0))
         rhs = torch.randn(2048, columns)
-        ours = _rate(function.engine(coefficients, x.device), points, rhs, 10)
+        ours = _rate(choose_backend(function, coefficients, x.device), points, rhs, 10)
         row = {
             "kernel": f"Matérn-{2 * nu:.0f}/2" if nu else "RBF",
             "d": dims,
@@ -40,7 +41,7 @@ def rates(arguments):
             "ours": ours,
         }
         if columns == 1:
-            keops = _rate(KeOpsEngine(function.layout, coefficients), points, rhs, 2)
+            keops = _rate(KeOpsBackend(function.formula, coefficients), points, rhs, 2)
             table.add(row | {"KeOps": keops, "ratio": round(ours / keops)})
         else:
             gemm = 2 * 2048**3 / best_seconds(lambda: torch.mm(square[0], square[1], out=square[2]), 10) / 1e9

@@ -9,8 +9,8 @@ import torch.distributed as dist
 from harness import Table, resident_gb, run, short_solves, warm_up
 
 from gpytorch_adasap import AdasapLinearOperator
-from gpytorch_adasap.distributed._matrix import KernelMatrix
-from gpytorch_adasap.distributed._team import Team
+from gpytorch_adasap.matrix._matrix import KernelMatrix
+from gpytorch_adasap.matrix._shards import Shards
 
 
 def _problem(rows):
@@ -40,7 +40,7 @@ def _count_traffic():
     def add(tensor, *_):
         steps[-1] += tensor.nbytes
 
-    Team.sum, Team.broadcast = counting(Team.sum, add), counting(Team.broadcast, add)
+    Shards.all_reduce, Shards.broadcast = counting(Shards.all_reduce, add), counting(Shards.broadcast, add)
     KernelMatrix.subtract_columns = counting(KernelMatrix.subtract_columns, lambda *_: steps.append(0))
     return steps
 

@@ -6,7 +6,7 @@ from harness import Table, run
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
-from gpytorch_adasap.solvers._blocks import tree_leaves
+from gpytorch_adasap.solvers._adasap._blocks import tree_leaves
 
 N, BLOCK, NOISE, STEPS, REPEATS, TOPS = 1000, 100, 1e-2, 128, 4, (10, 100, 1000)
 

@@ -1,30 +1,35 @@
 """Exact Gaussian processes at scale: `with adasap():` around an unchanged GPyTorch or BoTorch model."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from . import hooks as _hooks
-from . import settings, solvers
-from .botorch._late_import import install_when_imported as _install_when_imported
-from .likelihood._subsets import fit_on_subsets
-from .likelihood._terms import likelihood_terms as _likelihood_terms
+from . import settings as settings
+from . import solvers
+from ._subsets import fit_on_subsets
 from .operator import AdasapLinearOperator
-from .report import ConvergenceWarning, SolveReport
+from .report import ConvergenceWarning, Run, SolveReport
 from .settings import adasap
+from .solvers import Solver
+
+__version__ = "0.1.3"
+# PathwiseSampler is public too, but a star import must not load BoTorch.
+__all__ = [
+    "AdasapLinearOperator",
+    "ConvergenceWarning",
+    "Run",
+    "SolveReport",
+    "Solver",
+    "adasap",
+    "fit_on_subsets",
+    "solvers",
+]
 
 if TYPE_CHECKING:
     from .botorch import PathwiseSampler as PathwiseSampler
+else:  # Hidden from type checkers, which would otherwise accept any misspelt name.
 
-__version__ = "0.1.2"
-# PathwiseSampler is public too, but a star import must not load BoTorch.
-__all__ = ["AdasapLinearOperator", "ConvergenceWarning", "SolveReport", "adasap", "fit_on_subsets", "solvers"]
+    def __getattr__(name: str) -> type:
+        if name == "PathwiseSampler":
+            from .botorch import PathwiseSampler
 
-AdasapLinearOperator._likelihood_terms = _likelihood_terms
-settings._on_entry += [_hooks._install, _install_when_imported]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "PathwiseSampler":
-        from .botorch import PathwiseSampler
-
-        return PathwiseSampler
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+            return PathwiseSampler
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -3,21 +3,25 @@
 import functools
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
+
+Owner = type | ModuleType
+Hook = Callable[..., object]  # Takes the original function, and then its arguments.
+Patch = tuple[Owner, str, Hook]
 
 _installing = threading.RLock()
-_installed: set[tuple[Any, str]] = set()
+_installed: set[Patch] = set()
 
 
-def hooked(original: Callable, hook: Callable) -> Callable:
+def hooked(original: Callable[..., object], hook: Hook) -> Callable[..., object]:
     @functools.wraps(original)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> object:
         return hook(original, *args, **kwargs)
 
     return call
 
 
-def patch(patches: Sequence[tuple[Any, str, Callable]], needed: Sequence[tuple[Any, str]] = ()) -> None:
+def patch(patches: Sequence[Patch], needed: Sequence[tuple[Owner, str]] = ()) -> None:
     """Route each attribute through `hook(original, ...)`, once. Changes nothing if any is missing."""
     with _installing:
         for owner, name in (*(entry[:2] for entry in patches), *needed):
@@ -27,6 +31,6 @@ def patch(patches: Sequence[tuple[Any, str, Callable]], needed: Sequence[tuple[A
                     "It is tested with gpytorch 1.15.2, linear_operator 0.6.1 and botorch 0.18.1."
                 )
         for owner, name, hook in patches:
-            if (owner, name) not in _installed:
+            if (owner, name, hook) not in _installed:
                 setattr(owner, name, hooked(getattr(owner, name), hook))
-                _installed.add((owner, name))
+                _installed.add((owner, name, hook))

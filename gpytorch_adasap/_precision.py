@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch.autograd import forward_ad
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 TRANSFORM_REMEDY = "Use torch.autograd.grad or torch.autograd.functional in reverse mode"
 
@@ -84,7 +84,7 @@ def uncompiled(function: Function) -> Function:
     """Keep `torch.compile` from tracing into a function."""
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> object:
         # Loading the compiler takes seconds, and nothing is being compiled until someone else has.
         run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
         return run(*args, **kwargs)
@@ -97,7 +97,7 @@ def guarded(function: Function) -> Function:
 
     @uncompiled
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> object:
         if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
             raise NotImplementedError(
                 "adasap cannot be traced or exported, since its steps depend on the data. Use torch.compile, "

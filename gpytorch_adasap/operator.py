@@ -1,38 +1,32 @@
 """A kernel matrix plus noise, as a linear operator that ADASAP solves."""
 
-from collections.abc import Callable
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Unpack
 
 import gpytorch
 import torch
+from gpytorch.kernels import Kernel
 from linear_operator import LinearOperator
-from linear_operator.operators import AddedDiagLinearOperator, ConstantDiagLinearOperator, DiagLinearOperator
+from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
-from ._batch import build_systems, indices, map_columns
 from ._checks import Unsupported, check_finite, check_float_tensor, check_noise
-from ._kernel_operator import KernelOperator
-from ._options import validated
 from ._precision import guarded, precise_product
-from ._system import System
-from .kernels._describe import check_pointwise, describe
+from .context._options import OptionKeywords, validated
+from .context._scope import nested_scope
+from .likelihood._terms import likelihood_terms
+from .overrides._install import install_overrides
 from .report import SolveReport
-from .settings import _new_run, _Run
+from .system._batch import indices, map_columns
+from .system._gradients import with_gradient
+from .system._kernel_operator import KernelOperator, to_kernel_operator
+from .system._noisy_operator import KernelPlusNoise
 
 __all__ = ["AdasapLinearOperator"]
 
 
 def _broadcast(first: torch.Size, second: torch.Size) -> bool:
     return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
-
-
-@guarded
-def _kernel_operator(covariance: Any, run: _Run, any_structure: bool = False) -> KernelOperator:
-    description = describe(covariance, any_structure)
-    check_pointwise(description)
-    function, x, hyperparameters = description
-    return KernelOperator(x, x, hyperparameters, function=function, run=run)
 
 
 def _noise_operator(noise: Tensor, matrix: KernelOperator) -> DiagLinearOperator:
@@ -43,25 +37,16 @@ def _noise_operator(noise: Tensor, matrix: KernelOperator) -> DiagLinearOperator
     return ConstantDiagLinearOperator(noise, size) if noise.shape[-1] == 1 else DiagLinearOperator(noise)
 
 
-class AdasapLinearOperator(AddedDiagLinearOperator):
+class AdasapLinearOperator(KernelPlusNoise):
     """K + D, never formed. `solve`, `inv_quad`, `logdet` and `inv_quad_logdet` go through ADASAP.
 
     Build one with `from_kernel`. Inside `adasap()`, a lazy kernel matrix plus a diagonal gives one too.
     It keeps its options, so it works after the context has ended.
     """
 
-    # Supplied by the package, since the likelihood layer is built on this one.
-    _likelihood_terms: ClassVar[Callable[[System, Tensor, bool, tuple[int, ...]], tuple[Tensor, Tensor]]]
-
-    def __new__(cls, *operators: Any, **kwargs: Any) -> Any:
-        # The base class rebuilds itself around whatever a sum or a transform makes of the kernel.
-        if operators and not any(isinstance(operator, KernelOperator) for operator in operators):
-            return AddedDiagLinearOperator(*operators, **kwargs)
-        return super().__new__(cls)
-
     @classmethod
     def from_kernel(
-        cls, kernel: Any, x: Tensor, noise: float | Tensor, **options: Any
+        cls, kernel: Kernel, x: Tensor, noise: float | Tensor, **options: Unpack[OptionKeywords]
     ) -> "AdasapLinearOperator":
         """`kernel(x)` plus noise, at any size and with no context needed.
 
@@ -71,8 +56,9 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
             noise: A variance: a number, or a tensor of shape (..., 1) or (..., n).
             options: Those of `adasap`.
         """
-        run = _new_run(validated(**options))
-        if not isinstance(kernel, gpytorch.kernels.Kernel):
+        scope = nested_scope(validated(**options))
+        install_overrides()
+        if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a gpytorch.kernels.Kernel, got {type(kernel).__name__}.")
         check_float_tensor("x", x)
         if x.dim() == 0 or x.numel() == 0:
@@ -84,7 +70,9 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
         check_noise(variances)
         try:
             with gpytorch.settings.lazily_evaluate_kernels(True):
-                matrix = _kernel_operator(kernel(x[:, None] if x.dim() == 1 else x), run, any_structure=True)
+                matrix = to_kernel_operator(
+                    kernel(x[:, None] if x.dim() == 1 else x), scope, any_structure=True
+                )
         except Unsupported as reason:
             raise TypeError(f"kernel cannot be used: {reason}.") from None
         except (RuntimeError, IndexError) as error:
@@ -94,24 +82,9 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
     @property
     def reports(self) -> list[SolveReport]:
         """The solves made under this operator's options."""
-        return self._kernel.run.reports
+        return self._kernel.scope.run.reports
 
-    @property
-    def _kernel(self) -> KernelOperator:
-        return next(operator for operator in self.linear_ops if isinstance(operator, KernelOperator))
-
-    @property
-    def _noise_variances(self) -> Tensor:
-        return self._diag_tensor._diagonal().expand(self.shape[:-1])
-
-    def _systems(self) -> tuple[tuple[int, ...], list[System]]:
-        kernel = self._kernel
-        x = kernel.x1
-        if x is not kernel.x2 and kernel.x2.requires_grad:
-            x = (x + kernel.x2) / 2  # Copies of the inputs, each of which is owed half of the gradient.
-        return build_systems(kernel.function, x, kernel.hyperparameters, self._noise_variances, kernel.run)
-
-    def _as_matrix(self, name: str, rhs: Any) -> Tensor:
+    def _as_matrix(self, name: str, rhs: Tensor | LinearOperator) -> Tensor:
         rhs = rhs.to_dense() if isinstance(rhs, LinearOperator) else rhs
         check_float_tensor(name, rhs)
         matrix = rhs[:, None] if rhs.dim() == 1 else rhs
@@ -125,7 +98,7 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
             )
         if rhs.device != self.device:
             raise ValueError(f"{name} is on {rhs.device}, but the operator is on {self.device}.")
-        if self._kernel.run._options.process_group is None:  # Ranks first compare theirs, then check.
+        if self._kernel.scope.options.process_group is None:  # Ranks first compare theirs, then check.
             check_finite(f"{name}, the right-hand side", rhs)
         return matrix
 
@@ -142,13 +115,11 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
         dtype = torch.promote_types(self.dtype, tensors[0].dtype)
         shape, systems = self._systems()
 
-        def work(member: int, rhs: Tensor, start: Tensor | None = None) -> Tensor:
-            system = systems[member]
-            return (
-                system.with_gradient(rhs, system.solve(rhs, start=start, dtype=dtype).weights)
-                if rhs.numel()
-                else rhs
-            )
+        def work(number: int, rhs: Tensor, start: Tensor | None = None) -> Tensor:
+            if not rhs.numel():
+                return rhs
+            system = systems[number]
+            return with_gradient(system, rhs, system.solve(rhs, "solve", start=start, dtype=dtype).weights)
 
         weights = self._batched(map_columns(shape, work, *tensors)).to(dtype).contiguous()
         weights = weights if left_tensor is None else precise_product(left_tensor, weights)
@@ -174,27 +145,11 @@ class AdasapLinearOperator(AddedDiagLinearOperator):
         shape, systems = self._systems()
         places, logdets = list(indices(shape)), []
 
-        def work(member: int, columns: Tensor) -> Tensor:
-            quadratic, value = type(self)._likelihood_terms(systems[member], columns, logdet, places[member])
+        def work(number: int, columns: Tensor) -> Tensor:
+            quadratic, value = likelihood_terms(systems[number], columns, logdet, places[number])
             logdets.append(value)
             return quadratic[None]
 
         quadratic = self._batched(map_columns(shape, work, rhs)).squeeze(-2).to(self.dtype)
         value = torch.stack(logdets).view(shape).expand(self.batch_shape).to(self.dtype)
         return quadratic.sum(-1) if reduce_inv_quad and inv_quad_rhs is not None else quadratic, value
-
-    def evaluate_kernel(self) -> "AdasapLinearOperator":
-        return self
-
-    def _mul_constant(self, other: Tensor) -> LinearOperator:
-        diagonal = DiagLinearOperator(self._noise_variances * other.unsqueeze(-1))
-        return AdasapLinearOperator(self._kernel._mul_constant(other), diagonal)
-
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            return self._principal(row_index, *batch_indices)
-        return super()._getitem(row_index, col_index, *batch_indices)
-
-    def _principal(self, rows: Any, *batch_indices: Any) -> "AdasapLinearOperator":
-        diagonal = DiagLinearOperator(self._noise_variances[batch_indices][..., rows])
-        return AdasapLinearOperator(self._kernel._getitem(rows, rows, *batch_indices), diagonal)

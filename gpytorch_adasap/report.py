@@ -1,10 +1,13 @@
-"""What a solve did."""
+"""What solves did: a report for each, the run that lists them, and the warning for one that falls short."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 from linear_operator.utils.warnings import NumericalWarning
 
-__all__ = ["ConvergenceWarning", "SolveReport"]
+from ._purpose import Purpose
+
+__all__ = ["ConvergenceWarning", "Run", "SolveReport"]
 
 
 class ConvergenceWarning(NumericalWarning):
@@ -21,6 +24,12 @@ class SolveReport:
         converged: Whether every column met its tolerance.
         seconds: Wall-clock time, set-up included.
         history: (passes, residual of the worst column) after each pass.
+        rows: The rows of Y, which are the training rows.
+        columns: The columns of Y, which were solved together.
+        solver: The name of the solver's class: "Adasap", "SDD" or "PCG".
+        backend: What made the kernel products: "numba", "keops" or "torch". Several are joined by "+".
+        purpose: What the solve was for: "mean", "variances", "covariance", "samples", "likelihood",
+            "gradient" in a backward pass, or "solve" for an operator's own method.
     """
 
     passes: float
@@ -28,7 +37,81 @@ class SolveReport:
     converged: bool
     seconds: float
     history: tuple[tuple[float, float], ...] = field(repr=False)
+    rows: int = 0
+    columns: int = 0
+    solver: str = ""
+    backend: str = ""
+    purpose: Purpose = "solve"
 
     def __str__(self) -> str:
         outcome = "converged" if self.converged else "not converged"
-        return f"{outcome}: residual {self.residual:.1e} after {self.passes:.3g} passes, {self.seconds:.2f} s"
+        text = f"{outcome}: residual {self.residual:.1e} after {self.passes:.3g} passes, {self.seconds:.2f} s"
+        if not self.rows:
+            return text
+        return f"{text} ({self.purpose}, {self.rows:,} x {self.columns:,}, {self.solver} on {self.backend})"
+
+
+@dataclass(eq=False, repr=False)
+class Run:
+    """What `with adasap() as run` gives: a record of the work done in that context. Print it for a summary.
+
+    Attributes:
+        reports: One for each solve, in order. Those of nested contexts are included, and so are lazy solves
+            that finish after the context has ended.
+        logdet_seconds: Time spent on log-determinants, which are not solves and have no reports.
+    """
+
+    reports: list[SolveReport] = field(default_factory=list)
+    logdet_seconds: float = 0.0
+
+    def summary(self) -> str:
+        """A table of where the time went, with a line for each kind of solve."""
+        kinds = defaultdict(list)
+        for report in self.reports:
+            kinds[report.purpose, report.solver, report.backend, report.rows].append(report)
+        lines = [self._headline()]
+        if kinds:
+            lines += _aligned([_HEADINGS, *map(_summary_row, kinds.values())])
+        if self.logdet_seconds:
+            lines.append(f"Log-determinants took another {self.logdet_seconds:.2f} s.")
+        return "\n".join(lines)
+
+    def _headline(self) -> str:
+        if not self.reports:
+            return "no solves"
+        count, missed = len(self.reports), sum(not report.converged for report in self.reports)
+        seconds = sum(report.seconds for report in self.reports)
+        outcome = f"{missed:,} not converged" if missed else "all converged"
+        return f"{count:,} solve{'s' * (count > 1)} in {seconds:.2f} s, {outcome}"
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return f"<Run: {self._headline()}>"
+
+
+_HEADINGS = ["purpose", "solver", "back end", "rows", "solves", "columns", "passes", "seconds", "residual"]
+_TEXT_COLUMNS = 3
+
+
+def _summary_row(reports: list[SolveReport]) -> list[str]:
+    """Totals over solves of one kind, and their worst residual."""
+    first = reports[0]
+    return [
+        first.purpose,
+        first.solver,
+        first.backend,
+        f"{first.rows:,}",
+        f"{len(reports):,}",
+        f"{sum(report.columns for report in reports):,}",
+        f"{sum(report.passes for report in reports):,.1f}",
+        f"{sum(report.seconds for report in reports):.2f}",
+        f"{max(report.residual for report in reports):.1e}",
+    ]
+
+
+def _aligned(table: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    sides = ["<" if column < _TEXT_COLUMNS else ">" for column in range(len(widths))]
+    return ["  ".join(map("{:{}{}}".format, row, sides, widths)) for row in table]

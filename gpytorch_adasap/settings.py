@@ -1,92 +1,31 @@
 """The `adasap` context manager."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ContextDecorator, contextmanager
-from contextvars import ContextVar
-from dataclasses import replace
-from typing import Any, Literal
+from contextlib import ContextDecorator
+from typing import TYPE_CHECKING
 
-import numpy as np
-import torch
-
-from ._options import Options, validated
-from .report import SolveReport
+from ._active import active
+from .botorch._late_import import install_when_imported
+from .context._options import Devices, validated
+from .context._scope import current_scope, nested_scope
+from .hooks._install import install_hooks
+from .likelihood._terms import forget_training
+from .overrides._install import install_on_unpickling
+from .report import Run
+from .solvers._protocol import Solver
 
 __all__ = ["adasap"]
 
 
-class _Run:
-    """One stay inside the context. `reports` lists its solves, lazy ones that finish later included."""
-
-    def __init__(self, options: Options, outer: "_Run | None" = None) -> None:
-        self.reports: list[SolveReport] = []
-        self._options, self._outer = options, outer
-        self._quiet = False  # Whether dense work goes without a warning.
-        shares_seed = outer is not None and outer._options.seed == options.seed
-        self._draws: Any = outer._draws if outer and shares_seed else np.random.default_rng(options.seed)
-        # What solves hand on to later ones: training probes, and who owns the checkpoint file.
-        self._memory: dict[Any, Any] = outer._memory if outer else {}
-
-    def _record(self, report: SolveReport) -> None:
-        self.reports.append(report)
-        if self._outer is not None:
-            self._outer._record(report)
-
-    def _fresh_seed(self) -> int:
-        """A different seed at each call, for random draws."""
-        if self._options.seed is None:
-            return int(torch.randint(2**62, (), device="cpu"))
-        return int(self._draws.integers(2**62))
-
-    def _fixed_seed(self) -> int:
-        """The same seed at each call, for estimates. It takes nothing from a generator, since the draws
-        that follow must not depend on which solves were cached."""
-        return torch.initial_seed() % 2**62 if self._options.seed is None else self._options.seed
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Process groups, devices and files belong to the process that made them.
-        local = ("process_group", "devices", "checkpoint")
-        return _restore_run, ({k: v for k, v in vars(self._options).items() if k not in local},)
-
-    def __deepcopy__(self, memo: dict) -> "_Run":
-        return self
-
-
-def _restore_run(options: dict[str, Any]) -> _Run:
-    _prepare()
-    return _Run(Options(**options))
-
-
-_active: ContextVar[_Run | None] = ContextVar("adasap", default=None)
-# The package adds the installation of its hooks here, which keeps this module free of GPyTorch.
-_on_entry: list[Callable[[], None]] = []
-
-
-def _prepare() -> None:
-    for install in _on_entry:
-        install()
-
-
-def _new_run(given: dict[str, Any]) -> _Run:
-    _prepare()
-    outer = _active.get()
-    return _Run(replace(outer._options if outer else Options(), **given), outer)
-
-
-@contextmanager
-def _suspended() -> Iterator[None]:
-    token = _active.set(None)
-    try:
-        yield
-    finally:
-        _active.reset(token)
+if TYPE_CHECKING:  # Some builds of torch have no distributed package.
+    from torch.distributed import ProcessGroup
 
 
 class adasap(ContextDecorator):
     """Send solves on kernel-plus-noise matrices to ADASAP. A context manager, and a decorator.
 
     An option that is left out keeps the enclosing context's value, or else its default.
+    Entering gives a `Run`, which lists the solves.
 
     Args:
         solver: `solvers.Adasap()` (default), `solvers.Adasap.paper()`, `solvers.SDD()` or `solvers.PCG()`.
@@ -107,7 +46,7 @@ class adasap(ContextDecorator):
     def __init__(
         self,
         *,
-        solver: Any = None,
+        solver: Solver | None = None,
         tolerance: float | None = None,
         max_passes: float | None = None,
         min_size: int | None = None,
@@ -117,8 +56,8 @@ class adasap(ContextDecorator):
         exact_variances: bool | None = None,
         num_features: int | None = None,
         num_probes: int | None = None,
-        devices: Sequence[str | int | torch.device] | Literal["all"] | None = None,
-        process_group: Any = None,
+        devices: Devices | None = None,
+        process_group: "ProcessGroup | None" = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         self._given = validated(
@@ -137,13 +76,25 @@ class adasap(ContextDecorator):
             checkpoint=checkpoint,
         )
 
-    def __enter__(self) -> _Run:
-        run = _new_run(self._given)
-        _active.set(run)
-        return run
+    def __enter__(self) -> Run:
+        _install_patches()
+        scope = nested_scope(self._given)
+        active.set(scope)
+        return scope.run
 
     def __exit__(self, *exception: object) -> None:
-        run = _active.get()
-        _active.set(run._outer if run else None)
-        if run is not None and run._outer is None:
-            run._memory.pop("training", None)  # Models keep their run, and should not keep this.
+        scope = current_scope()
+        active.set(scope.outer if scope else None)
+        if scope is not None and scope.outer is None:
+            forget_training(scope)  # Models keep their scope, and should not keep these large tensors.
+
+
+def _install_patches() -> None:
+    install_hooks()
+    install_when_imported()
+    install_on_unpickling(_install_patches)
+
+
+def _restore_run(options: dict[str, object]) -> Run:
+    """Pickles of a run from before version 0.1.3 name this function. They hold no reports."""
+    return Run()

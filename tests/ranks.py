@@ -12,7 +12,7 @@ from reference import Model, data, matern
 
 from gpytorch_adasap import adasap
 from gpytorch_adasap.solvers import PCG, Adasap
-from gpytorch_adasap.solvers._sweeps import ExtrapolatedSweeps
+from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
 
 
 def problem():

@@ -15,10 +15,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.distributed._columns import Columns, Placement
-from gpytorch_adasap.distributed._matrix import KernelMatrix
-from gpytorch_adasap.distributed._team import Team
-from gpytorch_adasap.kernels._tiled import TiledEngine
+from gpytorch_adasap.backends._torch import TorchBackend
+from gpytorch_adasap.matrix._columns import Columns, Placement
+from gpytorch_adasap.matrix._matrix import KernelMatrix
+from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.solvers import PCG, SDD, Adasap
 
 GPUS = torch.cuda.device_count()
@@ -80,7 +80,7 @@ def test_every_solver_and_back_end_shards(kernel, solver):
 
 def test_shards_run_at_once():
     barrier = threading.Barrier(3, timeout=30)
-    assert sorted(Team([torch.device("cpu")] * 3).each(lambda _: barrier.wait())) == [0, 1, 2]
+    assert sorted(Shards([torch.device("cpu")] * 3).on_each_device(lambda _: barrier.wait())) == [0, 1, 2]
 
 
 def test_no_tensor_lands_on_the_default_device():
@@ -108,21 +108,21 @@ def test_a_step_keeps_each_tensor_on_its_device():
     # Fake tensors can be copied from one device to another, with no hardware and no data.
     devices = [torch.device("cpu"), torch.device("meta")]
     with FakeTensorMode(allow_non_fake_inputs=True), OneDevice():
-        team, matrix = Team(devices), object.__new__(KernelMatrix)
-        matrix.team, matrix.size, matrix.can_skip, matrix._prepared = team, 300, True, {}
+        shards, matrix = Shards(devices), object.__new__(KernelMatrix)
+        matrix.shards, matrix.size, matrix.can_skip, matrix._multipliers = shards, 300, True, {}
         matrix.points, matrix.noise = torch.ones(300, 2).double(), torch.ones(300).double()
-        matrix.placement = Placement(np.arange(300), team)
+        matrix.placement = Placement(np.arange(300), shards)
         scales = [torch.ones(1, device=device).double() for device in devices]
-        matrix._engines = [TiledEngine(lambda c, a, b: c * a @ b.T, scale) for scale in scales]
-        team.each = lambda work: [work(0), work(1)]
+        matrix._backends = [TorchBackend(lambda c, a, b: c * a @ b.T, scale) for scale in scales]
+        shards.on_each_device = lambda work: [work(0), work(1)]
         columns, rows = matrix.placement.scatter(torch.ones(300, 4)), np.arange(40, 200)
-        route = matrix.placement.route(rows)
-        values = columns.take(route)
-        matrix.subtract_columns([(columns, 1.0), (columns.clone(), 2.0)], route, values, torch.float32)
+        located = matrix.placement.locate(rows)
+        values = columns.take(located)
+        matrix.subtract_columns([(columns, 1.0), (columns.clone(), 2.0)], located, values, torch.float32)
         columns.add_(columns.clone(), columns.dot(columns))
-        results = [values, matrix.rows_product(route, columns), matrix.sketch(rows, values, torch.float32)]
+        results = [values, matrix.rows_product(located, columns), matrix.sketch(rows, values, torch.float32)]
         assert [part.device for part in columns.parts] == devices
-        assert all(result.device == team.home for result in results)
+        assert all(result.device == shards.main_device for result in results)
         with pytest.raises(RuntimeError, match="device"):
             columns.add_(Columns(matrix.placement, [torch.ones_like(p, device="cpu") for p in columns.parts]))
 

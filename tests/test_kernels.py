@@ -8,12 +8,13 @@ from gpytorch import kernels
 from reference import dense, matern, rbf, relative
 
 from gpytorch_adasap import AdasapLinearOperator
-from gpytorch_adasap.kernels import _keops
+from gpytorch_adasap.backends import _keops
+from gpytorch_adasap.backends._choice import choose_backend
+from gpytorch_adasap.backends._prior_draws import PriorDraws
+from gpytorch_adasap.backends._torch import TorchBackend
+from gpytorch_adasap.backends.cpu._backend import CpuBackend
 from gpytorch_adasap.kernels._describe import describe
-from gpytorch_adasap.kernels._features import PriorDraws
-from gpytorch_adasap.kernels._fused import FusedEngine
-from gpytorch_adasap.kernels._ordering import KdTree
-from gpytorch_adasap.kernels._tiled import TiledEngine
+from gpytorch_adasap.matrix._kdtree import KdTree
 
 CPU = torch.device("cpu")
 
@@ -72,16 +73,18 @@ def test_products_and_gradients_match_gpytorch(name, dtype):
 @pytest.mark.parametrize("name", ALL)
 def test_back_end_is_chosen_by_exact_type(name):
     function, _, coefficients = embedded(scrambled(name), torch.rand(5, 4).double())
-    assert type(function.engine(coefficients, CPU)) is (FusedEngine if name in FUSED else TiledEngine)
+    assert type(choose_backend(function, coefficients, CPU)) is (
+        CpuBackend if name in FUSED else TorchBackend
+    )
 
 
 @pytest.mark.parametrize("twin", ["RBFKernel", "MaternKernel", "PeriodicKernel"])
 def test_keops_twins_take_the_fast_path(twin):
     x = torch.rand(50, 2).double()
     function, points, coefficients = embedded(getattr(kernels.keops, twin)().double(), x)
-    engine = function.engine(coefficients, CPU)
-    assert isinstance(engine, FusedEngine)
-    assert relative(engine.block(points, points, torch.float64), dense(getattr(kernels, twin)(), x)) < 1e-7
+    backend = choose_backend(function, coefficients, CPU)
+    assert isinstance(backend, CpuBackend)
+    assert relative(backend.block(points, points, torch.float64), dense(getattr(kernels, twin)(), x)) < 1e-7
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -91,10 +94,10 @@ def test_any_shape_and_scale(seed):
     kernel = matern([0.5, 1.5, 2.5][seed % 3], 10 ** rng.uniform(-2, 2)).double()
     x, rhs = torch.randn(rows + columns, dims).double(), torch.randn(columns, width).double()
     function, points, coefficients = embedded(kernel, x)
-    engine, expected = function.engine(coefficients, CPU), dense(kernel, x[:rows], x[rows:]) @ rhs
+    backend, expected = choose_backend(function, coefficients, CPU), dense(kernel, x[:rows], x[rows:]) @ rhs
     for dtype, bound in ((torch.float32, 1e-4), (torch.float64, 1e-9)):
         out = torch.zeros(width, rows).double()
-        engine.accumulate(out, engine.prepare(points[:rows], dtype), points[rows:], rhs, 1e-14)
+        backend.multiplier(points[:rows], dtype)(out, points[rows:], rhs, 1e-14)
         assert (out.T - expected).abs().max() < bound * (1 + expected.abs().max())
 
 
@@ -102,10 +105,10 @@ def test_any_shape_and_scale(seed):
 def test_skipped_entries_stay_under_their_bound(name):
     function, points, coefficients = embedded(scrambled(name), 40 * torch.rand(2000, 4).double())
     points = points[KdTree.build(points.numpy(), 64).order]
-    engine, ones = function.engine(coefficients, CPU), torch.ones(2000, 1).double()
+    backend, ones = choose_backend(function, coefficients, CPU), torch.ones(2000, 1).double()
     exact = function.evaluate(coefficients, points, points)
     out = torch.zeros(1, 2000).double()
-    engine.accumulate(out, engine.prepare(points, torch.float64), points, ones, 1e-4)
+    backend.multiplier(points, torch.float64)(out, points, ones, 1e-4)
     lost = exact.sum(1) - out[0]
     assert lost.max() > 1e-10, "nothing was skipped"
     assert (lost <= (exact * (exact < 1e-4)).sum(1) + 1e-10).all()
@@ -115,9 +118,9 @@ def test_a_sum_skips_only_what_every_term_finds_negligible():
     kernel = (matern(1.5, 0.5, active_dims=[0]) + rbf(1.0, active_dims=[1]) * matern(0.5, 9.0)).double()
     function, points, coefficients = embedded(kernel, 60 * torch.rand(1500, 2).double())
     points = points[KdTree.build(points.numpy(), 64).order]
-    engine, sources = function.engine(coefficients, CPU), points[700:740]
+    backend, sources = choose_backend(function, coefficients, CPU), points[700:740]
     exact, out = function.evaluate(coefficients, sources, points), torch.zeros(40, 1500).double()
-    engine.accumulate(out, engine.prepare(points, torch.float64), sources, torch.eye(40), 1e-4)
+    backend.multiplier(points, torch.float64)(out, sources, torch.eye(40), 1e-4)
     assert (out == 0).any() and (out - exact).abs().max() < 1e-4
 
 
@@ -126,9 +129,9 @@ def test_float32_products_keep_their_digits_far_from_the_origin(dims):
     x = torch.rand(3000, dims).double()
     function, points, coefficients = embedded(matern(1.5, 0.01 ** (1 / dims)).double(), x)
     points = points[KdTree.build(points.numpy(), 64).order] + 1e4
-    engine, rhs = function.engine(coefficients, CPU), torch.randn(3000, 2).double()
+    backend, rhs = choose_backend(function, coefficients, CPU), torch.randn(3000, 2).double()
     shuffled, out = torch.randperm(3000), torch.zeros(2, 3000).double()
-    engine.accumulate(out, engine.prepare(points, torch.float32), points[shuffled], rhs, 1e-12)
+    backend.multiplier(points, torch.float32)(out, points[shuffled], rhs, 1e-12)
     assert relative(out.T, function.evaluate(coefficients, points, points[shuffled]) @ rhs) < 1e-6
 
 
@@ -141,7 +144,9 @@ def test_compiled_factors_match_cholesky(seed):
     noise = 0.05 + torch.rand(len(x)).double()
     matrix = dense(kernel, x) + noise.diag()
     pivot_factor = torch.linalg.cholesky(matrix[:count, :count])
-    factorise = function.engine(coefficients, CPU).factoriser(points[:count], pivot_factor, 200, dtype)
+    factorise = choose_backend(function, coefficients, CPU).factoriser(
+        points[:count], pivot_factor, 200, dtype
+    )
     found = factorise(points[count:].view(len(sizes), 200, -1), noise[count:].view(-1, 200), sizes)
     for index, (size, factor) in enumerate(zip(sizes, found, strict=True)):
         rows = torch.cat([torch.arange(count), count + 200 * index + torch.arange(size)])
@@ -151,7 +156,9 @@ def test_compiled_factors_match_cholesky(seed):
 
 def test_float32_diagonal_is_exact():
     function, points, coefficients = embedded(kernels.MaternKernel(0.5), 100 * torch.randn(100, 5))
-    assert (function.engine(coefficients, CPU).block(points, points, torch.float32).diagonal() == 1).all()
+    assert (
+        choose_backend(function, coefficients, CPU).block(points, points, torch.float32).diagonal() == 1
+    ).all()
 
 
 def test_thread_count_changes_neither_the_result_nor_torch():
@@ -173,10 +180,13 @@ def test_keops_formulas_in_cpu_mode(name):
     function, points, coefficients = embedded(scrambled(name), torch.rand(90, 4).double())
     left, right = torch.randn(2, 90, 3).double()
     results = []
-    for engine in (_keops.KeOpsEngine(function.layout, coefficients), function.engine(coefficients, CPU)):
+    for backend in (
+        _keops.KeOpsBackend(function.formula, coefficients),
+        choose_backend(function, coefficients, CPU),
+    ):
         out = torch.zeros(3, 90).double()
-        engine.accumulate(out, engine.prepare(points, torch.float64), points, right, 0.0)
-        results.append((out, *engine.gradient(points, points, left, right, torch.float64, 0.0)))
+        backend.multiplier(points, torch.float64)(out, points, right, 0.0)
+        results.append((out, *backend.gradient(points, points, left, right, torch.float64, 0.0)))
     assert relative(results[0][0].T, function.evaluate(coefficients, points, points) @ right) < 1e-10
     assert all(relative(*pair) < 1e-9 for pair in zip(*results, strict=True))
 
@@ -194,7 +204,9 @@ def test_broken_keops_warns_once_and_falls_back(monkeypatch):
 def test_prior_draws_have_the_kernel_as_covariance(name):
     kernel, x = scrambled(name), torch.rand(12, 4).double()
     function, points, coefficients = embedded(kernel, x)
-    draws = PriorDraws(function.layout, coefficients, 6000, 1024, np.random.default_rng(0), points[0])(points)
+    draws = PriorDraws(function.formula, coefficients, 6000, 1024, np.random.default_rng(0), points[0])(
+        points
+    )
     expected = dense(kernel, x)
     assert (draws @ draws.T / 6000 - expected).abs().max() < 0.08 * expected.diagonal().max()
 
@@ -203,7 +215,7 @@ def test_prior_draws_have_the_kernel_as_covariance(name):
 @pytest.mark.parametrize("name", ["matern32", "sum", "linear"])
 def test_compiled_prior_draws_equal_the_differentiable_ones(name, dtype, bound):
     function, points, coefficients = embedded(scrambled(name), torch.rand(150, 4).double())
-    prior = PriorDraws(function.layout, coefficients.to(dtype), 43, 150, np.random.default_rng(0), points[0])
+    prior = PriorDraws(function.formula, coefficients.to(dtype), 43, 150, np.random.default_rng(0), points[0])
     assert relative(prior(points), prior(points.clone().requires_grad_())) < bound
     assert prior(points[:0]).shape == (0, 43)
 

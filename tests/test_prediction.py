@@ -13,7 +13,7 @@ from reference import LargestTensor, Model, data, matern, posterior, rbf, relati
 
 from gpytorch_adasap import adasap
 from gpytorch_adasap._patching import patch
-from gpytorch_adasap.solvers._sweeps import ExtrapolatedSweeps
+from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -34,23 +34,23 @@ for _name in ("lt", "le", "gt", "ge", "eq", "radd", "mul", "floordiv", "rfloordi
 # Those in a group do not hide one another.
 LOWERED = {
     "no room to keep": {
-        "solvers._projections._FACTOR_BYTES": 0,
-        "solvers._sweeps._HISTORY_BYTES": 0,
+        "solvers._adasap._projections._FACTOR_BYTES": 0,
+        "solvers._adasap._sweeps._HISTORY_BYTES": 0,
         "posterior._variance._KEPT_CELLS": 1,
         "likelihood._logdet._FACTOR_BYTES": 0,
     },
     "in pieces": {
         "solvers._solve._VECTOR_BYTES": 0,
-        "distributed._matrix.STREAMED_ROWS": 500,
-        "distributed._products._WORTH_ORDERING": 0,
-        "kernels._fused._ENTRIES_PER_CALL": 1 << 16,
-        "kernels._features._PHASES_PER_CHUNK": 1 << 15,
+        "matrix._matrix.STREAMED_ROWS": 500,
+        "matrix._products._WORTH_ORDERING": 0,
+        "backends.cpu._backend._ENTRIES_PER_CALL": 1 << 16,
+        "backends._prior_draws._PHASES_PER_CHUNK": 1 << 15,
         "posterior._variance._POINTS_AT_ONCE": 4,
-        "posterior._rounding._ROWS_AT_ONCE": 500,
+        "system._rounding._ROWS_AT_ONCE": 500,
     },
     "large blocks": {
-        "kernels._fused._LARGEST_FACTOR": 0,
-        "solvers._pivots._LOADINGS_BYTES": 0,
+        "backends.cpu._backend._LARGEST_FACTOR": 0,
+        "solvers._adasap._pivots._LOADINGS_BYTES": 0,
         "likelihood._logdet._PATIENCE": 1,
     },
     "inexact blocks": {"solvers._adasap._LARGEST_EXACT_BLOCK": 0},
@@ -104,7 +104,7 @@ def test_fewer_variance_draws_above_fifty_thousand_rows():
     with adasap(num_features=64):
         found = model(test)
     assert_accurate(found, *posterior(first, test))
-    assert model.prediction_strategy.members[0].solved.draws.weights.shape[1] == 64
+    assert model.prediction_strategy.posterior.parts[0].solved.draws.weights.shape[1] == 64
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ from reference import data, matern, noisy, rbf, relative, residuals
 
 from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning, adasap
 from gpytorch_adasap.solvers import PCG, SDD, Adasap
-from gpytorch_adasap.solvers._recurrence import Rule
+from gpytorch_adasap.solvers._recurrence import UpdateRule
 
 
 def solved(kernel, x, noise, rhs, initial_guess=None, **options):
@@ -136,7 +136,7 @@ def test_many_columns_make_one_report():
 def test_lazy_momentum_follows_the_papers_update():
     mu, nu, rng = 0.01, 20.0, np.random.default_rng(0)
     beta, gamma = 1 - (mu / nu) ** 0.5, (mu * nu) ** -0.5
-    alpha, rule = 1 / (1 + gamma * nu), Rule.nesterov(mu, nu).with_total(1, 1, 0)
+    alpha, rule = 1 / (1 + gamma * nu), UpdateRule.nesterov(mu, nu).with_total(1, 1, 0)
     w = v = z = total = 0.0
     state = np.zeros(3)
     for step in rng.normal(size=30):

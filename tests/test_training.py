@@ -9,7 +9,7 @@ from models import MODELS
 from reference import Model, data, log_likelihood, matern, noisy, posterior, rbf, relative
 
 from gpytorch_adasap import AdasapLinearOperator, adasap, fit_on_subsets
-from gpytorch_adasap.likelihood import _logdet, _training
+from gpytorch_adasap.likelihood import _estimator, _logdet
 
 
 def objective(model):
@@ -121,7 +121,7 @@ def test_torchs_lbfgs_reaches_choleskys_fit(monkeypatch):
         search.step(closure)
         return model
 
-    monkeypatch.setattr(_training, "_SOLVED_ROWS", 0)
+    monkeypatch.setattr(_estimator, "_SOLVED_ROWS", 0)
     model = Model(*data(800), matern(ard_num_dims=3), noise=0.5)
     stock = fit(copy.deepcopy(model), log_likelihood)
     with adasap(min_size=0) as run:

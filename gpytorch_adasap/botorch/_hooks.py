@@ -17,14 +17,14 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator
 
+from .._active import suspended
 from .._checks import Unsupported
 from .._copying import frozen_copy
-from .._dense import warn_of_stock
 from .._patching import hooked, patch
-from ..posterior._routing import serving_run, strategy_for, training_size
-from ..posterior._sampling import posterior_of, unscaled
+from ..context._dense_warnings import warn_of_stock
+from ..hooks._routing import serving_scope, strategy_for, training_size
 from ..posterior._scalarised import ScalarisedCovariance
-from ..settings import _suspended
+from ..posterior._structure import posterior_of, unscaled
 from ._fitting import fit_to_resolution
 from ._matheron import PosteriorPaths
 from ._sampler import PathwiseSampler
@@ -36,7 +36,7 @@ def _is_large(model: Any) -> bool:
     return (
         isinstance(model, ExactGP)
         and bool(model.train_inputs)
-        and serving_run(training_size(model)) is not None
+        and serving_scope(training_size(model)) is not None
     )
 
 
@@ -46,7 +46,7 @@ def _get_sampler(
     """Base samples need a root of the covariance, which costs solves at every step of an optimiser."""
     if (lazy := posterior_of(posterior.distribution)) is None:
         return original(posterior, sample_shape=sample_shape, seed=seed)
-    return PathwiseSampler(sample_shape, lazy.run._fresh_seed() if seed is None else seed)
+    return PathwiseSampler(sample_shape, lazy.scope.fresh_seed() if seed is None else seed)
 
 
 def _supports_cache_root(original: Callable, model: Any) -> bool:
@@ -69,7 +69,7 @@ def _scalarise(original: Callable, posterior: Any, weights: torch.Tensor, offset
 
 def _draw_paths(original: Callable, model: Any, *, sample_shape: torch.Size, **methods: Any) -> Any:
     """It takes a Cholesky factor of its own, and holds features for all training rows."""
-    if model.train_inputs and (run := serving_run(size := training_size(model))) is not None:
+    if model.train_inputs and (scope := serving_scope(size := training_size(model))) is not None:
         stock = methods == {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}
         try:
             if not stock or is_ensemble(model):
@@ -79,8 +79,8 @@ def _draw_paths(original: Callable, model: Any, *, sample_shape: torch.Size, **m
             if (strategy := strategy_for(private if model.training else model, {})) is not None:
                 return PosteriorPaths(private, strategy, sample_shape)
         except Unsupported as reason:
-            warn_of_stock(run, size, reason)
-    with _suspended():
+            warn_of_stock(scope, size, reason)
+    with suspended():
         return original(model, sample_shape=sample_shape, **methods)
 
 

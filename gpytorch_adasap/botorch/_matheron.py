@@ -1,77 +1,79 @@
 """What `draw_matheron_paths` returns inside the context."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from botorch.models.transforms.input import InputTransform
 from botorch.sampling.pathwise import MatheronPath
 from botorch.sampling.pathwise.paths import SamplePath
 from botorch.sampling.pathwise.utils import get_input_transform, get_output_transform
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._checks import Unsupported
 from .._precision import guarded
-from ..posterior._covariance import by_key
+from ..hooks._strategy import PredictionStrategy
 from ..posterior._paths import Paths
-from ..posterior._strategy import Strategy
+from ..system._batch import by_key, pick_columns
 
 
 class _Draws:
     """As with BoTorch's own paths, x broadcasts against sample_shape × the model's batch shape."""
 
     @guarded
-    def __init__(self, model: Any, strategy: Strategy, sample_shape: torch.Size) -> None:
+    def __init__(self, model: ExactGP, strategy: PredictionStrategy, sample_shape: torch.Size) -> None:
         self._model, self._strategy, self._sample_shape = model, strategy, torch.Size(sample_shape)
-        strategy.problem.at(model, [x[..., :2, :] for x in model.train_inputs], strategy.run)
-        seed = strategy.members[0].system.team.leading(strategy.run._fresh_seed())
-        self._owners = strategy.owners().expand(strategy.batch_shape).flatten().tolist()
+        strategy.problem.at(model, [x[..., :2, :] for x in model.train_inputs], strategy.scope)
+        posterior = strategy.posterior
+        seed = posterior.parts[0].system.shards.from_first_rank(strategy.scope.fresh_seed())
+        self._system_indices = posterior.system_indices().expand(posterior.batch_shape).flatten().tolist()
         self._paths = [
-            strategy.members[owner].paths(self._sample_shape.numel(), (seed, element + 1), keep=False)
-            for element, owner in enumerate(self._owners)
+            posterior.parts[index].paths(self._sample_shape.numel(), (seed, element + 1), keep=False)
+            for element, index in enumerate(self._system_indices)
         ]
-        strategy.mean_weights()
+        posterior.mean_weights()
 
     @guarded
     def __call__(self, x: Tensor, prior: bool, update: bool) -> Tensor:
         """The prior's part of the paths, the update's, or their sum."""
         strategy = self._strategy
         try:
-            rows = strategy.problem.at(self._model, [x], strategy.run)
+            rows = strategy.problem.at(self._model, [x], strategy.scope)
         except Unsupported as reason:
             raise NotImplementedError(f"This model has no paths at these points, because {reason}.") from None
         total = rows.x.new_zeros((), dtype=torch.float64)
         if prior:
             total = total + rows.mean + self._chosen(rows.x, lambda paths: paths.prior).double()
         if update:
-            total = total + strategy.correction(rows) - self._chosen(rows.x, lambda paths: paths.update)
+            mean_update = strategy.posterior.mean_update(rows.x, rows.hyperparameters)
+            total = total + mean_update - self._chosen(rows.x, lambda paths: paths.update)
         return total.to(torch.promote_types(rows.x.dtype, rows.mean.dtype))
 
     def _chosen(self, x: Tensor, part: Callable[[Paths], Callable[[Tensor], Tensor]]) -> Tensor:
-        strategy, shape = self._strategy, self._sample_shape
-        batch = torch.broadcast_shapes(x.shape[:-2], strategy.batch_shape)
-        elements = torch.arange(len(self._paths), device=x.device).view(strategy.batch_shape).expand(batch)
+        """One part of the paths, with each batch of x evaluated on the path that it broadcasts against."""
+        posterior, shape = self._strategy.posterior, self._sample_shape
+        batch = torch.broadcast_shapes(x.shape[:-2], posterior.batch_shape)
+        elements = torch.arange(len(self._paths), device=x.device).view(posterior.batch_shape).expand(batch)
 
         def work(element: int, groups: Tensor) -> Tensor:
-            embedded = strategy.members[self._owners[element]].embed(groups.flatten(0, 1))
+            embedded = posterior.parts[self._system_indices[element]].embed(groups.flatten(0, 1))
             return part(self._paths[element])(embedded).unflatten(0, groups.shape[:2])
 
         table = by_key(elements, work, x.expand(*batch, -1, -1))
-        chosen = torch.arange(shape.numel(), device=x.device).view((*shape, *[1] * len(strategy.batch_shape)))
-        full = torch.broadcast_shapes(batch, chosen.shape)
-        index = chosen[..., None, None].expand(*full, x.shape[-2], 1)
-        return table.expand(*full, -1, -1).gather(-1, index).squeeze(-1)
+        paths = torch.arange(shape.numel(), device=x.device).view((*shape, *[1] * len(posterior.batch_shape)))
+        return pick_columns(table, paths)
 
     def __deepcopy__(self, memo: dict) -> "_Draws":
         return self
 
 
 class _Part(SamplePath):
-    def __init__(self, draws: _Draws, input_transform: Any, is_prior: bool) -> None:
+    def __init__(self, draws: _Draws, input_transform: InputTransform | None, is_prior: bool) -> None:
         super().__init__()
         self.draws, self.is_prior = draws, is_prior
         self.input_transform, self.output_transform = input_transform, None
 
-    def forward(self, x: Tensor, whole: bool = False, **kwargs: Any) -> Tensor:
+    def forward(self, x: Tensor, whole: bool = False, **kwargs: object) -> Tensor:
         return self.draws(x, prior=whole or self.is_prior, update=whole or not self.is_prior)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
@@ -79,13 +81,13 @@ class _Part(SamplePath):
 
 
 class PosteriorPaths(MatheronPath):
-    def __init__(self, model: Any, strategy: Strategy, sample_shape: torch.Size) -> None:
+    def __init__(self, model: ExactGP, strategy: PredictionStrategy, sample_shape: torch.Size) -> None:
         """`model` is a private copy, which keeps the paths fixed when the user's is refitted."""
         draws, transform = _Draws(model, strategy, sample_shape), get_input_transform(model)
         self._parts = [_Part(draws, transform, is_prior) for is_prior in (True, False)]
         super().__init__(*self._parts, output_transform=get_output_transform(model))
 
-    def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
+    def forward(self, x: Tensor, **kwargs: object) -> Tensor:
         if list(self.values()) == self._parts:  # Together, they share one `forward` and round once.
             return self._parts[0](x, whole=True)
         return super().forward(x, **kwargs)

@@ -10,7 +10,8 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from .._checks import check_integer
-from ..posterior._sampling import Draw, posterior_of, sample
+from ..posterior._sampling import Draw, sample
+from ..posterior._structure import posterior_of
 
 
 class PathwiseSampler(MCSampler):
@@ -51,7 +52,7 @@ class PathwiseSampler(MCSampler):
             or (lazy := posterior_of(posterior.distribution)) is None
         ):
             return self._stock_sampler(posterior, branch)(posterior)
-        distribution, seed = posterior.distribution, lazy.members[0].system.team.leading(int(self.seed))
+        distribution, seed = posterior.distribution, lazy.shards.from_first_rank(int(self.seed))
         draw = Draw(self.sample_shape.numel(), (seed, *branch), fixed=True)
         covariance = distribution.lazy_covariance_matrix
         covariance = covariance.expand(*distribution.batch_shape, *covariance.shape[-2:])

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch import kernels
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._checks import Structured, Unsupported
-from ._expression import NotAnExpression, parse
 from ._function import KernelFunction
 from ._joined import as_lazy_kernel
-from ._module import wrap
+from ._module_kernel import wrap_module
+from ._parse import NoFormula, parse_formula
 
 _STRUCTURED = (kernels.InducingPointKernel, kernels.GridKernel, kernels.RFFKernel)
 
@@ -19,11 +20,11 @@ def is_structured(module: Any) -> bool:
     return any(isinstance(part, _STRUCTURED) for part in module.modules())
 
 
-def _unscaled(kernel: Any) -> Any:
+def _unscaled(kernel: Kernel) -> Any:
     return _unscaled(kernel.base_kernel) if type(kernel) is kernels.ScaleKernel else kernel
 
 
-def is_low_rank(kernel: Any) -> bool:
+def is_low_rank(kernel: Kernel) -> bool:
     return type(_unscaled(kernel)) in (kernels.LinearKernel, kernels.IndexKernel)
 
 
@@ -55,15 +56,15 @@ def describe(covariance: Any, any_structure: bool = False) -> Description:
     function: KernelFunction
     try:
         if lazy.params:
-            raise NotAnExpression(type(kernel).__name__)
-        function, values = parse(kernel, x.shape[-1], multitask=tasks != 1)
-    except NotAnExpression as unknown:
+            raise NoFormula(type(kernel).__name__)
+        function, values = parse_formula(kernel, x.shape[-1], multitask=tasks != 1)
+    except NoFormula as unknown:
         if tasks != 1:
             raise Unsupported(
                 f"{unknown} is part of a kernel with several outputs an input. For tasks, stack them as rows "
                 "and use `data_kernel * IndexKernel(num_tasks, active_dims=[task_column])`"
             ) from None
-        function, values = wrap(str(unknown), kernel, lazy.params, x)
+        function, values = wrap_module(str(unknown), kernel, lazy.params, x)
     batch = torch.broadcast_shapes(*(value.shape[:-1] for value in values))
     hyperparameters = torch.cat([value.to(x.device).expand(*batch, -1) for value in values], dim=-1)
     if tasks != 1:

@@ -2,10 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-import torch
 from torch import Tensor
-
-from ._engine import Engine
 
 
 def centre(x: Tensor) -> Tensor:
@@ -33,10 +30,6 @@ class KernelFunction(ABC):
     @abstractmethod
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
         """The diagonal of K(a, b). Differentiable."""
-
-    @abstractmethod
-    def engine(self, coefficients: Tensor, device: torch.device, sharing: int = 1) -> Engine:
-        """The fastest back end on a device that `sharing` engines use at once."""
 
     @abstractmethod
     def same_as(self, other: "KernelFunction") -> bool:

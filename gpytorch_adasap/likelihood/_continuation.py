@@ -13,7 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..distributed._matrix import KernelMatrix
+from ..matrix._matrix import KernelMatrix
 
 
 def energy(matrix: KernelMatrix, vectors: Tensor, dtype: torch.dtype) -> float:
@@ -35,7 +35,7 @@ def position(matrix: KernelMatrix) -> ndarray:
 
 
 @dataclass(frozen=True)
-class Waypoint:
+class PastStep:
     matrix: KernelMatrix
     position: ndarray
     weights: Tensor  # Of the step's solve, to start a later one.
@@ -45,7 +45,7 @@ class Waypoint:
     logdet: float = math.nan
     error: float = 0.0  # A row's share of what continuation may have added since the last fresh estimate.
 
-    def continued(self, to: "Waypoint", onward: float, dtype: torch.dtype) -> tuple[float, float]:
+    def continued(self, to: "PastStep", onward: float, dtype: torch.dtype) -> tuple[float, float]:
         """The logdet and error at `to`. `onward` is the energy of our draws under its matrix."""
         forward, backward = onward / self.energy, energy(self.matrix, to.draws, dtype) / to.energy
         if not (0 < forward < math.inf and 0 < backward < math.inf):

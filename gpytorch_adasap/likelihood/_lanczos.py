@@ -1,6 +1,7 @@
 """log det(P⁻¹(K + D)) by Lanczos quadrature, with its coefficients taken from conjugate gradients."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,14 +9,19 @@ from numpy import ndarray
 from scipy.linalg import eigh_tridiagonal
 
 from .._checks import IndefiniteError
-from .._options import Options
-from ..distributed._columns import Columns
-from ..distributed._matrix import KernelMatrix
+from .._linalg import safe_ratio
+from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
 from ..report import ConvergenceWarning
-from ..solvers._sweeps import safe_ratio
 from ._preconditioner import LeafPreconditioner
 
 _EXHAUSTED = 1e-10  # Of a probe's squared norm: its Krylov space has nothing more to give.
+
+
+class Effort(NamedTuple):
+    tolerance: float
+    max_passes: float  # After these, a run warns and returns what it has.
+    patience: int | None  # After these, it gives up, so that the caller can try a better preconditioner.
 
 
 def _spectrum(lengths: ndarray, turns: ndarray) -> tuple[ndarray, ndarray]:
@@ -43,19 +49,18 @@ def lanczos(
     preconditioner: LeafPreconditioner,
     probes: Columns,
     dtype: torch.dtype,
-    options: Options,
+    effort: Effort,
     with_draws: bool,
-    patience: int | None = None,
 ) -> tuple[float, Columns | None] | None:
     """The log-determinant from probes of covariance P, and if wanted, draws of covariance (K + D)⁻¹.
 
-    Or nothing, if it has not settled after `patience` steps.
+    Or nothing, if it has not settled within the patience.
     """
     residual, solved = probes, preconditioner.solve(probes)
     direction = solved.clone()
     first = size = residual.dot(solved)
     basis, lengths, turns, estimates = [], [], [], []
-    for _ in range(max(1, int(options.max_passes))):
+    for _ in range(max(1, int(effort.max_passes))):
         if with_draws:
             basis.append(solved.stored(dtype).mul_(safe_ratio(first, size).sqrt()))
         image = matrix.product(direction, dtype)
@@ -74,11 +79,11 @@ def lanczos(
             float(np.mean([(vectors[0] ** 2 * np.log(nodes)).sum() for nodes, vectors in spectra]))
         )
         left = float((size / first).mean())
-        settled = len(estimates) >= 3 and abs(_remainder(estimates)) < 4 * options.tolerance
-        settled &= left < 4 * options.tolerance or not with_draws
-        if matrix.team.leading(int(settled or left < _EXHAUSTED)):
+        settled = len(estimates) >= 3 and abs(_remainder(estimates)) < 4 * effort.tolerance
+        settled &= left < 4 * effort.tolerance or not with_draws
+        if matrix.shards.from_first_rank(int(settled or left < _EXHAUSTED)):
             break
-        if len(estimates) == patience:
+        if len(estimates) == effort.patience:
             return None
     else:
         warnings.warn(

@@ -1,17 +1,19 @@
 """The log-determinant from scratch: an exact part from a preconditioner, and the rest from probes."""
 
+import time
+
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._system import System
-from ..solvers import Adasap
-from ..solvers._blocks import Plan
-from ..solvers._sizes import automatic_sizes, enlarged
+from ..solvers._adasap import Adasap, PreparedAdasap
+from ..solvers._adasap._blocks import BlockPlan
+from ..solvers._adasap._sizes import automatic_sizes, enlarged
 from ..solvers._solve import solving
+from ..system._system import System
 from ._continuation import log_distances
-from ._lanczos import lanczos
+from ._lanczos import Effort, lanczos
 from ._preconditioner import LeafPreconditioner
 
 _EXACT_TRACE_ROWS = 128
@@ -27,20 +29,28 @@ def unchecked_dtype(system: System) -> torch.dtype:
     return torch.float32 if coarse and not system.refined else torch.float64
 
 
+def _block_solver(system: System) -> PreparedAdasap:
+    """The system's own if it is the default, so that the step's solve finds the blocks factorised."""
+    own = system.prepared_solver()
+    if isinstance(own, PreparedAdasap) and own.settings == Adasap():
+        return own
+    return PreparedAdasap(Adasap(), system.matrix)
+
+
 class LogdetEstimator:
     """Keeps its probes and leaves between calls, so that its value is a smooth function of the parameters."""
 
     def __init__(self, system: System) -> None:
         size = system.size
-        count = system.run._options.num_probes or (31 if size < 5000 else 15 if size < 15000 else 7)
-        self.seed = system.team.leading(system.run._fixed_seed())
+        count = system.options.num_probes or (31 if size < 5000 else 15 if size < 15000 else 7)
+        self.seed = system.shards.from_first_rank(system.scope.fixed_seed())
         signs = np.random.default_rng([self.seed, 1]).integers(2, size=(size, count), dtype=np.int8) * 2 - 1
         # A few rows afford one probe each, which makes the trace exact.
         white = np.eye(size) * size**0.5 if size <= _EXACT_TRACE_ROWS else signs
         self.signs = torch.from_numpy(white).to(system.points.device)
-        self._plans: list[tuple[list[Plan], ndarray]] = []
+        self._plans: list[tuple[list[BlockPlan], ndarray]] = []
 
-    def _ladder(self, system: System) -> list[Plan]:
+    def _ladder(self, system: System) -> list[BlockPlan]:
         """Plans of growing size: the earliest that suit, so that parameters which come back find theirs."""
         distances, rng = log_distances(system.matrix), np.random.default_rng(self.seed)
         block_size, pivots = automatic_sizes(system.matrix, rng, all_kept=True)
@@ -49,11 +59,11 @@ class LogdetEstimator:
             for number, (ladder, then) in enumerate(self._plans)
             if np.std(distances - then) < _DISTORTION and len(ladder[0].pivots) >= pivots
         )
-        if (number := system.team.leading(next(suitable, -1))) >= 0:
+        if (number := system.shards.from_first_rank(next(suitable, -1))) >= 0:
             return self._plans[number][0]
-        ladder = [Plan.draw(system.size, block_size, pivots, rng)]
+        ladder = [BlockPlan.draw(system.size, block_size, pivots, rng)]
         while (larger := enlarged(system.matrix, ladder[-1], rng)) is not None:
-            if 8 * system.size * larger.block_size > _FACTOR_BYTES * system.team.ranks:
+            if 8 * system.size * larger.block_size > _FACTOR_BYTES * system.shards.num_ranks:
                 break
             ladder.append(larger)
         self._plans = [*self._plans, (ladder, distances)][-_KEPT_PLANS:]
@@ -61,17 +71,18 @@ class LogdetEstimator:
 
     def __call__(self, system: System, with_draws: bool) -> tuple[float, Tensor]:
         """The value, and if wanted, draws of covariance (K + D)⁻¹."""
-        matrix, dtype, options = system.matrix, unchecked_dtype(system), system.run._options
+        matrix, dtype, options = system.matrix, unchecked_dtype(system), system.options
+        began, solver = time.perf_counter(), _block_solver(system)
         with solving():
             for plan in (ladder := self._ladder(system)):
-                projections = Adasap()._projections(matrix, plan, dtype)
+                projections = solver.use_plan(plan, dtype)
                 preconditioner = LeafPreconditioner(projections, np.random.default_rng([self.seed, 2]), dtype)
-                probes, patience = (
-                    preconditioner.colour(self.signs),
-                    None if plan is ladder[-1] else _PATIENCE,
-                )
-                if result := lanczos(matrix, preconditioner, probes, dtype, options, with_draws, patience):
+                probes = preconditioner.colour(self.signs)
+                patience = None if plan is ladder[-1] else _PATIENCE
+                effort = Effort(options.tolerance, options.max_passes, patience)
+                if result := lanczos(matrix, preconditioner, probes, dtype, effort, with_draws):
                     break
+        system.scope.record_logdet(time.perf_counter() - began)
         assert result is not None
         value, draws = result
         return value, matrix.points[:, :0] if draws is None else draws.collect(matrix.points.device)

@@ -2,7 +2,6 @@
 
 import functools
 import threading
-from typing import Any
 
 import torch
 from torch.optim.optimizer import register_optimizer_step_pre_hook
@@ -16,7 +15,7 @@ class _Steps(threading.local):
 _steps = _Steps()
 
 
-def _note_step(optimiser: torch.optim.Optimizer, args: tuple, kwargs: dict[str, Any]) -> None:
+def _note_step(optimiser: torch.optim.Optimizer, args: tuple, kwargs: dict[str, object]) -> None:
     has_closure = any(value is not None for value in (*args[1:], *kwargs.values()))
     torchs_own = type(optimiser).__module__.startswith("torch.optim.")
     _steps.count += 1

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._checks import IndefiniteError
-from ..distributed._columns import Columns
-from ..solvers._pivots import solve_with
-from ..solvers._projections import Projections
+from .._linalg import solve_with
+from ..matrix._columns import Columns
+from ..solvers._adasap._projections import Projections
 
 _SINGULAR = 1e-12  # Of the kernel's scale: a conditional variance that is lost in float64's rounding.
 
@@ -19,14 +19,14 @@ class LeafPreconditioner:
 
     def __init__(self, projections: Projections, rng: np.random.Generator, dtype: torch.dtype) -> None:
         self._matrix, self._pivots, self._dtype = projections.matrix, projections.pivots, dtype
-        team, partition = self._matrix.team, projections.planned(rng)
-        own = projections.factors(partition, range(team.rank, len(partition.leaves), team.ranks))
+        shards, partition = self._matrix.shards, projections.planned(rng)
+        own = projections.factors(partition, range(shards.rank, len(partition.leaves), shards.num_ranks))
         self._leaves = [(torch.from_numpy(partition.leaves[leaf]), factor) for leaf, factor in own.items()]
         factors = list(own.values())
-        factors += [self._pivots.factor] if self._pivots and team.rank == 0 else []
-        empty = torch.empty(0, dtype=torch.float64, device=team.home)
+        factors += [self._pivots.factor] if self._pivots and shards.rank == 0 else []
+        empty = torch.empty(0, dtype=torch.float64, device=shards.main_device)
         variances = torch.cat([empty, *(factor.diagonal().double().square() for factor in factors)])
-        totals = team.sum(
+        totals = shards.all_reduce(
             torch.stack([variances.log().sum(), (variances < _SINGULAR * self._matrix.scale).sum()])
         )
         if totals[1]:
@@ -37,7 +37,7 @@ class LeafPreconditioner:
         out = torch.zeros_like(whole, dtype=torch.float64)
         for rows, factor in self._leaves:
             out[rows] = apply(factor, whole[rows].to(factor)).to(out)
-        return self._matrix.placement.scatter(self._matrix.team.sum(out))
+        return self._matrix.placement.scatter(self._matrix.shards.all_reduce(out))
 
     def colour(self, white: Tensor) -> Columns:
         """From columns of covariance I to columns of covariance P."""
@@ -45,15 +45,15 @@ class LeafPreconditioner:
         if (pivots := self._pivots) is not None:
             own = white[torch.from_numpy(pivots.rows)].to(pivots.factor)
             weights = torch.linalg.solve_triangular(pivots.factor.T, own, upper=True)
-            self._matrix.subtract_columns([(out, -1.0)], pivots.route, weights, self._dtype)
+            self._matrix.subtract_columns([(out, -1.0)], pivots.located, weights, self._dtype)
         return out
 
     def solve(self, rhs: Columns) -> Columns:
         matrix, pivots = self._matrix, self._pivots
         if pivots is None:
             return self._on_leaves(rhs.collect(matrix.points.device), solve_with)
-        weights, rest = pivots.solve(rhs.take(pivots.route)), rhs.clone()
-        matrix.subtract_columns([(rest, 1.0)], pivots.route, weights, self._dtype)
+        weights, rest = pivots.solve(rhs.take(pivots.located)), rhs.clone()
+        matrix.subtract_columns([(rest, 1.0)], pivots.located, weights, self._dtype)
         out = self._on_leaves(rest.collect(matrix.points.device), solve_with)
-        out.add_at(pivots.route, weights - pivots.solve(matrix.rows_product(pivots.route, out)))
+        out.add_at(pivots.located, weights - pivots.solve(matrix.rows_product(pivots.located, out)))
         return out

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from linear_operator import LinearOperator
@@ -10,49 +9,46 @@ from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
-from .._dense import warn_of_dense
 from .._precision import guarded, precise_product
-from ..settings import _Run
+from ..context._dense_warnings import warn_of_dense
+from ..context._scope import Scope
+from ..matrix._shards import Shards
+from ..system._batch import by_key
+from ..system._kernel_operator import Index
 from ._exact import covariance_blocks, covariance_product
-from ._member import QUIETLY_EXACT, MemberPosterior
+from ._posterior import QUIETLY_EXACT, SystemPosterior
 
 _FOLDED_POINTS = 64
 
 
-def by_key(keys: Tensor, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """Call `work(key, *groups)` on the batch elements of each key, with one leading dimension for them."""
-    flat = [tensor.reshape(keys.numel(), *tensor.shape[keys.dim() :]) for tensor in tensors]
-    distinct = keys.unique().tolist()
-    if len(distinct) == 1:
-        result = work(distinct[0], *flat)
-    else:
-        chosen = [(keys.flatten() == key).nonzero().flatten() for key in distinct]
-        parts = [work(key, *(t[rows] for t in flat)) for key, rows in zip(distinct, chosen, strict=True)]
-        result = torch.cat(parts)[torch.cat(chosen).argsort()]
-    return result.reshape((*keys.shape, *result.shape[1:]))
-
-
 class PosteriorCovariance(LinearOperator):
-    """At inputs x of shape (*batch, t, d). `owners` holds the index of each batch element's member."""
+    """At inputs x of shape (*batch, t, d). Nothing is solved until entries are asked for.
 
-    def __init__(self, x: Tensor, owners: Tensor, *, members: tuple[MemberPosterior, ...]) -> None:
-        super().__init__(x, owners, members=members)
-        self.x, self.owners, self.members = x, owners, members
+    `system_indices`, of shape (*batch, 1, 1), says which of the `posteriors` serves each batch element.
+    """
+
+    def __init__(self, x: Tensor, system_indices: Tensor, *, posteriors: tuple[SystemPosterior, ...]) -> None:
+        super().__init__(x, system_indices, posteriors=posteriors)
+        self.x, self.system_indices, self.posteriors = x, system_indices, posteriors
 
     @property
-    def run(self) -> _Run:
-        return self.members[0].system.run
+    def scope(self) -> Scope:
+        return self.posteriors[0].system.scope
+
+    @property
+    def shards(self) -> Shards:
+        return self.posteriors[0].system.shards
 
     @guarded
-    def per_member(self, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        """`work(member, x, *tensors)` on each member's batch elements, put back in the batch's shape."""
-        keys = self.owners[..., 0, 0].long()
-        return by_key(keys, lambda key, *groups: work(self.members[key], *groups), self.x, *tensors).to(
+    def per_system(self, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        """`work(posterior, x, *tensors)` on each member's batch elements, put back in the batch's shape."""
+        keys = self.system_indices[..., 0, 0].long()
+        return by_key(keys, lambda key, *groups: work(self.posteriors[key], *groups), self.x, *tensors).to(
             self.dtype
         )
 
-    def _with(self, x: Tensor, owners: Tensor) -> "PosteriorCovariance":
-        return PosteriorCovariance(x, owners, members=self.members)
+    def _with(self, x: Tensor, system_indices: Tensor) -> "PosteriorCovariance":
+        return PosteriorCovariance(x, system_indices, posteriors=self.posteriors)
 
     def _size(self) -> torch.Size:
         return torch.Size((*self.x.shape[:-1], self.x.shape[-2]))
@@ -71,7 +67,7 @@ class PosteriorCovariance(LinearOperator):
     def _variances(self, with_gradients: bool) -> Tensor:
         if not self.x.numel():
             return self.x.new_zeros(self.shape[:-1])
-        return self.per_member(lambda member, x: member.variances(x.flatten(0, 1)).view(x.shape[:2]))
+        return self.per_system(lambda posterior, x: posterior.variances(x.flatten(0, 1)).view(x.shape[:2]))
 
     def to_dense(self) -> Tensor:
         return self._dense(torch.is_grad_enabled())
@@ -80,10 +76,10 @@ class PosteriorCovariance(LinearOperator):
     def _dense(self, with_gradients: bool) -> Tensor:
         if not self.x.numel():
             return self.x.new_zeros(self.shape)
-        warn_of_dense(self.run, self.matrix_shape, "posterior covariance", QUIETLY_EXACT)
-        return self.per_member(
-            lambda member, x: covariance_blocks(
-                member.system, member.embed(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        warn_of_dense(self.scope, self.matrix_shape, "posterior covariance", QUIETLY_EXACT)
+        return self.per_system(
+            lambda posterior, x: covariance_blocks(
+                posterior.system, posterior.embed(x.flatten(0, 1)).unflatten(0, x.shape[:2])
             )
         )
 
@@ -97,19 +93,21 @@ class PosteriorCovariance(LinearOperator):
         ):
             return precise_product(self.to_dense(), rhs)
 
-        def work(member: MemberPosterior, x: Tensor, vectors: Tensor) -> Tensor:
+        def work(posterior: SystemPosterior, x: Tensor, vectors: Tensor) -> Tensor:
             pairs = zip(x, vectors, strict=True)
-            return torch.stack([covariance_product(member.system, member.embed(u), v) for u, v in pairs])
+            return torch.stack(
+                [covariance_product(posterior.system, posterior.embed(u), v) for u, v in pairs]
+            )
 
-        return self._expand_batch(batch).per_member(work, rhs.expand(*batch, -1, -1))
+        return self._expand_batch(batch).per_system(work, rhs.expand(*batch, -1, -1))
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        x, owners = self.x[batch_indices], self.owners[batch_indices]
+    def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index) -> LinearOperator:
+        x, system_indices = self.x[batch_indices], self.system_indices[batch_indices]
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            return self._with(x[..., row_index, :], owners)
+            return self._with(x[..., row_index, :], system_indices)
         # Stays lazy, since rows are often picked first and columns next.
         return LinearOperator._getitem(
-            self._with(x, owners), row_index, col_index, *[slice(None)] * (x.dim() - 2)
+            self._with(x, system_indices), row_index, col_index, *[slice(None)] * (x.dim() - 2)
         )
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
@@ -118,7 +116,7 @@ class PosteriorCovariance(LinearOperator):
             return self._diagonal()[(*batch, rows)]
         return self.to_dense()[(*batch, rows, columns)]
 
-    def pivoted_cholesky(self, *args: Any, **kwargs: Any) -> Any:
+    def pivoted_cholesky(self, *args: object, **kwargs: object) -> Tensor | tuple[Tensor, Tensor]:
         # It would mix estimated variances with exact rows.
         return DenseLinearOperator(self.to_dense()).pivoted_cholesky(*args, **kwargs)
 

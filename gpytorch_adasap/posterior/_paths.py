@@ -4,10 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._system import System
-from ..kernels._expression import Expression
+from .._purpose import Purpose
+from ..kernels._formula_kernel import FormulaKernel
 from ..solvers._solve import WarmStart
-from ._rounding import Rounding
+from ..system._rounding import PrecisionChoice
+from ..system._system import System
+from ..system._tolerances import solve_for_draws
 
 
 class Paths:
@@ -16,29 +18,30 @@ class Paths:
     def __init__(
         self,
         system: System,
-        rounding: Rounding,
+        precision: PrecisionChoice,
         count: int,
         seed: int,
+        purpose: Purpose,
         start: WarmStart | None = None,
         keep_observed: bool = False,
     ) -> None:
-        if not isinstance(system.function, Expression):
+        if not isinstance(system.function, FormulaKernel):
             raise NotImplementedError(
                 f"Sample paths need random features, and there are none for {system.function.name}. "
                 "They exist for RBF, Matérn, RQ, periodic, linear, constant and index kernels, and their "
                 "scales, sums and products. `rsample` works for any kernel, through the exact covariance."
             )
-        self.seed = system.team.leading(seed)
+        self.seed = system.shards.from_first_rank(seed)
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
         rng = np.random.default_rng([self.seed, 3])
         self.prior = system.prior_draws(
-            count, rng, rounding.draws_dtype(), rough_decades=rounding.rough_decades()
+            count, rng, precision.draws_dtype(), rough_decades=precision.rough_decades
         )
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         observed.mul_(system.noise.detach().sqrt()[:, None])
-        observed = system.team.broadcast(observed.add_(self.prior(self._points)))
-        solution = system.solve_to_predict(observed, start, self.seed)
-        self._products = rounding.products_for(solution.weights)
+        observed = system.shards.broadcast(observed.add_(self.prior(self._points)))
+        solution = solve_for_draws(system, observed, purpose, start, self.seed)
+        self._products = precision.products_for(solution.weights)
         self.weights = solution.weights.to(self._products.dtype)
         self.observed = self.image = None
         if keep_observed:

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch import indices
-from .._kernel_operator import KernelOperator
-from ..kernels._expression import Expression
-from ..kernels._features import PriorDraws
-from ..kernels._layout import RATIONAL
+from ..backends._prior_draws import PriorDraws
+from ..kernels._formula import RATIONAL, profiles
+from ..kernels._formula_kernel import FormulaKernel
+from ..system._batch import indices
+from ..system._kernel_operator import KernelOperator
 
 
 def is_prior(matrix: KernelOperator) -> bool:
@@ -18,23 +18,23 @@ def is_prior(matrix: KernelOperator) -> bool:
 
 
 def has_features(matrix: KernelOperator) -> bool:
-    if not isinstance(matrix.function, Expression) or not matrix.shape.numel() or not is_prior(matrix):
+    if not isinstance(matrix.function, FormulaKernel) or not matrix.shape.numel() or not is_prior(matrix):
         return False
     # The frequencies of a rational quadratic kernel have no gradient in its α.
-    is_rational = any(factor.profile == RATIONAL for factors in matrix.function.layout for factor in factors)
+    is_rational = RATIONAL in profiles(matrix.function.formula)
     return not (is_rational and matrix.hyperparameters.requires_grad and torch.is_grad_enabled())
 
 
 def prior_samples(matrix: KernelOperator, count: int, rng: np.random.Generator) -> Tensor:
     """Of shape (count, *batch, n), independent across the batch, and differentiable."""
-    assert isinstance(matrix.function, Expression)
-    layout, features, members = matrix.function.layout, matrix.run._options.num_features, []
+    assert isinstance(matrix.function, FormulaKernel)
+    formula, features, elements = matrix.function.formula, matrix.scope.options.num_features, []
     for index in indices(matrix.batch_shape):
         coefficients, points, _ = matrix._embedded(index)
-        alphas, total = iter(coefficients[len(layout) :].tolist()), points.new_zeros(())
-        for scale, factors in zip(coefficients, layout, strict=False):
+        alphas, total = iter(coefficients[len(formula) :].tolist()), points.new_zeros(())
+        for scale, factors in zip(coefficients, formula, strict=False):
             unit = points.new_tensor([1.0, *(next(alphas) for f in factors if f.profile == RATIONAL)])
             draws = PriorDraws((factors,), unit, count, features, rng, points[0])
             total = total + scale.sqrt() * draws(points)
-        members.append(total.T.to(matrix.dtype))
-    return torch.stack(members, dim=1).view(count, *matrix.shape[:-1])
+        elements.append(total.T.to(matrix.dtype))
+    return torch.stack(elements, dim=1).view(count, *matrix.shape[:-1])

@@ -1,8 +1,6 @@
 """Samples from a covariance that likelihoods and transforms have built around posterior covariances."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,31 +9,16 @@ from linear_operator import operators as ops
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from .._kernel_operator import KernelOperator
-from .._precision import guarded
-from ..operator import AdasapLinearOperator
+from .._precision import guarded, precise_product
+from ..system._kernel_operator import KernelOperator
 from ._covariance import PosteriorCovariance
-from ._member import MemberPosterior
-from ._prior_samples import has_features, is_prior, prior_samples
+from ._posterior import SystemPosterior
+from ._prior_samples import has_features, prior_samples
 from ._scalarised import ScalarisedCovariance
+from ._structure import is_covariance, is_sum, parts_in, unscaled
 
 _PATHS_AT_ONCE = 512
 _LARGEST_EXACT = 8192
-
-
-def parts_in(operator: Any) -> Iterator[PosteriorCovariance | KernelOperator]:
-    """The operators of ours that an operator is built from."""
-    if isinstance(operator, PosteriorCovariance | KernelOperator):
-        yield operator
-    elif isinstance(operator, LinearOperator):
-        for part in operator._args:
-            yield from parts_in(part)
-
-
-def posterior_of(distribution: Any) -> PosteriorCovariance | None:
-    """The first posterior covariance inside a distribution, if there is one."""
-    parts = parts_in(getattr(distribution, "_covar", None))
-    return next((part for part in parts if isinstance(part, PosteriorCovariance)), None)
 
 
 @dataclass(frozen=True)
@@ -64,13 +47,13 @@ def sample(covariance: LinearOperator, draw: Draw) -> Tensor:
 def fresh_samples(covariance: LinearOperator, count: int) -> Tensor:
     """New samples at each call, from a covariance that holds an operator of ours."""
     parts = list(parts_in(covariance))
-    seed = parts[0].run._fresh_seed()
-    if posteriors := [part for part in parts if isinstance(part, PosteriorCovariance)]:
-        seed = posteriors[0].members[0].system.team.leading(seed)
+    seed = parts[0].scope.fresh_seed()
+    if covariances := [part for part in parts if isinstance(part, PosteriorCovariance)]:
+        seed = covariances[0].shards.from_first_rank(seed)
     return sample(covariance, Draw(count, (seed,), fixed=False))
 
 
-def _sample(covariance: Any, draw: Draw) -> Tensor:
+def _sample(covariance: LinearOperator, draw: Draw) -> Tensor:
     if isinstance(covariance, PosteriorCovariance):
         return _from_posterior(covariance, draw)
     if isinstance(covariance, KernelOperator) and has_features(covariance):
@@ -79,10 +62,10 @@ def _sample(covariance: Any, draw: Draw) -> Tensor:
         return covariance.combine(sample(covariance.joint, draw))
     if isinstance(covariance, ops.DiagLinearOperator):
         return covariance.diagonal().sqrt() * draw.normal(covariance)
-    if isinstance(covariance, ops.ConstantMulLinearOperator) and _is_covariance(covariance):
+    if isinstance(covariance, ops.ConstantMulLinearOperator) and is_covariance(covariance):
         return covariance.expanded_constant[..., 0].sqrt() * sample(covariance.base_linear_op, draw)
     # A kernel without features is singular on its own, so it is factorised with its noise.
-    if _is_sum(covariance) and _is_covariance(covariance) and not any(map(_lacks_features, covariance._args)):
+    if is_sum(covariance) and is_covariance(covariance) and not any(map(_lacks_features, covariance._args)):
         first, *others = covariance.linear_ops
         # The first part keeps the seed, so that noise is added to the very paths that lack it.
         noises = (sample(part, draw.branch(1000 + index)) for index, part in enumerate(others))
@@ -99,46 +82,8 @@ def _sample(covariance: Any, draw: Draw) -> Tensor:
     return _from_dense(covariance, draw)
 
 
-def _is_sum(operator: Any) -> bool:
-    plain = (ops.AddedDiagLinearOperator, ops.SumLinearOperator, ops.PsdSumLinearOperator)
-    return type(operator) in (*plain, AdasapLinearOperator)
-
-
-def _lacks_features(part: Any) -> bool:
+def _lacks_features(part: LinearOperator) -> bool:
     return isinstance(part, KernelOperator) and not has_features(part)
-
-
-def _is_covariance(part: Any) -> bool:
-    """Whether a term is known to be positive semidefinite. A sum may be, though its terms are not."""
-    if isinstance(part, ops.DiagLinearOperator):
-        return bool((part.diagonal() >= 0).all())
-    if isinstance(part, KernelOperator):
-        return is_prior(part)
-    if isinstance(part, ops.ConstantMulLinearOperator):
-        return bool((part.expanded_constant >= 0).all()) and _is_covariance(part.base_linear_op)
-    if _is_sum(part) or isinstance(part, ops.BlockLinearOperator):
-        return all(map(_is_covariance, part._args))
-    left, core, right = unscaled(part)
-    if left is not None and right is not None:
-        return torch.equal(*torch.broadcast_tensors(left, right)) and _is_covariance(core)
-    return isinstance(part, PosteriorCovariance | ScalarisedCovariance | ops.RootLinearOperator)
-
-
-def unscaled(operator: Any) -> tuple[Tensor | None, Any, Tensor | None]:
-    """l, C and r such that the operator is diag(l) C diag(r). None stands for ones."""
-    if isinstance(operator, ops.MatmulLinearOperator):
-        if isinstance(operator.right_linear_op, ops.DiagLinearOperator):
-            left, core, right = unscaled(operator.left_linear_op)
-            return left, core, operator.right_linear_op.diagonal() * (1 if right is None else right)
-        if isinstance(operator.left_linear_op, ops.DiagLinearOperator):
-            left, core, right = unscaled(operator.right_linear_op)
-            return operator.left_linear_op.diagonal() * (1 if left is None else left), core, right
-    if isinstance(operator, ops.BlockDiagLinearOperator):
-        left, core, right = unscaled(operator.base_linear_op)
-        if core is not operator.base_linear_op:
-            left, right = (None if side is None else side.flatten(-2) for side in (left, right))
-            return left, ops.BlockDiagLinearOperator(core), right
-    return None, operator, None
 
 
 def dense_root(covariance: LinearOperator) -> Tensor:
@@ -149,11 +94,12 @@ def dense_root(covariance: LinearOperator) -> Tensor:
 
 
 def _from_dense(covariance: LinearOperator, draw: Draw) -> Tensor:
-    return (dense_root(covariance) @ draw.normal(covariance).double()[..., None])[..., 0].to(covariance.dtype)
+    root = dense_root(covariance)
+    return precise_product(root, draw.normal(covariance)[..., None])[..., 0].to(covariance.dtype)
 
 
 def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
-    size, first = covariance.shape[-1], covariance.members[0]
+    size, first = covariance.shape[-1], covariance.posteriors[0]
     if not covariance.x.numel():
         return draw.normal(covariance)
     if not first.has_paths and size > _LARGEST_EXACT:
@@ -161,14 +107,17 @@ def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
             f"{first.system.function.name} has no random features here, so samples need the exact "
             f"covariance, of at most {_LARGEST_EXACT} points. Use fewer, or a kernel that has features."
         )
-    crowded = covariance.batch_shape.numel() > len(covariance.members)
+    crowded = covariance.batch_shape.numel() > len(covariance.posteriors)
     if not first.has_paths or (not draw.fixed and crowded and size < draw.count):
         return _from_dense(covariance, draw)
 
-    def work(member: MemberPosterior, x: Tensor) -> Tensor:
-        seed, points = (*draw.seed, covariance.members.index(member) + 1), member.embed(x.flatten(0, 1))
+    def work(posterior: SystemPosterior, x: Tensor) -> Tensor:
+        seed, points = (
+            (*draw.seed, covariance.posteriors.index(posterior) + 1),
+            posterior.embed(x.flatten(0, 1)),
+        )
         if draw.fixed:
-            return member.paths(draw.count, seed, keep=True)(points).unflatten(0, x.shape[:2])
+            return posterior.paths(draw.count, seed, keep=True)(points).unflatten(0, x.shape[:2])
         # Each batch element gets paths of its own, a limited number at a time.
         groups, width = points.unflatten(0, x.shape[:2]), min(draw.count, _PATHS_AT_ONCE)
         rows = []
@@ -176,11 +125,11 @@ def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
             columns, own = [], torch.arange(len(chunk), device=x.device)
             for start in range(0, draw.count, width):
                 count = min(width, draw.count - start)
-                paths = member.paths(count * len(chunk), (*seed, number + 1, start + 1), keep=False)
+                paths = posterior.paths(count * len(chunk), (*seed, number + 1, start + 1), keep=False)
                 columns.append(
                     paths(chunk.flatten(0, 1)).view(len(chunk), size, count, len(chunk))[own, :, :, own]
                 )
             rows.append(torch.cat(columns, dim=-1))
         return torch.cat(rows)
 
-    return covariance.per_member(work).movedim(-1, 0)
+    return covariance.per_system(work).movedim(-1, 0)

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._system import System
-from ..kernels._ordering import KdTree
-from ..solvers._pivots import cholesky
+from .._linalg import cholesky
+from ..backends._choice import choose_backend
+from ..matrix._kdtree import KdTree
+from ..system._system import System
 from ._paths import Paths
 
 _CELL, _NEAR, _FAR = 256, 768, 256
@@ -78,7 +79,7 @@ class VarianceEstimator:
         if here.requires_grad:
             cross = function.evaluate(coefficients, here, near)
         else:
-            cross = function.engine(coefficients, factor.device).block(here, near, torch.float64)
+            cross = choose_backend(function, coefficients, factor.device).block(here, near, torch.float64)
         loadings = torch.linalg.solve_triangular(factor.T, cross, upper=True, left=False)
         prior = function.paired(coefficients, here, here)
         bound = (prior - loadings.square().sum(1)).maximum(1e-15 * prior)

@@ -2,6 +2,7 @@
 
 from ._adasap import Adasap
 from ._pcg import PCG
+from ._protocol import Solver
 from ._sdd import SDD
 
-__all__ = ["PCG", "SDD", "Adasap"]
+__all__ = ["PCG", "SDD", "Adasap", "Solver"]

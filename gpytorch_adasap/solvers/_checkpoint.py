@@ -6,158 +6,114 @@ differently and gets another fingerprint, so it goes by the optional `summary`, 
 """
 
 import os
-import re
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..distributed._columns import Columns
-from ..distributed._matrix import KernelMatrix
-from ..distributed._team import fingerprint
+from .._fingerprint import fingerprint
+from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
+from ._checkpoint_file import SavedSolve, read_checkpoint, summaries_beside, summarise, write_checkpoint
 
-_FORMAT, _VERSION = "gpytorch_adasap checkpoint", 1
 _LEAST_SECONDS = 1.0
 _COST_RATIO = 20  # Saving takes at most about a twentieth of the time.
 _STEPS_A_LOOK = 32  # Ranks have to agree on the clock, so they do not ask at every step.
-_PROJECTIONS = 4
 _ROUNDING = 3e-5  # Of a tensor's norm: what float32 arithmetic may change from one processor to another.
 _TRIED_ROWS, _USEFUL_RESIDUAL = 256, 0.5
 
 
-class _Saved(NamedTuple):
-    identity: bytes
-    summary: np.ndarray | None
-    weights: np.ndarray
+@dataclass
+class CheckpointPath:
+    """A `checkpoint=` path, with what the solves of one context have to know of one another."""
 
+    path: Path
+    owner: bytes | None = None  # The fingerprint of the first solve, which alone may write to `path` itself.
 
-def _summary(*tensors: Tensor) -> np.ndarray:
-    """For each tensor, its norm and some fixed random projections."""
-    rng, rows = np.random.RandomState(0), []  # The one generator whose numbers NumPy will never change.
-    for tensor in tensors:
-        table = tensor.reshape(len(tensor), -1).double().cpu().numpy()
-        left, right = (rng.standard_normal((size, _PROJECTIONS)) for size in table.shape)
-        rows.append([np.linalg.norm(table), *(left * (table @ right)).sum(0)])
-    return np.array(rows)
-
-
-def _read(path: Path) -> _Saved | None:
-    if not path.exists():
-        return None
-    remedy = "It was left as it is. Delete it, or choose another checkpoint path."
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            if str(archive["format"]) != _FORMAT:
-                raise ValueError("unknown format")
-            version = int(archive["version"])
-            if version <= _VERSION:
-                return _Saved(archive["fingerprint"].tobytes(), archive.get("summary"), archive["weights"])
-    except Exception as error:  # A damaged archive fails in many ways.
-        raise ValueError(
-            f"checkpoint '{path}' is truncated, damaged or not a checkpoint. {remedy}"
-        ) from error
-    raise ValueError(f"checkpoint '{path}' has version {version}, from a newer release. {remedy}")
-
-
-def _summaries_beside(path: Path) -> dict[Path, np.ndarray | None]:
-    """Of the readable files that other solves have saved beside a path."""
-    found = {}
-    for file in sorted(path.parent.iterdir()):
-        if re.fullmatch(rf"{re.escape(path.name)}\.[0-9a-f]{{16}}", file.name):
-            with suppress(ValueError):
-                if (saved := _read(file)) is not None:
-                    found[file] = saved.summary
-    return found
-
-
-def _write(path: Path, identity: bytes, summary: np.ndarray, weights: np.ndarray) -> None:
-    # Named after the target, so that a kill in mid-write leaves one stray file at most.
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with open(partial, "wb") as file:
-            digest = np.frombuffer(identity, np.uint8)
-            np.savez(
-                file, format=_FORMAT, version=_VERSION, fingerprint=digest, summary=summary, weights=weights
-            )
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    @cached_property
+    def beside(self) -> dict[Path, np.ndarray | None]:
+        """The summaries of the files that stood beside the path at the first solve."""
+        return summaries_beside(self.path)
 
 
 class Checkpoint:
     """A context's first solve owns the path. Others save beside it, under their fingerprints."""
 
-    def __init__(self, path: Path, matrix: KernelMatrix, rhs: Tensor, memory: dict[Any, Any]) -> None:
-        self._matrix, self._team = matrix, matrix.team
+    def __init__(self, place: CheckpointPath, matrix: KernelMatrix, rhs: Tensor) -> None:
+        self._matrix, self._shards = matrix, matrix.shards
         # A dense sample ties the file to the kernel's formula as well as to its numbers.
         few = matrix.points[:8]
         entries = matrix.function.evaluate(matrix.coefficients, few, few).float()
         tensors = matrix.points, matrix.coefficients, entries, matrix.noise, rhs
-        self._identity, self._summary = fingerprint(*tensors), _summary(*tensors)
-        self._owns_path = memory.setdefault(("checkpoint", path), self._identity) == self._identity
-        self._path, self.weights = path, None
+        self._identity, self._summary = fingerprint(*tensors), summarise(*tensors)
+        place.owner = place.owner or self._identity
+        self._owns_path = place.owner == self._identity
+        self._path, self.weights = place.path, None
         saved, failure = None, None
-        if self._team.rank == 0:
+        if self._shards.rank == 0:
             try:
-                saved = self._open(rhs, memory)
+                saved = self._open(rhs, place.beside)
             except ValueError as error:
                 failure = error
-        if self._team.leading(int(failure is not None)):
-            raise failure or ValueError(f"checkpoint '{path}' cannot be used: see the error on rank 0.")
-        if self._team.leading(int(saved is not None)):
-            self.weights = self._team.broadcast(
+        if self._shards.from_first_rank(int(failure is not None)):
+            raise failure or ValueError(f"checkpoint '{place.path}' cannot be used: see the error on rank 0.")
+        if self._shards.from_first_rank(int(saved is not None)):
+            self.weights = self._shards.broadcast(
                 torch.empty_like(rhs, dtype=torch.float64) if saved is None else saved
             )
         self._due, self._steps, self._saved = time.monotonic() + _LEAST_SECONDS, 0, False
 
-    def _open(self, rhs: Tensor, memory: dict[Any, Any]) -> Tensor | None:
-        path = self._path
-        if ("beside", path) not in memory:
-            memory["beside", path] = _summaries_beside(path)
-        found, others = _read(path) if self._owns_path else None, memory["beside", path]
+    def _open(self, rhs: Tensor, beside: dict[Path, np.ndarray | None]) -> Tensor | None:
+        """Settle which file this solve writes, and return the weights to resume from, if there are any."""
+        found = read_checkpoint(self._path) if self._owns_path else None
         if not self._owns_path or (found is not None and not self._is_ours(found, rhs)):
-            near = (file for file, summary in others.items() if self._is_near(summary))
-            self._path = next(near, path.with_name(f"{path.name}.{self._identity.hex()[:16]}"))
-            first = found if self._is_useful(found, rhs) else None
-            if self._owns_path and first is None:
-                warnings.warn(
-                    f"checkpoint '{path}' belongs to another problem and was left as it is. "
-                    f"This solve uses '{self._path}'.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-            if (found := _read(self._path)) is not None and not self._is_ours(found, rhs):
-                raise ValueError(f"checkpoint '{self._path}' belongs to another problem. Delete or move it.")
-            plain = (_read(file) for file, summary in others.items() if summary is None)
-            found = found or first or next((saved for saved in plain if self._is_useful(saved, rhs)), None)
+            found = self._move_aside(rhs, beside, found)
         if not os.access(self._path.parent, os.W_OK):
             raise ValueError(f"checkpoint '{self._path}' is in a folder that cannot be written.")
         return None if found is None else torch.from_numpy(found.weights).to(rhs.device, torch.float64)
+
+    def _move_aside(
+        self, rhs: Tensor, beside: dict[Path, np.ndarray | None], occupant: SavedSolve | None
+    ) -> SavedSolve | None:
+        """Take a file beside the user's path, which another solve owns or the `occupant` fills."""
+        taken = self._path
+        near = (file for file, summary in beside.items() if self._is_near(summary))
+        self._path = next(near, taken.with_name(f"{taken.name}.{self._identity.hex()[:16]}"))
+        useful = occupant if self._is_useful(occupant, rhs) else None
+        if occupant is not None and useful is None:
+            warnings.warn(
+                f"checkpoint '{taken}' belongs to another problem and was left as it is. "
+                f"This solve uses '{self._path}'.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        if (own := read_checkpoint(self._path)) is not None and not self._is_ours(own, rhs):
+            raise ValueError(f"checkpoint '{self._path}' belongs to another problem. Delete or move it.")
+        unsummarised = (read_checkpoint(file) for file, summary in beside.items() if summary is None)
+        return own or useful or next((saved for saved in unsummarised if self._is_useful(saved, rhs)), None)
 
     def _is_near(self, summary: np.ndarray | None) -> bool:
         if summary is None or summary.shape != self._summary.shape:
             return False
         return bool((np.abs(summary - self._summary) <= _ROUNDING * self._summary[:, :1]).all())
 
-    def _is_ours(self, saved: _Saved, rhs: Tensor) -> bool:
+    def _is_ours(self, saved: SavedSolve, rhs: Tensor) -> bool:
         matches = saved.identity == self._identity or self._is_near(saved.summary)
         return matches and saved.weights.shape == rhs.shape
 
-    def _is_useful(self, saved: _Saved | None, rhs: Tensor) -> bool:
+    def _is_useful(self, saved: SavedSolve | None, rhs: Tensor) -> bool:
         """A file with no summary is known by its weights alone: enough to read it, not to replace it."""
         if saved is None or saved.summary is not None or saved.weights.shape != rhs.shape:
             return False
         matrix, everything = self._matrix, np.arange(len(rhs))
         rows = everything[:: max(1, len(rhs) // _TRIED_ROWS)]
-        weights = torch.from_numpy(saved.weights).to(matrix.team.home, torch.float64)
+        weights = torch.from_numpy(saved.weights).to(matrix.shards.main_device, torch.float64)
         image = matrix.block_product(rows, everything, torch.float64)(weights)
         residual = (image + matrix.noise_at(rows)[:, None] * weights[rows]).to(rhs.device) - rhs[rows]
         return bool(residual.norm() < _USEFUL_RESIDUAL * rhs[rows].norm())
@@ -165,7 +121,7 @@ class Checkpoint:
     def offer(self, weights: Callable[[], Columns], end_of_pass: bool) -> None:
         self._steps += 1
         look = end_of_pass or self._steps % _STEPS_A_LOOK == 0
-        if look and self._team.leading(int(time.monotonic() >= self._due)):
+        if look and self._shards.from_first_rank(int(time.monotonic() >= self._due)):
             self._save(weights())
 
     def finish(self, weights: Columns) -> None:
@@ -176,9 +132,9 @@ class Checkpoint:
     def _save(self, weights: Columns) -> None:
         began = time.monotonic()
         whole = weights.collect(torch.device("cpu"))
-        if self._team.rank == 0 and whole.isfinite().all():
+        if self._shards.rank == 0 and whole.isfinite().all():
             try:
-                _write(self._path, self._identity, self._summary, whole.numpy())
+                write_checkpoint(self._path, self._identity, self._summary, whole.numpy())
             except OSError as error:  # A full disk should not cost the solve as well.
                 warnings.warn(
                     f"checkpoint '{self._path}' was not saved: {error}", RuntimeWarning, stacklevel=2

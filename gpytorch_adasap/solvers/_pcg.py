@@ -7,17 +7,17 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._checks import check_integer
-from ..distributed._columns import Columns
+from .._linalg import cholesky, safe_ratio
+from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
 from ._nystrom import Apply, woodbury
-from ._pivots import cholesky
-from ._protocol import Iteration, Job
-from ._sweeps import safe_ratio
+from ._protocol import Iteration, Job, PreparedSolver, Solver
 
 _ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
-class PCG:
+class PCG(Solver):
     """Conjugate gradients in each column, with float64 recurrences and a column Nyström preconditioner.
 
     Args:
@@ -29,10 +29,21 @@ class PCG:
     def __post_init__(self) -> None:
         check_integer("rank", self.rank, 0)
 
-    def _start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
-        if self not in job.matrix.workspace:
-            job.matrix.workspace[self] = _preconditioner(job, min(self.rank, job.matrix.size))
-        return _Conjugate(job, job.matrix.workspace[self], weights, residual)
+    def _prepare(self, matrix: KernelMatrix) -> PreparedSolver:
+        return _PreparedPCG(min(self.rank, matrix.size))
+
+
+class _PreparedPCG(PreparedSolver):
+    """Keeps the preconditioner from one solve to the next."""
+
+    def __init__(self, rank: int) -> None:
+        self._rank = rank
+        self._precondition: Apply | None = None
+
+    def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
+        if self._precondition is None:
+            self._precondition = _preconditioner(job, self._rank)
+        return _Conjugate(job, self._precondition, weights, residual)
 
 
 def _preconditioner(job: Job, rank: int) -> Apply:

@@ -1,5 +1,6 @@
 """What a solver provides to the loop that runs and stops it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -8,8 +9,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ..distributed._columns import Columns
-from ..distributed._matrix import KernelMatrix
+from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,20 @@ class Iteration(Protocol):
         """Go on with these columns alone."""
 
 
-class Solver(Protocol):
-    def _start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
+class PreparedSolver(ABC):
+    """A method bound to one matrix. It owns what solves with that matrix share, such as factors."""
+
+    @abstractmethod
+    def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
         """Begin from these weights and their residual, and take ownership of both."""
+
+    def release_scratch(self) -> None:  # noqa: B027
+        """Called after each solve, to free what is not worth its memory until the next."""
+
+
+class Solver(ABC):
+    """The type of `adasap(solver=...)`: `Adasap`, `SDD` or `PCG`. Subclassing it is not supported."""
+
+    @abstractmethod
+    def _prepare(self, matrix: KernelMatrix) -> PreparedSolver:
+        """Bind these settings to a matrix. Costly set-up waits for `start`, which has the random numbers."""

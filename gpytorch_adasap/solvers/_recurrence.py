@@ -10,25 +10,25 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from ..distributed._columns import Columns, Route
+from ..matrix._columns import Columns, LocatedRows
 from ._protocol import Job
 
 _MAX_CONDITION = 1e5
 
 
 @dataclass(frozen=True)
-class Rule:
+class UpdateRule:
     transition: ndarray  # M
     gain: ndarray  # c
     query: ndarray  # The combination of the vectors at which a step is taken.
     start: ndarray  # Each vector's multiple of the first weights.
 
     @classmethod
-    def plain(cls) -> "Rule":
+    def plain(cls) -> "UpdateRule":
         return cls(np.eye(1), np.ones(1), np.ones(1), np.ones(1))
 
     @classmethod
-    def nesterov(cls, mu: float, nu: float) -> "Rule":
+    def nesterov(cls, mu: float, nu: float) -> "UpdateRule":
         """Over (W, V), with steps at Z = αV + (1 − α)W. There is no acceleration from μν = 1 up."""
         if not 0 < mu * nu < 1 or mu >= nu:
             return cls.plain()
@@ -37,13 +37,13 @@ class Rule:
         z = np.array([1 - alpha, alpha])
         return cls(np.stack([z, (1 - beta) * z + [0, beta]]), np.array([1, gamma]), z, np.ones(2))
 
-    def with_total(self, keep: float, add: float, start: float) -> "Rule":
+    def with_total(self, keep: float, add: float, start: float) -> "UpdateRule":
         """With a last vector that follows S ← keep · S + add · W, where W is the first."""
         transition = np.pad(self.transition, (0, 1))
         transition[-1] = add * transition[0]
         transition[-1, -1] = keep
         gain = np.append(self.gain, add * self.gain[0])
-        return Rule(transition, gain, np.append(self.query, 0), np.append(self.start, start))
+        return UpdateRule(transition, gain, np.append(self.query, 0), np.append(self.start, start))
 
 
 def _mix(vectors: list[Columns], factors: ndarray) -> Columns:
@@ -56,29 +56,29 @@ def _mix(vectors: list[Columns], factors: ndarray) -> Columns:
 class Recurrence:
     """The vectors of a rule, each with its residual."""
 
-    def __init__(self, job: Job, rule: Rule, weights: Columns, residual: Columns) -> None:
+    def __init__(self, job: Job, rule: UpdateRule, weights: Columns, residual: Columns) -> None:
         self._job, self._rule = job, rule
         self.weights = [weights, *(weights.clone().mul_(float(share)) for share in rule.start[1:])]
         self.residuals = [residual, *(residual.clone().mul_(float(share)) for share in rule.start[1:])]
         self._basis = np.eye(len(rule.start))
 
-    def residual_at(self, route: Route) -> Tensor:
+    def residual_at(self, located: LocatedRows) -> Tensor:
         pairs = zip(self.residuals, self._rule.query @ self._basis, strict=True)
-        first, *others = (residual.take(route) * float(factor) for residual, factor in pairs if factor)
+        first, *others = (residual.take(located) * float(factor) for residual, factor in pairs if factor)
         return sum(others, first)
 
-    def step(self, route: Route, change: Tensor, allowance: Tensor | None) -> None:
+    def step(self, located: LocatedRows, change: Tensor, allowance: Tensor | None) -> None:
         """Apply the rule once. Skipped entries move each column's residual by under `allowance` a row."""
         job = self._job
         self._basis = self._rule.transition @ self._basis
         gains = np.linalg.solve(self._basis, self._rule.gain).tolist()
         for weights, gain in zip(self.weights, gains, strict=True):
-            weights.add_at(route, gain * change)
+            weights.add_at(located, gain * change)
         negligible = 0.0
         if allowance is not None:
             negligible = float((allowance / change.abs().sum(0)).min()) / self._rule.gain.max()
         targets = list(zip(self.residuals, gains, strict=True))
-        job.matrix.subtract_columns(targets, route, change, job.dtype, negligible)
+        job.matrix.subtract_columns(targets, located, change, job.dtype, negligible)
         if len(gains) > 1 and np.linalg.cond(self._basis) > _MAX_CONDITION:
             self.settle()
 
@@ -100,7 +100,7 @@ class Recurrence:
 def step_allowance(job: Job, allowance: ndarray, steps: int) -> Tensor | None:
     """Each step's share of a pass's allowance, or None where nothing can be skipped."""
     return (
-        job.matrix.noise.new_tensor(allowance / steps, device=job.matrix.team.home)
+        job.matrix.noise.new_tensor(allowance / steps, device=job.matrix.shards.main_device)
         if job.matrix.can_skip
         else None
     )

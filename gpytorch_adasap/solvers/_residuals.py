@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ..distributed._columns import Columns
-from ..distributed._matrix import KernelMatrix
-from ._pivots import cholesky, solve_with
+from .._linalg import cholesky, solve_with
+from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
 
 _UNIFORM_ROWS = 384
 _HEAVY_ROWS = 64
@@ -26,12 +26,12 @@ def sampled_drift(
     matrix: KernelMatrix, rhs: Columns, weights: Columns, residual: Columns, rng: np.random.Generator
 ) -> Drift:
     """From float64 products on some uniform rows, and on those of large weight, where rounding gathers."""
-    heavy = weights.largest_rows(max(1, _HEAVY_ROWS // matrix.team.shards))
+    heavy = weights.largest_rows(max(1, _HEAVY_ROWS // matrix.shards.count))
     uniform = np.setdiff1d(rng.choice(matrix.size, min(matrix.size, _UNIFORM_ROWS), replace=False), heavy)
-    route = matrix.placement.route(np.concatenate([heavy, uniform]))
-    kept = residual.take(route)
-    gaps = rhs.take(route) - matrix.rows_product(route, weights) - kept
-    terms = matrix.team.broadcast(torch.stack([gaps.square(), gaps * (gaps + 2 * kept)])).cpu().numpy()
+    located = matrix.placement.locate(np.concatenate([heavy, uniform]))
+    kept = residual.take(located)
+    gaps = rhs.take(located) - matrix.rows_product(located, weights) - kept
+    terms = matrix.shards.broadcast(torch.stack([gaps.square(), gaps * (gaps + 2 * kept)])).cpu().numpy()
     others = matrix.size - len(heavy)
     terms[:, len(heavy) :] *= others / max(1, len(uniform))
     squares, excess = terms.sum(1)
@@ -54,9 +54,9 @@ def rounded_with_compensation(matrix: KernelMatrix, weights: Columns) -> Columns
         only = np.array([column])
         sizes = weights.select(only).collect(matrix.points.device)[:, 0].abs()
         rows = sizes.topk(max(1, min(512, matrix.size // 8)), largest=False).indices.cpu().numpy()
-        route = matrix.placement.route(rows)
+        located = matrix.placement.locate(rows)
         factor = cholesky(matrix.square(rows, torch.float64), matrix.scale)
         corrected = rounded.select(only)
-        corrected.add_at(route, solve_with(factor, matrix.rows_product(route, lost.select(only))))
+        corrected.add_at(located, solve_with(factor, matrix.rows_product(located, lost.select(only))))
         rounded.assign(only, corrected.rounded(torch.float32), np.array([0]))
     return rounded

@@ -6,14 +6,15 @@ import numpy as np
 from numpy import ndarray
 
 from .._checks import check_integer, check_positive
-from ..distributed._columns import Columns
-from ._blocks import uniform_blocks
-from ._protocol import Iteration, Job
-from ._recurrence import Recurrence, Rule, step_allowance
+from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
+from ._protocol import Iteration, Job, PreparedSolver, Solver
+from ._recurrence import Recurrence, UpdateRule, step_allowance
+from ._uniform_blocks import uniform_blocks
 
 
 @dataclass(frozen=True, kw_only=True)
-class SDD:
+class SDD(Solver):
     """Block coordinate descent with momentum and geometric averaging.
 
     Args:
@@ -32,8 +33,18 @@ class SDD:
         if self.block_size is not None:
             check_integer("block_size", self.block_size, 1)
 
-    def _start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
-        return _Descent(self, job, weights, residual)
+    def _prepare(self, matrix: KernelMatrix) -> PreparedSolver:
+        return _PreparedSDD(self)
+
+
+class _PreparedSDD(PreparedSolver):
+    """SDD has no set-up for solves to share."""
+
+    def __init__(self, settings: SDD) -> None:
+        self._settings = settings
+
+    def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
+        return _Descent(self._settings, job, weights, residual)
 
 
 class _Descent:
@@ -43,7 +54,7 @@ class _Descent:
         self._step_size = solver.step_size / self._block_size
         # Over (W, V): V ← ρV + δ and W ← W + V, with δ taken at W + ρV.
         transition = np.array([[1, momentum], [0, momentum]])
-        rule = Rule(transition, np.ones(2), transition[0], np.array([1.0, 0.0]))
+        rule = UpdateRule(transition, np.ones(2), transition[0], np.array([1.0, 0.0]))
         rate = min(0.5, 100 * self._block_size / (size * job.max_passes))
         self._state = Recurrence(job, rule.with_total(1 - rate, rate, 1), weights, residual)
         self.weights, self.residual = weights, residual
@@ -53,8 +64,8 @@ class _Descent:
         blocks = uniform_blocks(np.arange(job.matrix.size), self._block_size, job.rng)
         share = step_allowance(job, allowance, len(blocks))
         for rows in blocks:
-            route = job.matrix.placement.route(rows)
-            state.step(route, self._step_size * state.residual_at(route), share)
+            located = job.matrix.placement.locate(rows)
+            state.step(located, self._step_size * state.residual_at(located), share)
             job.on_step(state.first_weights)
         state.settle()
         self.weights, self.residual = state.weights[-1], state.residuals[-1]

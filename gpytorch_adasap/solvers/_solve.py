@@ -4,23 +4,24 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._options import Options
 from .._precision import full_precision
-from ..distributed._columns import Columns
-from ..distributed._matrix import KernelMatrix
+from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
 from ..report import ConvergenceWarning, SolveReport
-from ._accuracy import Accuracy
-from ._adasap import Adasap
-from ._checkpoint import Checkpoint
+from ._checkpoint import Checkpoint, CheckpointPath
 from ._progress import progress_bar
-from ._stopping import Convergence, Goal, Observer, Stop
+from ._protocol import PreparedSolver
+from ._stopping import ConvergenceLoop, Goal, Observer, ResidualLimits, Stop
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _VECTOR_BYTES = 40 << 20  # A solve holds about a dozen vectors of this size on each shard.
 _CAUSES = {
@@ -52,8 +53,8 @@ class Solution(NamedTuple):
     start_energies: Tensor  # wᵀ(K + D)w for each column w of the warm start, or NaN if it was not used.
 
 
-class _Watch(Observer):
-    def __init__(self, bar: Any, checkpoint: Checkpoint | None) -> None:
+class _BarAndCheckpoint(Observer):
+    def __init__(self, bar: "tqdm | None", checkpoint: Checkpoint | None) -> None:
         self._bar, self._checkpoint = bar, checkpoint
 
     def step(self, weights: Callable[[], Columns]) -> None:
@@ -82,36 +83,45 @@ def column_scales(rhs: Tensor) -> Tensor:
     return torch.exp2(torch.frexp(rhs.detach().abs().amax(0).double()).exponent.double())
 
 
+class SolveSettings(NamedTuple):
+    """How to solve, whatever the right-hand side."""
+
+    solver: PreparedSolver
+    tolerance: float  # The user's. A column's own may be tighter.
+    max_passes: float
+    progress: bool | None
+    checkpoint: CheckpointPath | None
+
+
 def solve(
     matrix: KernelMatrix,
     rhs: Tensor,
-    options: Options,
-    seed: int,
-    memory: dict[Any, Any],
+    settings: SolveSettings,
     tolerances: ndarray,
+    seed: int,
     start: WarmStart | None = None,
     dtype: torch.dtype = torch.float64,
-    accuracy: Accuracy | None = None,
+    limits: ResidualLimits | None = None,
 ) -> Solution:
     """Solve (K + D) W = rhs to a tolerance for each column, for weights that `dtype` can hold.
 
-    With an `accuracy`, go on until the residual is within its limits too.
+    With `limits`, go on until the residual is within those too.
     """
-    began, rng, solver = time.perf_counter(), np.random.default_rng(seed), options.solver or Adasap()
-    width = max(8, min(128, _VECTOR_BYTES * matrix.team.shards // (8 * matrix.size)))
+    began, rng = time.perf_counter(), np.random.default_rng(seed)
+    width = max(8, min(128, _VECTOR_BYTES * matrix.shards.count // (8 * matrix.size)))
     outcomes, refined = [], False
-    with solving(), progress_bar(options.progress if matrix.team.rank == 0 else False) as bar:
+    with solving(), progress_bar(settings.progress if matrix.shards.rank == 0 else False) as bar:
         scales, scatter = column_scales(rhs), matrix.placement.scatter
         weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
         energies = torch.full_like(scales, torch.nan)
         for group in np.array_split(np.arange(rhs.shape[1]), -(-rhs.shape[1] // width)):
             cut = slice(int(group[0]), int(group[-1]) + 1)
             scale = scales[cut]
-            goal = Goal(tolerances[cut], accuracy, scale)
-            scaled = rhs[:, cut] / scale
-            saved = Checkpoint(options.checkpoint, matrix, scaled, memory) if options.checkpoint else None
-            watch = _Watch(bar, saved)
-            state = Convergence(matrix, scatter(scaled), solver, goal, options.max_passes, rng, watch)
+            scaled, goal = rhs[:, cut] / scale, Goal(tolerances[cut], limits, scale, settings.max_passes)
+            saved = Checkpoint(settings.checkpoint, matrix, scaled) if settings.checkpoint else None
+            state = ConvergenceLoop(
+                matrix, scatter(scaled), settings.solver, goal, rng, _BarAndCheckpoint(bar, saved)
+            )
             if saved is not None and saved.weights is not None:
                 state.start_from(scatter(saved.weights))
             elif start is not None:
@@ -123,13 +133,14 @@ def solve(
                 saved.finish(state.weights)
             weights[:, cut] = state.weights.collect(rhs.device).mul_(scale)
             residual[:, cut] = state.residual.collect(rhs.device).mul_(scale)
-            limits = state.tolerances
-            worst = (state.errors / limits).argmax()
+            worst = (state.errors / state.tolerances).argmax()
             outcomes.append(
-                _Outcome(state.errors[worst], limits[worst], stop, state.errors.max(), state.history)
+                _Outcome(
+                    state.errors[worst], state.tolerances[worst], stop, state.errors.max(), state.history
+                )
             )
             refined |= state.refined or state.dtype == torch.float64
-    report = _report(outcomes, time.perf_counter() - began, options.tolerance)
+    report = _report(outcomes, time.perf_counter() - began, settings.tolerance)
     singular = any(outcome.stop in (Stop.STALLED, Stop.DIVERGED) for outcome in outcomes)
     return Solution(weights, residual, report, refined, singular, energies)
 

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..distributed._columns import Columns
-from ..distributed._matrix import KernelMatrix
-from ._accuracy import Accuracy
-from ._protocol import Iteration, Job, Solver
+from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
+from ._protocol import Iteration, Job, PreparedSolver
 from ._residuals import rounded_with_compensation, sampled_drift, true_residual
 
 _MARGIN = 0.97  # Leaves room under the tolerance for the drift.
@@ -36,12 +35,24 @@ class _Snapshot(NamedTuple):
     errors: ndarray
 
 
+class ResidualLimits(Protocol):
+    """Conditions on a residual beyond its norm, which the caller of a solve may set."""
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether a few rows have far tighter limits than the rest, so that no sample of rows can judge."""
+
+    def excess(self, residual: Tensor) -> ndarray:
+        """For each column, the factor by which the residual is above its limits."""
+
+
 class Goal(NamedTuple):
-    """What the residual of each column has to meet."""
+    """What the residual of each column has to meet, and the work that may go into it."""
 
     tolerances: ndarray
-    accuracy: Accuracy | None = None
-    units: Tensor | None = None  # What each column was divided by.
+    limits: ResidualLimits | None
+    units: Tensor  # What each column was divided by. The limits apply to the undivided residual.
+    max_passes: float
 
 
 class Observer:
@@ -54,25 +65,24 @@ class Observer:
         """Called after each pass."""
 
 
-class Convergence:
+class ConvergenceLoop:
     """`weights` is always the best iterate of each column, and `errors` its relative residual.
 
-    `tolerances` are the goal's, tightened for as long as a residual that meets them lacks its accuracy.
+    `tolerances` are the goal's, tightened for as long as a residual that meets them breaks its limits.
     """
 
     def __init__(
         self,
         matrix: KernelMatrix,
         rhs: Columns,
-        solver: Solver,
+        solver: PreparedSolver,
         goal: Goal,
-        max_passes: float,
         rng: np.random.Generator,
         observer: Observer,
     ) -> None:
         self._matrix, self._rhs, self._solver, self._goal = matrix, rhs, solver, goal
         self.tolerances = goal.tolerances.copy()
-        self._max_passes, self._rng, self._observer = max_passes, rng, observer
+        self._max_passes, self._rng, self._observer = goal.max_passes, rng, observer
         self._norms = rhs.norms().clip(min=1e-300)
         self.weights, self.residual = rhs.zeros_like(), rhs.clone()
         self.errors = self._errors_of(rhs)
@@ -88,11 +98,11 @@ class Convergence:
         return np.nan_to_num(residual.norms() / self._norms, nan=np.inf)
 
     def _tighten(self, columns: ndarray) -> None:
-        tolerances, accuracy, units = self._goal
+        tolerances, limits, units, _ = self._goal
         columns = columns[self.errors[columns] <= tolerances[columns]]
-        if accuracy is not None and units is not None and columns.size:
+        if limits is not None and columns.size:
             residual = self.residual.select(columns)
-            excess = accuracy.excess(residual.collect(units.device) * units[columns])
+            excess = limits.excess(residual.collect(units.device) * units[columns])
             excess *= np.where(excess > 1, 1.0, 0.9)  # What passes should survive the margins that follow.
             enough = residual.norms() / self._norms[columns] / excess.clip(min=1e-300)
             self.tolerances[columns] = tolerances[columns].clip(max=np.where(excess > 0, enough, np.inf))
@@ -174,7 +184,7 @@ class Convergence:
         # The first time, a small drift is cheaper to outrun with another pass than to remove.
         sampled_up_to, columns = 1.5, np.arange(self._rhs.width)
         # A sample of rows would miss the drift at a few precise ones.
-        uneven = self._goal.accuracy is not None and self._goal.accuracy.is_uneven
+        uneven = self._goal.limits is not None and self._goal.limits.is_uneven
         self._tighten(columns)
         while True:
             before = self._snapshot()
@@ -227,7 +237,7 @@ class Convergence:
             self._observer.step(lambda: widened(weights()))
 
         job = Job(self._matrix, self._rng, self.dtype, self._max_passes - self.passes, on_step)
-        iteration = self._solver._start(job, self.weights.select(active), self.residual.select(active))
+        iteration = self._solver.start(job, self.weights.select(active), self.residual.select(active))
         rhs = self._rhs if len(active) == self._rhs.width else self._rhs.select(active)
         best_errors, best_energies = self.errors.copy(), np.zeros_like(self.errors)
         sweeps = last_gain = 0

@@ -1,0 +1,41 @@
+"""Small dense factorisations and divisions that survive nearly singular input."""
+
+import torch
+from torch import Tensor
+
+from ._checks import IndefiniteError, NonFiniteError
+
+
+def _least_jitter(block: Tensor, scale: float) -> float:
+    return torch.finfo(block.dtype).eps * (scale or 1.0) * len(block)
+
+
+def is_sound(factor: Tensor, scale: float) -> bool:
+    """Whether no step of a factorisation failed, or was lost in rounding."""
+    return bool(factor.diagonal().min() ** 2 > _least_jitter(factor, scale) / 8)
+
+
+def cholesky(block: Tensor, scale: float) -> Tensor:
+    """Factorise from the upper triangle, with as little jitter as it takes. Jitter only damps a step."""
+    jitter = _least_jitter(block, scale)
+    while True:
+        # The transposed view is already in LAPACK's order.
+        factor, failed = torch.linalg.cholesky_ex(block.T)
+        if not failed and factor.diagonal().min() ** 2 > jitter / 8:
+            return factor
+        if not block.isfinite().all():
+            raise NonFiniteError("The kernel gave NaN or infinite values. Check its hyperparameters.")
+        if jitter > 1e-2 * (scale or 1.0):
+            raise IndefiniteError("The kernel matrix is not positive definite. Check the kernel.")
+        block.diagonal().add_(jitter)
+        jitter *= 4
+
+
+def solve_with(factor: Tensor, rhs: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ rhs in float64. Unlike `cholesky_solve`, this does not copy the factor."""
+    half = torch.linalg.solve_triangular(factor, rhs.to(factor.dtype), upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True).double()
+
+
+def safe_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    return (numerator / denominator).where(denominator > 0, 0.0)

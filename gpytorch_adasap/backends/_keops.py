@@ -1,0 +1,126 @@
+"""The CUDA back end: KeOps reductions. The same formulas run in KeOps's CPU mode."""
+
+import functools
+import threading
+import warnings
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..kernels._formula import DOT, GAUSSIAN, MATERN12, MATERN32, Factor, Formula, evaluate
+from ._protocol import Backend, Multiplier
+from ._torch import TorchBackend
+
+if TYPE_CHECKING:
+    from pykeops.torch import LazyTensor
+
+_COLUMNS = 64  # A reduction keeps its columns in registers.
+_first_use = threading.Lock()  # KeOps compiles each formula on first use, into one shared folder.
+_compiled: set[tuple] = set()
+
+
+def _symbolic_kernel(formula: Formula, scales: Tensor, a: Tensor, b: Tensor) -> "LazyTensor":
+    from pykeops.torch import LazyTensor
+
+    terms, third = [], LazyTensor(scales.new_full((1,), 1 / 3))  # KeOps rounds a literal third to float32.
+    for index, factors in enumerate(formula):
+        term = LazyTensor(scales[index : index + 1].clone())
+        for factor in factors:
+            u = LazyTensor(a[:, None, factor.start : factor.stop].contiguous())
+            v = LazyTensor(b[None, :, factor.start : factor.stop].contiguous())
+            if factor.profile == DOT:
+                term = term * (u | v)
+            elif factor.profile == GAUSSIAN:
+                term = term * (-u.sqdist(v)).exp()
+            else:
+                r = u.sqdist(v).sqrt()
+                term = term * (-r).exp()
+                if factor.profile != MATERN12:
+                    term = term * (1 + r if factor.profile == MATERN32 else 1 + r + third * r * r)
+        terms.append(term)
+    return sum(terms[1:], terms[0])
+
+
+class KeOpsBackend(Backend):
+    name = "keops"
+
+    def __init__(self, formula: Formula, coefficients: Tensor) -> None:
+        self._layout, self._coefficients = formula, coefficients.detach()
+        self._dense = TorchBackend(functools.partial(evaluate, formula), coefficients)
+
+    def _reduce(self, scales: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        from pykeops.torch import LazyTensor
+
+        # KeOps runs a thread for each row, so a short, wide product needs its two-dimensional scheme.
+        wide = len(a) < 4096 and len(b) > 16 * len(a)
+        backend = "CPU" if not a.is_cuda else "GPU_2D" if wide else "GPU_1D"
+        summand = _symbolic_kernel(self._layout, scales, a, b) * LazyTensor(rhs.contiguous()[None])
+        key = (self._layout, a.dtype, rhs.shape[1], a.device)
+        if key in _compiled:
+            return summand.sum(dim=1, backend=backend)
+        with _first_use:
+            result = summand.sum(dim=1, backend=backend)
+            _compiled.add(key)
+            return result
+
+    def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
+        return functools.partial(self._accumulate, targets.to(dtype))
+
+    @torch.no_grad()
+    def _accumulate(
+        self, targets: Tensor, out: Tensor, sources: Tensor, rhs: Tensor, negligible: float
+    ) -> None:
+        scales, sources, rhs = (t.to(targets.dtype) for t in (self._coefficients, sources, rhs))
+        for into, part in zip(out.split(_COLUMNS), rhs.split(_COLUMNS, dim=1), strict=True):
+            into.add_(self._reduce(scales, targets, sources, _padded(part)).T[: len(into)])
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
+        return self._dense.block(a, b, dtype)
+
+    @torch.enable_grad()
+    def gradient(
+        self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
+    ) -> tuple[Tensor, Tensor]:
+        a, scales = (t.detach().to(dtype).clone().requires_grad_() for t in (a, self._coefficients))
+        b, left, right = (t.detach().to(dtype) for t in (b, left, right))
+        pairs = zip(left.split(_COLUMNS, dim=1), right.split(_COLUMNS, dim=1), strict=True)
+        parts = [(_padded(u) * self._reduce(scales, a, b, _padded(v))).sum() for u, v in pairs]
+        in_points, in_scales = torch.autograd.grad(torch.stack(parts).sum(), (a, scales))
+        return in_points.double(), in_scales.double()
+
+
+def _padded(columns: Tensor) -> Tensor:
+    """Each width is a formula to compile, and widths shrink as columns converge: use powers of two."""
+    width = columns.shape[1]
+    return torch.nn.functional.pad(columns, (0, (1 << (width - 1).bit_length()) - width))
+
+
+@functools.cache
+def keops_works(device: torch.device) -> bool:
+    """Try one small product, and warn once if it fails."""
+    try:
+        points = torch.zeros(2, 1, dtype=torch.float64, device=device)
+        backend = KeOpsBackend(((Factor(GAUSSIAN, 0, 1),),), points.new_ones(1))
+        out = points.new_zeros(1, 2)
+        backend.multiplier(points, torch.float32)(out, points, points + 1, 0.0)
+        if not torch.allclose(out, out.new_full((), 2.0)):
+            raise RuntimeError("a test product came out wrong")
+    except Exception as error:  # A broken toolchain fails in many ways.
+        _warn_once(f"{type(error).__name__}: {error}")
+        return False
+    return True
+
+
+_failures: list[str] = []
+
+
+def _warn_once(cause: str) -> None:
+    _failures.append(cause)
+    if len(_failures) == 1:
+        warnings.warn(
+            f"KeOps is missing or broken ({cause}), so kernel products use the slower torch back end. "
+            "Install the [keops] extra and the CUDA toolkit to use it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,134 @@
+"""The CPU back end: fused SIMD loops, compiled by numba."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...kernels._formula import DOT, Formula, squared_reach
+from .._protocol import Backend, Factoriser, Multiplier
+from ._block import block_loop, threaded_block
+from ._cholesky import GROUP, cholesky_loop, threaded_cholesky
+from ._gradient import gradient_loop, threaded_gradient
+from ._panels import Panels, pack
+from ._product import product_loop, threaded_product
+from ._threads import Loop, launch
+
+_ENTRIES_PER_CALL = 1 << 31  # Compiled code cannot be interrupted, so each call stays short.
+_FAR = 4.0  # Recentring pays for coordinates this many times the lengthscale, and the size of a panel.
+_LARGEST_FACTOR = 2560  # Rows, with the pivots. Larger panels fall out of the cache, and LAPACK wins.
+_NO_REACH = np.empty(0)
+_cached_reach = functools.lru_cache(maxsize=1024)(squared_reach)
+
+
+class CpuBackend(Backend):
+    name = "numba"
+
+    def __init__(self, formula: Formula, coefficients: Tensor, sharing: int) -> None:
+        """`sharing` engines run at once, and divide torch's threads among themselves."""
+        rows = [(f.profile, f.start, f.stop, term) for term, factors in enumerate(formula) for f in factors]
+        self._layout, self._sharing = formula, sharing
+        self._factors = np.array(rows, np.int64)
+        self._stationary = DOT not in self._factors[:, 0]
+        self._scales = coefficients.detach().double().numpy().copy()
+
+    def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
+        panels = pack(targets, dtype)
+        if dtype == torch.float32 and self._stationary and len(targets):
+            furthest, sides = np.abs(panels.extent).max(), np.ptp(panels.boxes, axis=1).max(1)
+            if furthest > _FAR * max(1.0, sides.mean()):
+                panels = pack(targets, dtype, with_rest=True)
+        return functools.partial(self._accumulate, panels)
+
+    def can_skip(self, points: Tensor, negligible: float) -> bool:
+        extent = torch.stack(points.detach().aminmax(dim=0)).numpy()
+        return len(self._reach(extent, extent, negligible)) > 0
+
+    def _accumulate(
+        self, targets: Panels, out: Tensor, sources: Tensor, rhs: Tensor, negligible: float
+    ) -> None:
+        dtype = targets.values.dtype
+        step = max(1024, _ENTRIES_PER_CALL // (out.shape[1] * (1 + len(out) // 16)))
+        for first in range(0, len(sources), step):
+            values = rhs[first : first + step].detach().to(dtype).contiguous()
+            packed = pack(sources[first : first + step], dtype, targets.with_rest)
+            arrays = packed.extent, values.numpy(), out.numpy()
+            self._sum(product_loop, threaded_product, targets, packed, negligible, *arrays)
+
+    def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
+        targets, sources = pack(b, dtype).values, pack(a, dtype).values
+        out = targets.new_empty(len(a), len(targets) * targets.shape[2])
+        arguments = targets.numpy(), sources.numpy(), self._factors, self._scales, out.view(-1).numpy()
+        launch(block_loop, threaded_block, arguments, len(targets), out.numel(), self._sharing)
+        return out[:, : len(b)]
+
+    def factoriser(
+        self, pivots: Tensor, pivot_factor: Tensor, block_size: int, dtype: torch.dtype
+    ) -> Factoriser | None:
+        if len(pivots) + block_size > _LARGEST_FACTOR:
+            return None
+        packed = pack(pivots, dtype).values
+        (panels, _, width), count = packed.shape, len(pivots)
+        border = -(-count // GROUP) * GROUP
+        upper = torch.eye(border, panels * width, dtype=dtype, device="cpu")
+        upper[:count, :count] = pivot_factor.T
+        upper = upper.view(border, panels, width).transpose(0, 1).reshape(panels, border * width)
+        given = packed.numpy(), count, upper.contiguous().numpy(), self._factors, self._scales
+
+        def factorise(points: Tensor, noise: Tensor, sizes: list[int]) -> list[Tensor]:
+            longest = max(sizes)
+            padded = torch.arange(longest + -longest % width, device="cpu").clamp(max=longest - 1)
+            values = pack(points[:, padded].flatten(0, 1), dtype).values.numpy()
+            out = np.zeros((len(sizes), longest**2), values.dtype)
+            arguments = values, noise[:, padded].contiguous().numpy(), np.array(sizes, np.int64), *given, out
+            launch(cholesky_loop, threaded_cholesky, arguments, len(sizes), out.size, self._sharing)
+            pairs = zip(torch.from_numpy(out), sizes, strict=True)
+            return [flat[: size**2].view(size, size).T for flat, size in pairs]
+
+        return factorise
+
+    def gradient(
+        self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
+    ) -> tuple[Tensor, Tensor]:
+        targets, lefts = pack(a, dtype), pack(left, dtype).values.numpy()
+        out = targets.values.new_zeros(a.shape[1] + len(self._scales), len(a), dtype=torch.float64)
+        step = max(1024, _ENTRIES_PER_CALL // (len(a) * (2 + left.shape[1] // 16)))
+        for first in range(0, len(b), step):
+            values = right[first : first + step].detach().to(dtype).contiguous()
+            packed = pack(b[first : first + step], dtype)
+            arrays = lefts, values.numpy(), out.numpy()
+            self._sum(gradient_loop, threaded_gradient, targets, packed, negligible, *arrays)
+        return out[: a.shape[1]].T, out[a.shape[1] :].sum(1)
+
+    def _reach(self, a: np.ndarray, b: np.ndarray, negligible: float) -> np.ndarray:
+        """Each factor's squared reach, or nothing if no two points of these boxes are that far apart."""
+        if not (negligible > 0 and self._stationary):
+            return _NO_REACH
+        spans = (np.maximum(a[1] - b[0], b[1] - a[0]) ** 2).tolist()
+        reach = []
+        for scale, factors in zip(self._scales, self._layout, strict=True):
+            # Rounded down to a quarter power of two, so that few reaches are ever solved for.
+            share = min(1.0, negligible / max(abs(scale) * len(self._scales), 1e-300))
+            level = 2.0 ** (math.floor(4 * math.log2(max(share, 1e-300))) / 4)
+            own = [_cached_reach(factor.profile, level) for factor in factors]
+            if all(sum(spans[f.start : f.stop]) <= limit for f, limit in zip(factors, own, strict=True)):
+                return _NO_REACH
+            reach += own
+        return np.array(reach)
+
+    def _sum(
+        self,
+        serial: Loop,
+        threaded: Loop,
+        targets: Panels,
+        sources: Panels,
+        negligible: float,
+        *arrays: np.ndarray,
+    ) -> None:
+        """Run a loop that sums over the sources for each panel of targets."""
+        reach = self._reach(targets.extent, sources.extent, negligible)
+        a, b = targets.values.numpy(), sources.values.numpy()
+        arguments = (a, targets.boxes, b, self._factors, self._scales, reach, *arrays)
+        launch(serial, threaded, arguments, len(a), len(a) * len(b) * a.shape[2] ** 2, self._sharing)

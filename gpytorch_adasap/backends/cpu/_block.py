@@ -1,0 +1,57 @@
+"""The compiled evaluation of a dense block of a kernel matrix."""
+
+import numba
+import numpy as np
+from numpy import ndarray
+
+from ._entries import CHUNK, kernel_entries
+from ._jit import compiled, helper, scratch
+from ._simd import lanes, load, store
+
+
+@helper
+def write_entries(
+    targets: ndarray,
+    panel: int,
+    sources: ndarray,
+    total: int,
+    factors: ndarray,
+    scales: ndarray,
+    work: ndarray,
+    picked: ndarray,
+    out: ndarray,
+    stride: int,
+) -> None:
+    """Write the kernel between a panel and each of the first `total` sources, `stride` entries apart."""
+    width, features = lanes(targets), targets.shape[1]
+    for first in range(0, total, CHUNK):
+        count = min(CHUNK, total - first)
+        for j in range(count):
+            picked[1, j] = (first + j) // width * features * width + (first + j) % width
+        scale = kernel_entries(
+            targets, panel * features * width, sources, picked, count, factors, scales, work
+        )
+        for j in range(count):
+            store(out, (first + j) * stride, load(work, j * width) * scale)
+
+
+@compiled()
+def block_loop(worker: int, workers: int, arguments: tuple) -> None:
+    """out = K(sources, targets), flat and with rows padded to whole panels."""
+    targets, sources, factors, scales, out = arguments
+    width = lanes(targets)
+    work, picked = scratch(targets, 3 * CHUNK * width), np.zeros((2, CHUNK), np.int64)
+    stride = len(targets) * width
+    for panel in range(worker, len(targets), workers):
+        into = out[panel * width :]
+        write_entries(
+            targets, panel, sources, len(out) // stride, factors, scales, work, picked, into, stride
+        )
+
+
+@compiled(parallel=True)
+def threaded_block(
+    workers: int, targets: ndarray, sources: ndarray, factors: ndarray, scales: ndarray, out: ndarray
+) -> None:
+    for worker in numba.prange(workers):
+        block_loop(np.int64(worker), workers, (targets, sources, factors, scales, out))

@@ -1,0 +1,50 @@
+"""How our loops are compiled."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numba
+import numpy as np
+from numpy import ndarray
+
+
+@functools.cache
+def _digest(source: Path) -> str:
+    """A hash of a module and of all that it imports from our package, however indirectly."""
+    pending, texts = [source], {}
+    while pending:
+        if (file := pending.pop()) not in texts:
+            texts[file] = file.read_text(encoding="utf-8")
+            for dots, name in re.findall(r"^from (\.+)([\w.]+)", texts[file], re.MULTILINE):
+                pending.append(file.parents[len(dots) - 1] / f"{name.replace('.', '/')}.py")
+    return hashlib.sha256(repr(sorted(texts.values())).encode()).hexdigest()[:12]
+
+
+def compiled(parallel: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """For loops that Python calls."""
+
+    def decorate(function: Callable[..., None]) -> Callable[..., None]:
+        try:
+            # numba watches the function's own file alone, but names the cached code after the function.
+            function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
+            return numba.njit(nogil=True, error_model="numpy", cache=True, parallel=parallel)(function)
+        except (OSError, RuntimeError):  # There is no source, or no folder for the cache is writable.
+            return numba.njit(nogil=True, error_model="numpy", parallel=parallel)(function)
+
+    return decorate
+
+
+# For functions that only compiled code calls. They keep no reference counts, and so cannot allocate.
+inlined = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False)
+helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
+
+
+@numba.njit(no_cpython_wrapper=True)
+def scratch(like: ndarray, size: int) -> ndarray:
+    """Uninitialised memory that starts on a cache line."""
+    space = np.empty(size + 16, like.dtype)
+    skip = (-np.int64(space.ctypes.data) % 64) // space.itemsize
+    return space[skip : skip + size]

@@ -1,0 +1,89 @@
+"""One stay inside `with adasap():`, as the inner layers see it."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from .._active import active
+from ..matrix._shards import Shards
+from ..report import Run, SolveReport
+from ..solvers._checkpoint import CheckpointPath
+from ._options import CheckedOptions, Options
+
+
+@dataclass(eq=False)
+class SharedState:
+    """What a context has in common with all those nested in it."""
+
+    checkpoints: dict[Path, CheckpointPath] = field(default_factory=dict)
+    dense_warnings: set[str] = field(default_factory=set)  # Those already given.
+    stock_sizes: set[int] = field(default_factory=set)  # Of the models that were left to stock code.
+
+
+class Scope:
+    """Options, seeds, and somewhere to report to.
+
+    Operators and predictions keep theirs, since a backward pass or a lazy variance may run after the context.
+    """
+
+    def __init__(self, options: Options, outer: "Scope | None" = None, quiet: bool = False) -> None:
+        """If `quiet`, dense work goes without a warning."""
+        self.options, self.outer, self.quiet = options, outer, quiet
+        self.run = Run()
+        self.shared: SharedState = outer.shared if outer else SharedState()
+        # A nested context with the same seed goes on with the outer one's draws, and does not repeat them.
+        self._seeds: np.random.Generator = (
+            outer._seeds
+            if outer and outer.options.seed == options.seed
+            else np.random.default_rng(options.seed)
+        )
+
+    def record(self, report: SolveReport) -> None:
+        self.run.reports.append(report)
+        if self.outer is not None:
+            self.outer.record(report)
+
+    def record_logdet(self, seconds: float) -> None:
+        self.run.logdet_seconds += seconds
+        if self.outer is not None:
+            self.outer.record_logdet(seconds)
+
+    def fresh_seed(self) -> int:
+        """A different seed at each call, for random draws."""
+        if self.options.seed is None:
+            return int(torch.randint(2**62, (), device="cpu"))
+        return int(self._seeds.integers(2**62))
+
+    def fixed_seed(self) -> int:
+        """The same seed at each call, for estimates.
+
+        It takes nothing from a generator, since later draws must not depend on which solves were cached.
+        """
+        return torch.initial_seed() % 2**62 if self.options.seed is None else self.options.seed
+
+    def shards_for(self, device: torch.device) -> Shards:
+        """Where to work on data that lives on `device`."""
+        return Shards(self.options.devices or (device,), self.options.process_group)
+
+    def checkpoint(self) -> CheckpointPath | None:
+        path = self.options.checkpoint
+        return None if path is None else self.shared.checkpoints.setdefault(path, CheckpointPath(path))
+
+    def __reduce__(self) -> tuple[type["Scope"], tuple[Options]]:
+        return Scope, (self.options.portable(),)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Scope":
+        return self
+
+
+def current_scope() -> Scope | None:
+    scope = active.get()
+    return scope if isinstance(scope, Scope) else None
+
+
+def nested_scope(given: CheckedOptions) -> Scope:
+    """A scope with these options, and for the rest those of the current one. It is not yet active."""
+    outer = current_scope()
+    return Scope(replace(outer.options if outer else Options(), **given), outer)

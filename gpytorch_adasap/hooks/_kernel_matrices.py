@@ -1,0 +1,107 @@
+"""Patches that keep a large kernel matrix lazy, and turn it into our operator when noise is added."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.kernels.keops.keops_kernel import KeOpsKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods.multitask_gaussian_likelihood import _MultitaskGaussianLikelihoodBase
+from linear_operator import LinearOperator
+from linear_operator import operators as ops
+from linear_operator.utils.memoize import _is_in_cache_ignore_all_args
+from torch import Tensor
+
+from .._checks import Structured, Unsupported
+from .._patching import Patch
+from ..context._dense_warnings import warn_of_dense, warn_of_stock
+from ..context._scope import current_scope
+from ..kernels._describe import describe, is_low_rank, is_structured
+from ..kernels._joined import as_lazy_kernel, join
+from ..operator import AdasapLinearOperator
+from ..system._kernel_operator import to_kernel_operator
+from ._routing import serving_scope
+
+
+def _served(result: LinearOperator) -> LinearOperator:
+    """Our operator, if `result` is a large lazy kernel matrix plus a diagonal."""
+    if type(result) is not ops.AddedDiagLinearOperator or (scope := serving_scope(result.shape[-1])) is None:
+        return result
+    try:
+        return AdasapLinearOperator(to_kernel_operator(result._linear_op, scope), _plain(result._diag_tensor))
+    except Structured:
+        return result
+    except Unsupported as reason:
+        if as_lazy_kernel(result._linear_op) is not None:
+            warn_of_stock(scope, result.shape[-1], reason)
+        return result
+
+
+def _plain(diagonal: ops.DiagLinearOperator) -> ops.DiagLinearOperator:
+    simple = type(diagonal) in (ops.DiagLinearOperator, ops.ConstantDiagLinearOperator)
+    return diagonal if simple else ops.DiagLinearOperator(diagonal.diagonal())
+
+
+def _add(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> LinearOperator:
+    """Stock code evaluates the kernel densely at the first use of the sum."""
+    return _served(original(self, *args, **kwargs))
+
+
+def _multiply(original: Callable, self: LazyEvaluatedKernelTensor, other: object) -> LinearOperator:
+    """The elementwise product of a Hadamard multi-task model goes dense at once."""
+    if isinstance(other, LazyEvaluatedKernelTensor) and serving_scope(self.shape[-1]) is not None:
+        try:
+            describe(joined := join([self, other], multiplies=True))
+            return joined
+        except Unsupported:
+            pass
+    return original(self, other)
+
+
+def _multitask_marginal(
+    original: Callable,
+    self: _MultitaskGaussianLikelihoodBase,
+    prior: MultitaskMultivariateNormal,
+    *args: object,
+    **kwargs: object,
+) -> MultitaskMultivariateNormal:
+    """It evaluates the kernel before adding the noise."""
+    covariance = prior.lazy_covariance_matrix
+    if isinstance(covariance, LazyEvaluatedKernelTensor) and serving_scope(covariance.shape[-1]) is not None:
+        noise = self._shaped_noise_covar(prior.mean.shape, self.has_global_noise, prior._interleaved)
+        if isinstance(noise, ops.DiagLinearOperator):
+            total = _served(ops.AddedDiagLinearOperator(covariance, noise))
+            if isinstance(total, AdasapLinearOperator):
+                return type(prior)(prior.mean, total, interleaved=prior._interleaved)
+    return original(self, prior, *args, **kwargs)
+
+
+def _evaluate_kernel(original: Callable, self: LazyEvaluatedKernelTensor) -> LinearOperator:
+    """Every dense kernel matrix of stock code starts here, whoever asks for it."""
+    if (scope := current_scope()) is not None and not _is_in_cache_ignore_all_args(self, "kernel_eval"):
+        kernel = self.kernel
+        has_keops = any(isinstance(part, KeOpsKernel) for part in kernel.modules())
+        if not (is_structured(kernel) or is_low_rank(kernel) or has_keops):
+            warn_of_dense(scope, self.matrix_shape, "kernel matrix")
+    return original(self)
+
+
+def _prior_samples(original: Callable, self: LinearOperator, num_samples: int) -> Tensor:
+    """A large kernel matrix with no noise becomes an operator of ours, which draws from random features."""
+    scope = serving_scope(self.shape[-1])
+    if scope is not None and as_lazy_kernel(self) is not None:
+        with suppress(Unsupported):
+            self = to_kernel_operator(self, scope)
+    return original(self, num_samples)
+
+
+KERNEL_MATRIX_PATCHES: list[Patch] = [
+    *((owner, "__add__", _add) for owner in (LazyEvaluatedKernelTensor, ops.SumLinearOperator)),
+    *((owner, "__add__", _add) for owner in (ops.ConstantMulLinearOperator, ops.DiagLinearOperator)),
+    *((owner, "add_diagonal", _add) for owner in (LazyEvaluatedKernelTensor, ops.SumLinearOperator)),
+    (ops.ConstantMulLinearOperator, "add_diagonal", _add),
+    (LazyEvaluatedKernelTensor, "mul", _multiply),
+    (LazyEvaluatedKernelTensor, "evaluate_kernel", _evaluate_kernel),
+    (_MultitaskGaussianLikelihoodBase, "marginal", _multitask_marginal),
+    (LinearOperator, "zero_mean_mvn_samples", _prior_samples),
+]

@@ -1,0 +1,216 @@
+"""What a model's `forward` and likelihood make of its training rows, and of test rows beside them.
+
+It is read afresh for every prediction, so no change to the model, its data or its keywords can be missed.
+"""
+
+import math
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from .._active import activated
+from .._checks import NAN_REMEDY, Unsupported, check_finite
+from ..context._scope import Scope
+from ..kernels._describe import check_pointwise, describe
+from ..kernels._function import KernelFunction
+from ..operator import AdasapLinearOperator
+from ..posterior._batch import TrainingData
+from ..system._kernel_operator import KernelOperator
+from ._tables import agree_to_rounding, copied, folded, identical
+
+_COUPLED = "its `forward` makes each row depend on the others. Fix any statistics in advance"
+_PROBED_ROWS = 32
+
+
+class PriorRows(NamedTuple):
+    """A prior at some rows, with a row for each task of each input."""
+
+    mean: Tensor
+    x: Tensor
+    hyperparameters: Tensor
+    nugget: Tensor | None  # A diagonal that `forward` added.
+    function: KernelFunction
+
+    def cut(self, rows: slice) -> "PriorRows":
+        nugget = None if self.nugget is None else self.nugget[..., rows]
+        return self._replace(mean=self.mean[..., rows], x=self.x[..., rows, :], nugget=nugget)
+
+    def tables(self) -> list[Tensor]:
+        return [self.x, self.mean[..., None], *([] if self.nugget is None else [self.nugget[..., None]])]
+
+
+def _at_any_size(scope: Scope) -> AbstractContextManager[None]:
+    """A scope in which a few test points stay as lazy as the training rows are."""
+    # Quiet, so that a model which turns out not to be ours gets one warning, with its true size.
+    return activated(Scope(replace(scope.options, min_size=0), scope, quiet=True))
+
+
+def _prior(
+    model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
+) -> MultivariateNormal:
+    with _at_any_size(scope), gpytorch.settings.lazily_evaluate_kernels(True):
+        prior = super(ExactGP, model).__call__(*inputs, **kwargs)
+    if not isinstance(prior, MultivariateNormal):
+        raise Unsupported("its `forward` does not return a MultivariateNormal")
+    return prior
+
+
+def _rows_of(prior: MultivariateNormal) -> PriorRows:
+    covariance = prior.lazy_covariance_matrix
+    if isinstance(covariance, AdasapLinearOperator):
+        kernel = covariance._kernel
+        return PriorRows(
+            prior.loc, kernel.x1, kernel.hyperparameters, covariance._noise_variances, kernel.function
+        )
+    function, x, hyperparameters = describe(covariance)
+    return PriorRows(prior.loc, x, hyperparameters, None, function)
+
+
+class TrainingProblem:
+    """The kernel's `x` and `hyperparameters`, the `noise`, and the `targets` less the prior mean."""
+
+    def __init__(
+        self, model: ExactGP, scope: Scope, kwargs: dict[str, object], attached: bool = False
+    ) -> None:
+        """If `attached`, the tensors keep their autograd history."""
+        self.kwargs, self.attached = kwargs, attached
+        # Cached tensors must be usable with autograd later, whatever the mode of the first call.
+        with torch.inference_mode(False), torch.set_grad_enabled(attached):
+            inputs = list(model.train_inputs)
+            self.prior = prior = _prior(model, inputs, scope, kwargs)
+            with _at_any_size(scope):
+                operator = model.likelihood(prior, inputs).lazy_covariance_matrix
+            if operator is prior.lazy_covariance_matrix:
+                raise ValueError("The likelihood's fixed noise must have one value for each training row.")
+            if not isinstance(operator, AdasapLinearOperator):
+                check_pointwise(describe(prior.lazy_covariance_matrix))
+                raise Unsupported("its likelihood's noise is not diagonal")
+            observed = _flat_targets(model.train_targets, prior)
+            targets, magnitudes = observed - prior.loc, observed.abs().maximum(prior.loc.abs())
+            self._all_x = operator._kernel.x1
+            if gpytorch.settings.observation_nan_policy.value() == "mask":
+                seen = ~targets.isnan().reshape(-1, targets.shape[-1]).any(0)
+                if not seen.any():
+                    raise ValueError("The training targets are all NaN.")
+                targets, magnitudes = targets[..., seen], magnitudes[..., seen]
+                operator = operator._principal(seen)
+            if scope.options.process_group is None:
+                check_finite(
+                    "y, the training targets (train_targets) less the prior mean", targets, NAN_REMEDY
+                )
+        kernel = operator._kernel
+        tensors = (kernel.x1, kernel.hyperparameters, operator._noise_variances, targets)
+        self.x, self.hyperparameters, self.noise, self.targets = (
+            t if attached else t.detach() for t in tensors
+        )
+        self.function, self.magnitudes = kernel.function, magnitudes.detach()
+        self._probe = self._probed(kernel)
+
+    @staticmethod
+    @torch.no_grad()
+    def _probed(kernel: KernelOperator) -> Tensor:
+        """Some entries of a kernel that may depend on more than its module holds."""
+        if kernel.function.rounds_cleanly:
+            return kernel.x1.new_zeros(0)
+        rows = slice(None, None, max(1, kernel.shape[-1] // _PROBED_ROWS))
+        x, hyperparameters = (tensor[(0,) * len(kernel.batch_shape)] for tensor in kernel._args[::2])
+        points, coefficients = kernel.function.embed(x[rows], hyperparameters, x.new_zeros(()))
+        return kernel.function.evaluate(coefficients, points, points)
+
+    @torch.inference_mode(False)
+    def frozen_data(self) -> TrainingData:
+        """The tensors, after copying those that the user could edit in place."""
+        if not self.attached:
+            is_whole = self._all_x.shape == self.x.shape
+            self.x, self.noise = copied(self.x), copied(self.noise)
+            self._all_x = self.x if is_whole else copied(self._all_x.detach())
+        return TrainingData(
+            self.function, self.x, self.hyperparameters, self.noise, self.targets, self.magnitudes
+        )
+
+    def same_as(self, other: "TrainingProblem") -> bool:
+        names = ("hyperparameters", "noise", "targets", "x", "_all_x", "_probe")
+        return self.function.same_as(other.function) and all(
+            identical(getattr(self, name), getattr(other, name)) for name in names
+        )
+
+    def at(self, model: ExactGP, inputs: list[Tensor], scope: Scope) -> PriorRows:
+        """The prior at test inputs, as stock code gets it: from one `forward` with the training inputs."""
+        trained = [x if self.attached else x.detach() for x in model.train_inputs]
+        if len(inputs) != len(trained):
+            raise ValueError(f"The model was trained on {len(trained)} input tensors, but got {len(inputs)}.")
+        for given, own in zip(inputs, trained, strict=True):
+            if given.shape[-1] != own.shape[-1]:
+                raise ValueError(
+                    f"The test inputs x have shape {tuple(given.shape)}, but the training inputs have "
+                    f"{own.shape[-1]} columns."
+                )
+            check_finite("x, the test inputs", given)
+        inputs = [x.to(torch.result_type(x, own)) for x, own in zip(inputs, trained, strict=True)]
+        batch = torch.broadcast_shapes(self.prior.batch_shape, *(x.shape[:-2] for x in trained))
+        try:
+            full = torch.broadcast_shapes(batch, *(x.shape[:-2] for x in inputs))
+        except RuntimeError:
+            raise Unsupported("the test inputs' batch shape does not broadcast with the model's") from None
+        if math.prod(full) == math.prod(batch):
+            rows = self._joined(model, trained, inputs, scope)
+        else:
+            rows = self._batched(model, trained, inputs, scope, batch)
+        check_finite("the kernel's test inputs", rows.x)
+        return rows._replace(x=copied(rows.x))
+
+    def _joined(self, model: ExactGP, trained: list[Tensor], inputs: list[Tensor], scope: Scope) -> PriorRows:
+        batch = torch.broadcast_shapes(*(x.shape[:-2] for x in (*trained, *inputs)))
+        pairs = zip(trained, inputs, strict=True)
+        both = [torch.cat([x.expand(*batch, -1, -1) for x in pair], dim=-2) for pair in pairs]
+        rows, size = _rows_of(_prior(model, both, scope, self.kwargs)), self._all_x.shape[-2]
+        if not (self._has_kernel_of(rows) and agree_to_rounding(self._all_x, rows.x[..., :size, :])):
+            raise Unsupported(_COUPLED)
+        return rows.cut(slice(size, None))
+
+    def _batched(
+        self, model: ExactGP, trained: list[Tensor], inputs: list[Tensor], scope: Scope, batch: torch.Size
+    ) -> PriorRows:
+        """Stock code would repeat the training rows for each batch of test points.
+
+        That is needless if the points get the same features on their own as when all follow those rows.
+        """
+        shape = torch.broadcast_shapes(*(x.shape[:-2] for x in (*trained, *inputs)))
+        inputs = [x.expand(*shape, -1, -1) for x in inputs]
+        try:
+            alone = _rows_of(_prior(model, inputs, scope, self.kwargs))
+            if not inputs[0].numel():
+                return alone
+            with torch.no_grad():
+                joined = self._joined(model, trained, [folded(x, batch) for x in inputs], scope)
+                pairs = zip(joined.tables(), alone.tables(), strict=True)
+                if self._has_kernel_of(alone) and all(
+                    agree_to_rounding(a, folded(b, batch)) for a, b in pairs
+                ):
+                    return alone
+        except (RuntimeError, IndexError) as error:
+            raise Unsupported(f"its `forward` fails on test points alone ({error})") from error
+        raise Unsupported(_COUPLED)
+
+    def _has_kernel_of(self, rows: PriorRows) -> bool:
+        return self.function.same_as(rows.function) and agree_to_rounding(
+            self.hyperparameters[..., None, :], rows.hyperparameters[..., None, :]
+        )
+
+
+def _flat_targets(targets: Tensor, prior: MultivariateNormal) -> Tensor:
+    event = prior.event_shape
+    if targets.shape[targets.dim() - len(event) :] != event:
+        raise ValueError(
+            f"y, the training targets (train_targets), has shape {tuple(targets.shape)}, but the training "
+            f"inputs call for (..., {', '.join(map(str, event))})."
+        )
+    if isinstance(prior, MultitaskMultivariateNormal) and not prior._interleaved:
+        raise Unsupported("its tasks are not interleaved")
+    return targets.flatten(-len(event))

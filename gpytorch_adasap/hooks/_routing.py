@@ -1,0 +1,130 @@
+"""Decides whether a model is ours to serve, and says so once when it is not."""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import gpytorch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ExactGP
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from torch import Tensor
+
+from .._active import suspended
+from .._checks import Structured, Unsupported
+from .._precision import TRANSFORM_REMEDY, guarded, is_transformed, uncompiled
+from ..context._dense_warnings import warn_of_stock
+from ..context._scope import Scope, current_scope
+from ..kernels._describe import describe, is_structured
+from ..operator import AdasapLinearOperator
+from ._problem import TrainingProblem
+from ._strategy import FantasyWarmStart, PredictionStrategy
+
+_REPLACEABLE = (type(None), PredictionStrategy, FantasyWarmStart, DefaultPredictionStrategy)
+POSTERIOR_FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_distribution")
+# Stock strategies of models that were turned down, and why, since finding out may cost a dense matrix.
+_declined: WeakKeyDictionary[DefaultPredictionStrategy, str] = WeakKeyDictionary()
+
+
+def serving_scope(size: int) -> Scope | None:
+    """The active context, if it serves matrices of this size."""
+    scope = current_scope()
+    return scope if scope is not None and size >= max(1, scope.options.min_size) else None
+
+
+def _check_structure(model: ExactGP) -> None:
+    if is_structured(model):
+        raise Structured("its kernel has a faster structure of its own")
+    if gpytorch.settings.lazily_evaluate_kernels.off():
+        raise Unsupported("`lazily_evaluate_kernels` is off. Leave it on")
+    if getattr(model.likelihood, "rank", 0):
+        raise Unsupported(
+            "its task noise is correlated. Use `MultitaskGaussianLikelihood(num_tasks, rank=0)`"
+        )
+
+
+def check_trainable(mll: MarginalLogLikelihood, prior: MultivariateNormal) -> None:
+    _check_structure(mll.model)
+    if isinstance(mll, gpytorch.mlls.LeaveOneOutPseudoLikelihood):
+        raise Unsupported("leave-one-out needs the whole inverse. Use `ExactMarginalLogLikelihood`")
+    if not isinstance(prior.lazy_covariance_matrix, AdasapLinearOperator):
+        describe(prior.lazy_covariance_matrix)
+
+
+def _check_predictable(model: ExactGP) -> None:
+    _check_structure(model)
+    if any(getattr(type(model), name) is not getattr(ExactGP, name) for name in POSTERIOR_FORMULA):
+        raise Unsupported(f"{type(model).__name__} has a posterior formula of its own")
+    for kernel in (module for module in model.modules() if isinstance(module, Kernel)):
+        if not type(kernel).prediction_strategy.__module__.startswith("gpytorch."):
+            raise Unsupported(f"{type(kernel).__name__} has a prediction strategy of its own")
+    if is_transformed():
+        raise Unsupported(f"torch.func and forward mode cannot see into adasap. {TRANSFORM_REMEDY}")
+    if gpytorch.settings.observation_nan_policy.value() == "fill":
+        raise Unsupported("the NaN policy is 'fill'. Use `observation_nan_policy('mask')`")
+
+
+@guarded
+def _up_to_date(
+    current: object, model: ExactGP, scope: Scope, kwargs: dict[str, object]
+) -> PredictionStrategy:
+    problem = TrainingProblem(model, scope, kwargs)
+    if isinstance(current, PredictionStrategy) and current.serves(problem, scope):
+        return current
+    return PredictionStrategy(model, problem, scope)
+
+
+def predict(
+    model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object], stock: Callable[[], MultivariateNormal]
+) -> MultivariateNormal:
+    """Our posterior, or else what `stock` returns."""
+    refusal = None
+    if (strategy := strategy_for(model, kwargs)) is not None:
+        try:
+            return strategy.predict(model, inputs)
+        except Unsupported as reason:
+            model.prediction_strategy, refusal = None, str(reason)
+            warn_of_stock(strategy.scope, training_size(model), reason)
+    with suspended():
+        prediction = stock()
+    if refusal is not None:
+        _declined[model.prediction_strategy] = refusal
+    return prediction
+
+
+@uncompiled
+def strategy_for(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrategy | None:
+    """Swap our strategy in and return it, or swap it out for stock code to make its own."""
+    current = model.prediction_strategy
+    if isinstance(current, FantasyWarmStart):
+        current.hand_to(model)
+    if isinstance(current, PredictionStrategy | FantasyWarmStart):
+        model.prediction_strategy = None
+    if current_scope() is None or type(current) not in _REPLACEABLE:
+        return None
+    size = training_size(model)
+    if (scope := serving_scope(size)) is None:
+        return None
+    try:
+        _check_predictable(model)
+    except Unsupported as reason:
+        warn_of_stock(scope, size, reason)
+        return None
+    try:
+        if isinstance(current, DefaultPredictionStrategy) and current in _declined:
+            raise Unsupported(_declined[current])
+        current = _up_to_date(current, model, scope, kwargs)
+    except Unsupported as reason:
+        if model.prediction_strategy is not None and not isinstance(reason, Structured):
+            _declined[model.prediction_strategy] = str(reason)
+        warn_of_stock(scope, size, reason)
+        return None
+    current.report_to(scope)
+    model.prediction_strategy = current
+    return current
+
+
+def training_size(model: ExactGP) -> int:
+    has_tasks = isinstance(model.likelihood, gpytorch.likelihoods.MultitaskGaussianLikelihood)
+    return model.train_inputs[0].shape[-2] * (model.likelihood.num_tasks if has_tasks else 1)

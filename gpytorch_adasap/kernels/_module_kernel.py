@@ -1,0 +1,132 @@
+"""A kernel that is known only through its `forward`."""
+
+import copy
+import threading
+from typing import Any
+
+import gpytorch
+import torch
+from linear_operator import to_dense
+from torch import Tensor
+from torch.func import functional_call
+
+from .._active import suspended
+from .._checks import Unsupported
+from .._copying import frozen_copy
+from ._function import KernelFunction
+
+# Both `functional_call` and GPyTorch's nested kernels swap shared state while they run.
+_evaluating = threading.RLock()
+_PAIRS = 128
+
+
+class _Forward(torch.nn.Module):
+    """Calls `kernel.forward`, since `kernel(...)` would cut to `active_dims` a second time."""
+
+    def __init__(self, kernel: Any, params: dict[str, Any]) -> None:
+        super().__init__()
+        self.kernel, self.params = kernel, params
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        return to_dense(self.kernel.forward(a, b, **self.params))
+
+
+def _plain_tensors(module: torch.nn.Module) -> dict[str, Tensor]:
+    """Floating-point tensors that are attributes but not parameters, such as a scale made by a network."""
+    return {
+        f"{prefix}.{name}": value
+        for prefix, owner in module.named_modules()
+        for name, value in vars(owner).items()
+        if isinstance(value, Tensor) and value.is_floating_point()
+    }
+
+
+def _constants(module: _Forward) -> dict[str, Any]:
+    """Buffers, keywords and simple attributes: what shapes a kernel without being a hyperparameter."""
+    found = {**module.params, **dict(module.named_buffers())}
+    for prefix, owner in module.named_modules():
+        found[prefix] = type(owner)
+        found |= {f"{prefix}.{name}": value for name, value in vars(owner).items()}
+    simple = (bool, int, float, str, type, Tensor)
+    varying = _plain_tensors(module)
+    return {key: value for key, value in found.items() if isinstance(value, simple) and key not in varying}
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        alike = (a.shape, a.dtype, a.device) == (b.shape, b.dtype, b.device)
+        return alike and torch.allclose(a, b, rtol=0, atol=0, equal_nan=True)
+    return type(a) is type(b) and repr(a) == repr(b)
+
+
+class ModuleKernel(KernelFunction):
+    """Its hyperparameters are the module's flattened tensors, a scale, and the index of a batch member."""
+
+    rounds_cleanly = False
+
+    def __init__(self, name: str, module: _Forward, tensors: dict[str, Tensor], x: Tensor) -> None:
+        self.name, self.scale_slots = name, [-2]
+        self._shapes = {key: tensor.shape for key, tensor in tensors.items()}
+        self._module = frozen_copy(module, "its kernel")
+        self._placed: dict[tuple[torch.device, torch.dtype], _Forward] = {}
+        # A kernel may have batched parameters that its `batch_shape` does not declare.
+        few = x.detach()[(0,) * (x.dim() - 2)][:2].double() if x.numel() else x.new_zeros(0, x.shape[-1])
+        try:
+            with torch.no_grad():
+                shape = self._matrices({key: t.to(few) for key, t in tensors.items()}, few, few).shape[:-2]
+        except (RuntimeError, IndexError) as error:
+            raise Unsupported(f"{name} fails on float64 inputs without a batch ({error})") from error
+        self.batch_shape = torch.broadcast_shapes(shape, module.kernel.batch_shape)
+
+    def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+        return x.double(), hyperparameters.double()
+
+    def evaluate(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        *values, scale, element = coefficients.split(
+            [*(shape.numel() for shape in self._shapes.values()), 1, 1]
+        )
+        pairs = zip(self._shapes.items(), values, strict=True)
+        matrices = self._matrices({key: value.view(shape) for (key, shape), value in pairs}, a, b)
+        if matrices.dim() > 2:
+            matrices = matrices.expand(*self.batch_shape, -1, -1).flatten(0, -3)[element.detach().long()][0]
+        return scale * matrices
+
+    def _matrices(self, tensors: dict[str, Tensor], a: Tensor, b: Tensor) -> Tensor:
+        # Copies, since a kernel may change its own weights, as `Embedding(max_norm=...)` does.
+        tensors = {key: tensor.clone() for key, tensor in tensors.items()}
+        # GPyTorch's checks of batch shapes expect the model's batched inputs, where ours are one member's.
+        with _evaluating, suspended(), gpytorch.settings.debug(False):
+            if (a.device, a.dtype) not in self._placed:
+                self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device, a.dtype)
+            return functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
+
+    def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        # Through small tiles, since not every kernel honours `diag`.
+        tiles = zip(a.split(_PAIRS), b.split(_PAIRS), strict=True)
+        return torch.cat([self.evaluate(coefficients, u, v).diagonal().clone() for u, v in tiles])
+
+    def same_as(self, other: KernelFunction) -> bool:
+        if not isinstance(other, ModuleKernel) or self._shapes != other._shapes:
+            return False
+        ours, theirs = _constants(self._module), _constants(other._module)
+        return ours.keys() == theirs.keys() and all(_equal(ours[key], theirs[key]) for key in ours)
+
+    def geometry(self, points: Tensor) -> Tensor:
+        kernel = self._module.kernel
+        lengthscale = getattr(getattr(kernel, "base_kernel", kernel), "lengthscale", None)
+        if isinstance(lengthscale, Tensor) and lengthscale.shape[-1] == points.shape[1]:
+            return points / lengthscale.detach().reshape(-1, points.shape[1])[0].to(points)
+        return points
+
+
+def wrap_module(
+    name: str, kernel: Any, params: dict[str, Any], x: Tensor
+) -> tuple[ModuleKernel, list[Tensor]]:
+    if any(isinstance(value, Tensor) for value in params.values()):
+        raise Unsupported("its kernel takes tensors as keyword arguments, which cannot be cut into tiles")
+    module = _Forward(kernel, params)
+    tensors = {**dict(module.named_parameters()), **_plain_tensors(module)}
+    function = ModuleKernel(name, module, tensors, x)
+    elements = torch.arange(function.batch_shape.numel(), dtype=x.dtype, device=x.device)
+    values = [tensor.flatten() for tensor in tensors.values()]
+    return function, [*values, x.new_ones(1), elements.view(*function.batch_shape, 1)]

@@ -1,0 +1,135 @@
+"""Tall matrices whose rows stay on their shards."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ._shards import Shards
+
+TILE = 64  # Consecutive rows that go to one shard. It is also the leaf size of the tree that orders them.
+
+
+class LocatedRows(NamedTuple):
+    """Where some rows live: for each local shard, their places among the rows and in the shard."""
+
+    rows: ndarray
+    places: list[Tensor | slice]
+    offsets: list[Tensor]
+
+
+class Placement:
+    """Deals tiles of rows to the shards in turn, which keeps their work even when far tiles are skipped."""
+
+    def __init__(self, order: ndarray, shards: Shards) -> None:
+        self.shards, self.size = shards, len(order)
+        self._position = np.empty_like(order)
+        self._position[order] = np.arange(len(order))
+        shard = np.arange(len(order)) // TILE % shards.count
+        self.rows = [torch.from_numpy(order[shard == own]) for own in shards.local]
+
+    def locate(self, rows: ndarray) -> LocatedRows:
+        shards = self.shards
+        tile, lane = np.divmod(self._position[rows], TILE)
+        turn, shard = np.divmod(tile, shards.count)
+        located = LocatedRows(rows, [], [])
+        for own, device in zip(shards.local, shards.devices, strict=True):
+            places = np.flatnonzero(shard == own)
+            located.places.append(
+                slice(None) if shards.count == 1 else torch.from_numpy(places).to(shards.main_device)
+            )
+            located.offsets.append(torch.from_numpy((turn * TILE + lane)[places]).to(device))
+        return located
+
+    def scatter(self, whole: Tensor) -> "Columns":
+        pairs = zip(self.rows, self.shards.devices, strict=True)
+        parts = [whole[rows].to(device, torch.float64).T.contiguous() for rows, device in pairs]
+        return Columns(self, parts)
+
+
+class Columns:
+    """An n × k float64 matrix. Each part is one shard's rows, transposed."""
+
+    def __init__(self, placement: Placement, parts: list[Tensor]) -> None:
+        self.placement, self.parts, self._shards = placement, parts, placement.shards
+
+    @property
+    def width(self) -> int:
+        return len(self.parts[0])
+
+    def clone(self) -> "Columns":
+        return Columns(self.placement, [part.clone() for part in self.parts])
+
+    def zeros_like(self) -> "Columns":
+        return Columns(self.placement, [torch.zeros_like(part) for part in self.parts])
+
+    def stored(self, dtype: torch.dtype) -> "Columns":
+        """A copy that may take less memory, and is only good for adding to others."""
+        return Columns(self.placement, [part.to(dtype, copy=True) for part in self.parts])
+
+    def rounded(self, dtype: torch.dtype) -> "Columns":
+        return Columns(self.placement, [part.to(dtype).double() for part in self.parts])
+
+    def select(self, columns: ndarray) -> "Columns":
+        return Columns(self.placement, [part[torch.from_numpy(columns)] for part in self.parts])
+
+    def assign(self, columns: ndarray, source: "Columns", source_columns: ndarray) -> None:
+        for part, other in zip(self.parts, source.parts, strict=True):
+            for column, source_column in zip(columns.tolist(), source_columns.tolist(), strict=True):
+                part[column] = other[source_column]
+
+    def add_(self, other: "Columns", factor: float | Tensor = 1.0) -> "Columns":
+        """Add a multiple of `other`, with one factor for all columns or one for each."""
+        for part, addend in zip(self.parts, other.parts, strict=True):
+            if isinstance(factor, Tensor):
+                part.addcmul_(addend, factor.to(part.device)[:, None])
+            else:
+                part.add_(addend, alpha=factor)
+        return self
+
+    def mul_(self, factor: float | Tensor) -> "Columns":
+        for part in self.parts:
+            part.mul_(factor.to(part.device)[:, None] if isinstance(factor, Tensor) else factor)
+        return self
+
+    def dot(self, other: "Columns") -> Tensor:
+        """The inner product of each pair of columns, the same on every rank."""
+        pairs = zip(self.parts, other.parts, strict=True)
+        sums = [torch.stack([u.dot(v) for u, v in zip(*pair, strict=True)]) for pair in pairs]
+        return self._shards.all_reduce(
+            torch.stack([part.to(self._shards.main_device) for part in sums]).sum(0)
+        )
+
+    def norms(self) -> ndarray:
+        return self.dot(self).sqrt().cpu().numpy()
+
+    def largest_rows(self, count: int) -> ndarray:
+        """Up to `count` rows of each shard that hold its largest entries, the same on every rank."""
+        shards = self._shards
+        table = torch.zeros(shards.count, count, dtype=torch.int64, device="cpu")
+        for shard, part, rows in zip(shards.local, self.parts, self.placement.rows, strict=True):
+            largest = rows[part.abs().amax(0).topk(min(count, len(rows))).indices.cpu()]
+            table[shard, : len(largest)] = largest
+        return np.unique(shards.all_reduce(table).numpy())
+
+    def take(self, located: LocatedRows) -> Tensor:
+        """Some rows, on the home device of every rank."""
+        out = torch.zeros(len(located.rows), self.width, dtype=torch.float64, device=self._shards.main_device)
+        for part, places, offsets in zip(self.parts, located.places, located.offsets, strict=True):
+            out[places] = part.index_select(1, offsets).T.to(out.device)
+        return self._shards.all_reduce(out)
+
+    def add_at(self, located: LocatedRows, values: Tensor) -> None:
+        for part, places, offsets in zip(self.parts, located.places, located.offsets, strict=True):
+            part.index_add_(1, offsets, values[places].T.to(part.device))
+
+    def collect(self, device: torch.device) -> Tensor:
+        """The whole matrix, on every rank."""
+        out = torch.zeros(self.placement.size, self.width, dtype=torch.float64, device=device)
+        for part, rows in zip(self.parts, self.placement.rows, strict=True):
+            out[rows] = part.T.to(device)
+        for chunk in out.split(1 << 20) if self._shards.num_ranks > 1 else ():
+            chunk.copy_(self._shards.all_reduce(chunk))
+        return out

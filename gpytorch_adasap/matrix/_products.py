@@ -1,0 +1,161 @@
+"""Differentiable products with K(a, b), spread over a team."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._autograd import Gradients, backward_pass, pull_back
+from .._precision import guarded
+from ..backends._choice import choose_backend
+from ..backends._protocol import Backend
+from ..kernels._function import KernelFunction
+from ._columns import TILE
+from ._kdtree import KdTree
+from ._matrix import STREAMED_ROWS, below_rounding
+from ._shards import Shards
+
+_WORTH_ORDERING = 1 << 12  # Sources from which skipped tiles repay the sorting of the targets.
+_TORCH_ROWS, _TORCH_ENTRIES = 512, 1 << 18  # Of a tile whose gradient will be differentiated.
+
+
+# Takes a back end, a tile's two sets of points, its rows and columns in K(a, b), and the negligible size.
+_TileWork = Callable[[Backend, Tensor, Tensor, Tensor, slice, float], tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class KernelProducts:
+    """Results are float64, on the device of the points. `dtype` is the arithmetic's."""
+
+    function: KernelFunction
+    shards: Shards
+    dtype: torch.dtype
+
+    @guarded
+    def multiply(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        """K(a, b) @ rhs."""
+        return _Multiply.apply(self, coefficients, a, b, rhs)
+
+    def symmetric_gradient(
+        self, coefficients: Tensor, a: Tensor, left: Tensor, right: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients of sum(left * (K(a, a) @ right)) in `a` and the coefficients.
+
+        left @ right.T must be symmetric.
+        """
+        in_a, in_coefficients = self._gradient(coefficients, a, a, left, right)
+        return 2 * in_a, in_coefficients
+
+    def _spread(
+        self, coefficients: Tensor, a: Tensor, b: Tensor, width: int, work: _TileWork
+    ) -> tuple[Tensor, Tensor]:
+        """Sum `work` over tiles of K(a, b). It returns `width` values a row of `a`, and a gradient."""
+        shards = self.shards
+        out, gradient = a.new_zeros(len(a), width), torch.zeros_like(coefficients)
+        if not (len(a) and len(b) and width):
+            return out, gradient
+        sample = b[:: max(1, len(b) // 16)]
+        scale = float(self.function.paired(coefficients, sample, sample).abs().max())
+        negligible = below_rounding(scale, self.dtype)
+        backends = [
+            choose_backend(self.function, coefficients, d, shards.devices.count(d)) for d in shards.devices
+        ]
+        order = torch.arange(len(a), device="cpu")
+        if len(a) > TILE and len(b) >= _WORTH_ORDERING and backends[0].can_skip(b, negligible):
+            order = torch.from_numpy(KdTree.build(a.detach().cpu().numpy(), TILE).order)
+
+        def shard_work(index: int) -> list[tuple[Tensor, Tensor, Tensor]]:
+            # The longer side is split among the shards, and both visit a device in chunks.
+            own, device = shards.local[index], shards.devices[index]
+            rows, first, stop = order, len(b) * own // shards.count, len(b) * (own + 1) // shards.count
+            if len(a) >= len(b):
+                rows, first, stop = order.tensor_split(shards.count)[own], 0, len(b)
+            results = []
+            for chunk in rows.split(STREAMED_ROWS) if len(rows) else ():
+                values, partial = a.new_zeros(len(chunk), width), torch.zeros_like(gradient)
+                for start in range(first, stop, STREAMED_ROWS):
+                    columns = slice(start, min(stop, start + STREAMED_ROWS))
+                    tile = a[chunk].to(device), b[columns].to(device)
+                    parts = work(backends[index], *tile, chunk, columns, negligible)
+                    values += parts[0].to(a.device)
+                    partial += parts[1].to(partial.device)
+                results.append((chunk, values, partial))
+            return results
+
+        for results in shards.on_each_device(shard_work):
+            for chunk, values, partial in results:
+                out.index_add_(0, chunk.to(out.device), values)
+                gradient += partial
+        return shards.all_reduce(out), shards.all_reduce(gradient)
+
+    def _product(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        def work(
+            backend: Backend, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float
+        ) -> tuple[Tensor, Tensor]:
+            out = u.new_zeros(rhs.shape[1], len(u))
+            backend.multiplier(u, self.dtype)(out, v, rhs[columns].to(u.device), negligible)
+            return out.T, out.new_zeros(())
+
+        return self._spread(coefficients, a, b, rhs.shape[1], work)[0]
+
+    def _gradient(
+        self, coefficients: Tensor, a: Tensor, b: Tensor, left: Tensor, right: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        def work(
+            backend: Backend, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float
+        ) -> tuple[Tensor, Tensor]:
+            vectors = left[rows].to(u.device), right[columns].to(u.device)
+            return backend.gradient(u, v, *vectors, self.dtype, negligible)
+
+        return self._spread(coefficients, a, b, a.shape[1], work)
+
+    def _differentiable_gradients(
+        self, cotangent: Tensor, tensors: tuple[Tensor, ...], needed: tuple[bool, ...]
+    ) -> Gradients:
+        """Those of `multiply` in its four arguments, a tile at a time in plain torch."""
+
+        def tile(coefficients: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
+            return self.function.evaluate(coefficients, u, v) @ weights.double()
+
+        coefficients, a, b, rhs = tensors
+        width = _TORCH_ENTRIES // max(1, min(len(a), _TORCH_ROWS))
+        pieces = [[coefficients], a.split(_TORCH_ROWS), b.split(width), rhs.split(width)]
+        totals = [[torch.zeros_like(piece) for piece in own] for own in pieces]
+        for row, part in enumerate(cotangent.split(_TORCH_ROWS)):
+            for column in range(len(pieces[2])):
+                places = (0, row, column, column)
+                arguments = [own[place] for own, place in zip(pieces, places, strict=True)]
+                gradients = pull_back(tile, part, arguments, needed)
+                for total, place, gradient in zip(totals, places, gradients, strict=True):
+                    if gradient is not None:
+                        total[place] = total[place] + gradient
+        return tuple(torch.cat(own) if wanted else None for own, wanted in zip(totals, needed, strict=True))
+
+
+class _Multiply(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, products: KernelProducts, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor
+    ) -> Tensor:
+        ctx.products = products
+        ctx.save_for_backward(coefficients, a, b, rhs)
+        return products._product(coefficients, a, b, rhs)
+
+    @staticmethod
+    @backward_pass
+    def backward(ctx: Any, cotangent: Tensor) -> Gradients:
+        products, tensors = ctx.products, ctx.saved_tensors
+        if torch.is_grad_enabled():  # The caller wants to differentiate again.
+            return None, *products._differentiable_gradients(cotangent, tensors, ctx.needs_input_grad[1:])
+        coefficients, a, b, rhs = tensors
+        _, needs_coefficients, needs_a, needs_b, needs_rhs = ctx.needs_input_grad
+        in_a = in_b = in_coefficients = in_rhs = None
+        if needs_a or needs_coefficients:
+            in_a, in_coefficients = products._gradient(coefficients, a, b, cotangent, rhs)
+        if needs_b:
+            in_b, _ = products._gradient(coefficients, b, a, rhs, cotangent)
+        if needs_rhs:
+            in_rhs = products._product(coefficients, b, a, cotangent).to(rhs.dtype)
+        return None, in_coefficients, in_a, in_b, in_rhs

@@ -1,0 +1,71 @@
+"""Patches of `MultivariateNormal`, for distributions whose covariance holds an operator of ours."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import operators as ops
+from torch import Tensor
+
+from .._checks import NAN_REMEDY, check_finite
+from .._patching import Patch
+from .._precision import guarded
+from ..posterior._sampling import dense_root, fresh_samples
+from ..posterior._structure import holds_ours, posterior_of
+from ..system._noisy_operator import KernelPlusNoise
+
+
+def _log_prob(original: Callable[..., Tensor], self: MultivariateNormal, value: Tensor) -> Tensor:
+    """It takes a dense Cholesky factor under BoTorch's settings, and hides our operator behind a NaN mask."""
+    covariance = getattr(self, "_covar", None)
+    if isinstance(covariance, ops.MaskedLinearOperator) and isinstance(covariance.base, KernelPlusNoise):
+        covariance = covariance.base._principal(covariance.row_mask)
+    if isinstance(covariance, KernelPlusNoise):
+        if value.shape[-1:] != self.loc.shape[-1:]:
+            raise ValueError(f"The targets have shape {tuple(value.shape)}, for {self.loc.shape[-1]} inputs.")
+        if covariance._kernel.scope.options.process_group is None:  # Ranks first compare theirs, then check.
+            check_finite("y, the training targets (train_targets)", value, NAN_REMEDY)
+        quadratic, logdet = covariance.inv_quad_logdet((value - self.loc).unsqueeze(-1), logdet=True)
+        return -0.5 * (quadratic + logdet + value.shape[-1] * math.log(2 * math.pi))
+    if holds_ours(covariance):  # Iterating on a posterior covariance would make a solve a step.
+        return _factorised(self).log_prob(value.double()).to(self.loc.dtype)
+    return original(self, value)
+
+
+@guarded
+def _factorised(distribution: MultivariateNormal) -> torch.distributions.MultivariateNormal:
+    mean, root = distribution.loc.double(), dense_root(distribution.lazy_covariance_matrix)
+    return torch.distributions.MultivariateNormal(mean, scale_tril=root, validate_args=False)
+
+
+def exact_divergence(original: Callable[..., Tensor], p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
+    """It would subtract two estimated log-determinants."""
+    if any(holds_ours(getattr(distribution, "_covar", None)) for distribution in (p, q)):
+        return torch.distributions.kl_divergence(_factorised(p), _factorised(q)).to(p.loc.dtype)
+    return original(p, q)
+
+
+def _rsample(
+    original: Callable[..., Tensor],
+    self: MultivariateNormal,
+    sample_shape: Sequence[int] = (),
+    base_samples: Tensor | None = None,
+) -> Tensor:
+    """It factorises the test covariance. No subclass would last, as distributions get rebuilt."""
+    sample_shape = torch.Size(sample_shape)
+    if posterior_of(self) is None:
+        return original(self, sample_shape, base_samples)
+    if base_samples is not None:  # One base sample a point calls for a root of the exact covariance.
+        root = ops.CholLinearOperator(ops.TriangularLinearOperator(guarded(dense_root)(self._covar)))
+        precise = MultivariateNormal(self.loc.double(), root)
+        return original(precise, sample_shape, base_samples.double()).to(self.loc.dtype)
+    covariance = self._covar.expand(*self.batch_shape, *self._covar.shape[-2:])
+    samples = self.loc + fresh_samples(covariance, sample_shape.numel())
+    return samples.reshape(*sample_shape, *covariance.shape[:-1])
+
+
+DISTRIBUTION_PATCHES: list[Patch] = [
+    (MultivariateNormal, "log_prob", _log_prob),
+    (MultivariateNormal, "rsample", _rsample),
+]

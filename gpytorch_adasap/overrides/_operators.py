@@ -1,0 +1,97 @@
+"""Patches of what every linear operator inherits. They act on operators that hold one of ours.
+
+Above 800 rows, stock methods run Lanczos or conjugate gradients for a fixed effort, and return whatever they
+reach. Each is served here, or sent by an exact dense route, where forming the matrix warns if it is large.
+"""
+
+from collections.abc import Callable
+
+from linear_operator import LinearOperator
+from linear_operator.operators import CholLinearOperator, DenseLinearOperator
+from linear_operator.utils.broadcasting import _matmul_broadcast_shape
+from torch import Tensor
+
+from .._patching import Hook, Patch
+from .._precision import guarded
+from ..context._dense_warnings import warn_of_dense
+from ..posterior._sampling import fresh_samples
+from ..posterior._structure import holds_ours, parts_in
+from ._inverse_root import InverseRoot
+
+
+def _for_ours(replacement: Hook) -> Hook:
+    replacement = guarded(replacement)
+
+    def hook(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
+        if holds_ours(self):
+            return replacement(original, self, *args, **kwargs)
+        return original(self, *args, **kwargs)
+
+    return hook
+
+
+def _by_cholesky(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
+    return getattr(CholLinearOperator(self.cholesky()), original.__name__)(*args, **kwargs)
+
+
+def _on_dense(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
+    return getattr(DenseLinearOperator(self.to_dense()), original.__name__)(*args, **kwargs)
+
+
+def _root_method(original: Callable, self: LinearOperator) -> str:
+    return "cholesky"
+
+
+def _diagonalization(
+    original: Callable, self: LinearOperator, method: str | None = None
+) -> tuple[Tensor, LinearOperator]:
+    return original(self, method=method or "symeig")
+
+
+def _matmul(
+    original: Callable, self: LinearOperator, other: Tensor | LinearOperator
+) -> Tensor | LinearOperator:
+    """Ordinary autograd gives second derivatives, and sees a posterior's hyperparameters."""
+    if not isinstance(other, Tensor):
+        return original(self, other)
+    _matmul_broadcast_shape(self.shape, other.shape)
+    return self._matmul(other[:, None])[..., 0] if other.dim() == 1 else self._matmul(other)
+
+
+def _elementwise(original: Callable, self: LinearOperator, other: LinearOperator) -> LinearOperator:
+    """It multiplies low-rank roots."""
+    if holds_ours(self) or holds_ours(other):
+        return DenseLinearOperator(self.to_dense() * other.to_dense())
+    return original(self, other)
+
+
+def _add_low_rank(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
+    warn_of_dense(next(parts_in(self)).scope, self.matrix_shape, "low-rank term")
+    return original(self, *args, **kwargs)
+
+
+def _sqrt_inv_matmul(
+    original: Callable, self: LinearOperator, rhs: Tensor, lhs: Tensor | None = None
+) -> Tensor | tuple[Tensor, Tensor]:
+    root = InverseRoot.apply(self.to_dense().double())
+    left = root if lhs is None else lhs.double() @ root
+    product = (left @ rhs.double()).to(self.dtype)
+    return product if lhs is None else (product, left.square().sum(-1).to(self.dtype))
+
+
+def _samples(original: Callable, self: LinearOperator, num_samples: int) -> Tensor:
+    """Stock code draws from a root of rank 100, which leaves out most of the variance."""
+    return fresh_samples(self, num_samples).contiguous() if holds_ours(self) else original(self, num_samples)
+
+
+OPERATOR_PATCHES: list[Patch] = [
+    *((LinearOperator, name, _for_ours(_by_cholesky)) for name in ("solve", "inv_quad", "inv_quad_logdet")),
+    (LinearOperator, "_prod_batch", _for_ours(_on_dense)),
+    (LinearOperator, "_choose_root_method", _for_ours(_root_method)),
+    (LinearOperator, "diagonalization", _for_ours(_diagonalization)),
+    (LinearOperator, "matmul", _for_ours(_matmul)),
+    (LinearOperator, "add_low_rank", _for_ours(_add_low_rank)),
+    (LinearOperator, "sqrt_inv_matmul", _for_ours(_sqrt_inv_matmul)),
+    (LinearOperator, "_mul_matrix", _elementwise),
+    (LinearOperator, "zero_mean_mvn_samples", _samples),
+]

@@ -1,0 +1,102 @@
+"""The posterior of a whole batch: each batch element is served by the posterior of one distinct system."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..context._scope import Scope
+from ..kernels._function import KernelFunction
+from ..system._batch import build_systems, by_key, indices, map_columns, pick_columns
+from ..system._gradients import with_gradient
+from ._covariance import PosteriorCovariance
+from ._posterior import SystemPosterior
+from ._warm_start import SavedSolves
+
+
+class TrainingData(NamedTuple):
+    """A model's training rows as plain tensors, with a row for each task of each input."""
+
+    function: KernelFunction
+    x: Tensor
+    hyperparameters: Tensor
+    noise: Tensor
+    targets: Tensor  # Less the prior mean. Their batch may be larger than the matrix's.
+    magnitudes: (
+        Tensor  # Of the targets or the prior mean, whichever is larger. Rounding is relative to these.
+    )
+
+
+class BatchPosterior:
+    """Batch elements that differ only in their targets share a system, and are columns of one solve."""
+
+    def __init__(
+        self, data: TrainingData, scope: Scope, earlier: Sequence[SavedSolves | None], attached: bool
+    ) -> None:
+        """`earlier` solves may warm-start ours. If `attached`, results have gradients in all of the data."""
+        self._data, self._attached = data, attached
+        x, hyperparameters = data.x, data.hyperparameters
+        with torch.inference_mode(False), torch.set_grad_enabled(attached):
+            self._shape, systems = build_systems(data.function, x, hyperparameters, data.noise, scope)
+            self.parts = tuple(
+                SystemPosterior(system, x[index], hyperparameters[index], earlier[number % len(earlier)])
+                for number, (index, system) in enumerate(zip(indices(self._shape), systems, strict=True))
+            )
+        self.batch_shape = torch.broadcast_shapes(x.shape[:-2], data.targets.shape[:-1])
+
+    def solves(self) -> list[SavedSolves]:
+        return [part.solved for part in self.parts]
+
+    def reuse_solves(self, other: "BatchPosterior") -> None:
+        """Take the solves of a posterior of the same data, if it has the same distinct systems."""
+        if other._shape == self._shape:
+            other.mean_weights()
+            for ours, theirs in zip(self.parts, other.parts, strict=True):
+                ours.solved, ours.mean_products = theirs.solved, theirs.mean_products
+
+    def system_indices(self) -> Tensor:
+        """For each batch element, the index of its system, in a shape that broadcasts."""
+        return torch.arange(math.prod(self._shape), device=self._data.x.device).view(self._shape)
+
+    def mean_weights(self) -> list[Tensor]:
+        """For each system, a column for each batch element that it serves."""
+        weights = []
+
+        def work(number: int, targets: Tensor, magnitudes: Tensor) -> Tensor:
+            part = self.parts[number]
+            solved = part.mean_weights(targets, magnitudes)
+            weights.append(with_gradient(part.system, targets, solved) if self._attached else solved)
+            return targets
+
+        tensors = (self._data.targets, self._data.magnitudes)
+        map_columns(self._shape, work, *(t.expand(*self.batch_shape, -1)[..., None] for t in tensors))
+        return weights
+
+    def mean_update(self, x: Tensor, hyperparameters: Tensor) -> Tensor:
+        """What the data adds to the prior mean, K(x, X) (K + D)⁻¹ (y − m(X)), as float64 (*batch, t)."""
+        weights, batch = self.mean_weights(), torch.broadcast_shapes(x.shape[:-2], self._shape)
+
+        def work(number: int, points: Tensor, own: Tensor) -> Tensor:
+            part = self.parts[number]
+            system = part.system
+            test, coefficients = system.function.embed(points.flatten(0, 1), own[0], system.origin)
+            train = system.points
+            # As in stock code, the hyperparameters' gradient passes through the cross-covariance alone.
+            if own.requires_grad and not self._attached:
+                train = system.function.embed(part.solved.x, own[0], system.origin)[0]
+            product = part.mean_products.multiply(coefficients, test, train, weights[number])
+            return product.unflatten(0, points.shape[:2])
+
+        system_indices = self.system_indices().expand(batch)
+        table = by_key(system_indices, work, x.expand(*batch, -1, -1), hyperparameters.expand(*batch, -1))
+        # Each batch element of the model reads its own column among those of its system.
+        padded = (1,) * (len(self.batch_shape) - len(self._shape)) + self._shape
+        spanned = [size if own == 1 else 1 for size, own in zip(self.batch_shape, padded, strict=True)]
+        return pick_columns(table, torch.arange(math.prod(spanned), device=x.device).view(spanned))
+
+    def covariance(self, x: Tensor) -> PosteriorCovariance:
+        """The lazy covariance at inputs that have the full batch shape."""
+        system_indices = self.system_indices().expand(x.shape[:-2])[..., None, None]
+        return PosteriorCovariance(x, system_indices, posteriors=self.parts)

@@ -1,0 +1,45 @@
+"""Block sizes and pivot counts, from the problem alone, so that a seed fixes the result."""
+
+import numpy as np
+import torch
+
+from ...matrix._matrix import KernelMatrix
+from ._blocks import BlockPlan
+
+_LARGEST = 2048
+_SHARE = 8  # No block starts above 1 / 8 of the rows.
+_SKIPPED = 1e-11  # About where a pass cuts the kernel off.
+
+
+def automatic_sizes(
+    matrix: KernelMatrix, rng: np.random.Generator, all_kept: bool = False
+) -> tuple[int, int]:
+    """The block size and the number of pivots. Blocks stay small if their factors will be `all_kept`."""
+    size, on_cpu = matrix.size, matrix.shards.main_device.type == "cpu"
+    # A GPU needs more work a step to hide its launches.
+    block_size = max(1, min(512 if on_cpu else _LARGEST, size // _SHARE))
+    pivots = min(max(512, size // 64), 1024, size // _SHARE)
+    if size <= _SHARE * 512:
+        return block_size, pivots
+    rows, columns = np.split(rng.choice(size, 1280, replace=False), [256])
+    correlations = matrix.block(rows, columns, torch.float64).abs() / (matrix.scale or 1.0)
+    neighbours = matrix.shards.from_first_rank(int(min(1.0, float(correlations.mean())) * size))
+    if neighbours * pivots > 4 * size:
+        return block_size, pivots
+    # A typical point is far from all pivots, so they would carry nothing. Leaves need only span neighbours.
+    if not on_cpu:
+        return block_size, 0
+    if all_kept:
+        return (256 if neighbours < 512 else block_size), 0
+    # Larger leaves save passes. A row costs b² / 3 flops to factorise, and some 40 for each unskipped entry.
+    unskipped = float((correlations > _SKIPPED).double().mean()) * size if matrix.can_skip else size
+    affordable = matrix.shards.from_first_rank(int(6 * unskipped**0.5) // 128 * 128)
+    return min(max(block_size, affordable), 2 * block_size, size // _SHARE), 0
+
+
+def enlarged(matrix: KernelMatrix, plan: BlockPlan, rng: np.random.Generator) -> BlockPlan | None:
+    limit = min(_LARGEST, max(matrix.size // 4, min(512, matrix.size // 2)))
+    block_size, pivots = min(limit, 2 * plan.block_size), min(limit, max(512, 2 * len(plan.pivots)))
+    if block_size <= plan.block_size and pivots <= len(plan.pivots):
+        return None
+    return BlockPlan.draw(matrix.size, max(block_size, plan.block_size), pivots, rng)

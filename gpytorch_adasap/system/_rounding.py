@@ -1,0 +1,86 @@
+"""Whether float32 and random features are fine enough for a posterior far narrower than its prior."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels._features import DECADES, ROUGH_DECADES
+from ..kernels._formula import MATERN12, profiles
+from ..kernels._formula_kernel import FormulaKernel
+from ..matrix._products import KernelProducts
+from ..report import ConvergenceWarning
+from ._system import System
+
+_EPSILON = torch.finfo(torch.float32).eps
+_SPREAD_ROWS, _PRECISE_ROWS, _COLUMNS = 24, 8, 8
+_ROWS_AT_ONCE = 1 << 15
+# In lower bounds on the posterior's standard deviation.
+_PRODUCT_ERROR, _DRAW_ERROR, _LARGEST_STEP = 0.05, 0.2, 0.25
+_NARROW = 1e-3  # Such a bound, as a share of the prior's, at which a shallow spectrum starts to show.
+
+
+class PrecisionChoice:
+    """Judges at a few training rows, the most precise among them."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        spread = np.linspace(0, system.size - 1, _SPREAD_ROWS).astype(np.int64)
+        precise = system.matrix.noise.topk(min(system.size, _PRECISE_ROWS), largest=False).indices
+        self._rows = np.union1d(spread, precise.cpu().numpy())
+
+    @cached_property
+    def _deviations(self) -> Tensor:
+        """The posterior would be this narrow if the value at a row were the only unknown."""
+        matrix = self._system.matrix
+        prior = matrix.block(self._rows, self._rows, torch.float64).diagonal().clamp(min=1e-100)
+        precision = 1 / prior
+        for rows in np.array_split(np.arange(matrix.size), -(-matrix.size // _ROWS_AT_ONCE)):
+            slopes = matrix.block(self._rows, rows, torch.float64).div_(prior[:, None])
+            precision += slopes.square_() @ (1 / matrix.noise_at(rows).clamp(min=1e-100))
+        # A row with no prior variance has nothing to round.
+        return precision.rsqrt().where(prior > 1e-100, torch.inf).to(matrix.points.device)
+
+    def products_for(self, weights: Tensor) -> KernelProducts:
+        """The quickest products with these weights that are accurate enough."""
+        system, matrix = self._system, self._system.matrix
+        quick, exact = system.products(collective=False), system.products(False, torch.float64)
+        if quick.dtype == torch.float64:
+            return exact
+        tensors = matrix.coefficients, matrix.points[self._rows], matrix.points, weights[:, :_COLUMNS]
+        errors = (quick.multiply(*tensors) - exact.multiply(*tensors)) / self._deviations[:, None]
+        return quick if errors.square().mean().sqrt() < _PRODUCT_ERROR else exact
+
+    @cached_property
+    def rough_decades(self) -> int:
+        """How much of a Matérn-1/2 spectrum's tail the draws need. More makes them steeper."""
+        system = self._system
+        assert isinstance(system.function, FormulaKernel)
+        if MATERN12 not in profiles(system.function.formula):
+            return ROUGH_DECADES
+        is_narrow = self._deviations.min() < _NARROW * system.matrix.scale**0.5
+        return DECADES if system.shards.from_first_rank(int(is_narrow)) else ROUGH_DECADES
+
+    def draws_dtype(self) -> torch.dtype:
+        """A random feature's error is that of its phase, which grows with the distance that it covers."""
+        matrix = self._system.matrix
+        if self._system.dtype == torch.float32 and self.rough_decades == ROUGH_DECADES:
+            reach = 4 + (matrix.points.amax(0) - matrix.points.amin(0)).max()
+            if _EPSILON * reach * matrix.scale**0.5 < _DRAW_ERROR * self._deviations.min():
+                return torch.float32
+        return torch.float64
+
+    def check_predictions(self, magnitudes: Tensor) -> None:
+        """Warn if float32 has too few digits for a mean whose size at each row is `magnitudes`."""
+        if self._system.dtype == torch.float32:
+            steps = _EPSILON * magnitudes[self._rows].amax(1) / self._deviations
+            if steps.max() > _LARGEST_STEP:
+                warnings.warn(
+                    "The posterior is so narrow beside the targets that rounding to float32 may move "
+                    f"predictions by {steps.max() / 2:.1g} of its standard deviation. Use float64 tensors, "
+                    "or subtract the targets' mean.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )

@@ -1,0 +1,162 @@
+"""One kernel-plus-noise system, checked and ready to solve."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._checks import check_finite, check_noise
+from .._purpose import Purpose
+from ..backends._prior_draws import PriorDraws
+from ..context._scope import Scope
+from ..kernels._features import ROUGH_DECADES
+from ..kernels._formula_kernel import FormulaKernel
+from ..kernels._function import KernelFunction, centre
+from ..matrix._matrix import KernelMatrix
+from ..matrix._products import KernelProducts
+from ..solvers._adasap import Adasap
+from ..solvers._protocol import PreparedSolver, Solver
+from ..solvers._solve import Solution, SolveSettings, WarmStart, solve
+from ..solvers._stopping import ResidualLimits
+from ._cells import Cells
+
+
+def product_dtype(function: KernelFunction, dtype: torch.dtype) -> torch.dtype:
+    """The precision for products with data of `dtype`, when no float64 check follows them."""
+    return torch.float32 if dtype == torch.float32 and function.rounds_cleanly else torch.float64
+
+
+class System:
+    """K(x, x) + diag(noise). Its points, coefficients and noise keep their autograd history.
+
+    It owns the kernel matrix that solvers see, and the factors that they keep from one solve to the next.
+    """
+
+    def __init__(
+        self,
+        function: KernelFunction,
+        x: Tensor,
+        hyperparameters: Tensor,
+        noise: Tensor,
+        scope: Scope,
+        keep_factors: bool,
+    ) -> None:
+        """`keep_factors` trades memory for quicker later solves."""
+        self.function, self.scope, self.dtype, self.size = function, scope, x.dtype, len(x)
+        self.options, self.shards = scope.options, scope.shards_for(x.device)
+        # Ranks compare first, so that bad data on one of them is an error on all.
+        common = replace(self.options.portable(), progress=None)
+        self.shards.check_ranks_agree(
+            options=(
+                common,
+                self.shards.count,
+                self.shards.main_device.type,
+                self.options.checkpoint is None,
+            ),
+            inputs=(x,),
+            hyperparameters=(function.name, hyperparameters, noise),
+        )
+        check_finite("x, the training inputs", x)
+        check_finite("the kernel's hyperparameters", hyperparameters)
+        check_noise(noise)
+        self.origin = centre(x)
+        self.points, self.coefficients = function.embed(x, hyperparameters, self.origin)
+        check_finite("the inputs divided by the kernel's hyperparameters", self.points)
+        self.noise = noise.double()
+        self.refined = False  # Whether some solve found float32 products too coarse.
+        self._keep_factors = keep_factors
+        self._prepared: PreparedSolver | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_prepared": None, "options": self.options.portable()}
+
+    @cached_property
+    def matrix(self) -> KernelMatrix:
+        return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.shards)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.matrix)
+
+    @property
+    def requires_grad(self) -> bool:
+        return torch.is_grad_enabled() and any(
+            t.requires_grad for t in (self.points, self.coefficients, self.noise)
+        )
+
+    @property
+    def solver(self) -> Solver:
+        return self.options.solver or Adasap()
+
+    def prepared_solver(self) -> PreparedSolver:
+        if self._prepared is None:
+            self._prepared = self.solver._prepare(self.matrix)
+        return self._prepared
+
+    def release_factors(self) -> None:
+        self._prepared = None
+
+    def products(self, collective: bool = True, dtype: torch.dtype | None = None) -> KernelProducts:
+        """Differentiable products with this kernel. All ranks must take part in `collective` ones."""
+        dtype = dtype or (torch.float64 if self.refined else product_dtype(self.function, self.dtype))
+        return KernelProducts(self.function, self.shards if collective else self.shards.on_this_rank(), dtype)
+
+    def prior_draws(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        dtype: torch.dtype | None = None,
+        gaussian: bool = True,
+        rough_decades: int = ROUGH_DECADES,
+    ) -> PriorDraws:
+        """Functions of covariance K. Only an `FormulaKernel` has the random features for them."""
+        assert isinstance(self.function, FormulaKernel)
+        coefficients = self.coefficients.detach().to(self.shards.main_device, dtype or self.dtype)
+        formula, features, origin = self.function.formula, self.options.num_features, self.points.detach()[0]
+        return PriorDraws(formula, coefficients, count, features, rng, origin, gaussian, rough_decades)
+
+    def solve(
+        self,
+        rhs: Tensor,
+        purpose: Purpose,
+        tolerances: ndarray | None = None,
+        start: Tensor | WarmStart | None = None,
+        dtype: torch.dtype = torch.float64,
+        seed: int | None = None,
+        limits: ResidualLimits | None = None,
+    ) -> Solution:
+        """Solve without gradients, and report it to the run.
+
+        `tolerances` has one for each column, by default the user's. The weights survive rounding to `dtype`.
+        """
+        options, rhs = self.options, rhs.detach()
+        self.shards.check_ranks_agree(right_hand_sides=(rhs, start is None))
+        check_finite("the right-hand side", rhs)
+        if tolerances is None:
+            tolerances = np.full(rhs.shape[1], options.tolerance)
+        # Never torch's seed, so that a cached solve equals the one that a fresh model would make.
+        seed = (options.seed or 0) if seed is None else seed
+        start = WarmStart(start) if isinstance(start, Tensor) else start
+        prepared, checkpoint = self.prepared_solver(), self.scope.checkpoint()
+        settings = SolveSettings(
+            prepared, options.tolerance, options.max_passes, options.progress, checkpoint
+        )
+        self.release_factors()  # An interrupted solve may leave them half made.
+        solution = solve(self.matrix, rhs, settings, tolerances, seed, start, dtype, limits)
+        if self._keep_factors:
+            prepared.release_scratch()
+            self._prepared = prepared
+        self.refined |= solution.refined
+        report = replace(
+            solution.report,
+            rows=self.size,
+            columns=rhs.shape[1],
+            solver=type(self.solver).__name__,
+            backend=self.matrix.backend_name,
+            purpose=purpose,
+        )
+        self.scope.record(report)
+        return solution._replace(report=report)

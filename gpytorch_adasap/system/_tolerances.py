@@ -1,0 +1,51 @@
+"""How small each column's residual has to be. The user's `tolerance` is an upper bound on all of these."""
+
+from numpy import ndarray
+from torch import Tensor
+
+from .._purpose import Purpose
+from ..context._options import Options
+from ..solvers._solve import Solution, WarmStart
+from ._accuracy import TYPICAL_ROW, PredictionLimits
+from ._system import System
+
+LEAST_NOISE = 1e-10  # Of the kernel's scale. Tolerances follow the noise down to here.
+_LEAST_TOLERANCE = 1e-13  # Of those that we tighten ourselves: near what float64 products can confirm.
+_NOISE_SHARE = 0.05
+_DRAWS_SLACK = 1.25, 3.0  # For rows and cells. An error in draws reaches their variance only as its square.
+
+
+def tolerances_for(system: System, rhs: Tensor, allowed: Tensor | float) -> ndarray:
+    """The user's tolerance, tightened for each column until its residual's norm is under `allowed`."""
+    shares, tolerance = allowed / rhs.detach().double().norm(dim=0), system.options.tolerance
+    return shares.nan_to_num(1.0).clamp(min(tolerance, _LEAST_TOLERANCE), tolerance).cpu().numpy()
+
+
+def noise_tolerances(system: System, rhs: Tensor, share: float = _NOISE_SHARE) -> ndarray:
+    """Tolerances that also keep the residual to a share of the noise's standard deviation."""
+    precision = (1 / system.noise.detach().clamp(min=LEAST_NOISE * system.matrix.scale)).mean()
+    return tolerances_for(system, rhs, share * (system.size / precision).sqrt())
+
+
+def solve_for_mean(system: System, targets: Tensor, start: WarmStart | None) -> Solution:
+    """Solve until the predicted mean is right in standard deviations of the posterior."""
+    tolerances, limits = _for_predictions(system, targets, 1, 1)
+    return system.solve(targets, "mean", tolerances, start, limits=limits)
+
+
+def solve_for_draws(
+    system: System, observed: Tensor, purpose: Purpose, start: WarmStart | None, seed: int
+) -> Solution:
+    """The same for noisy observations of prior draws, which need less accuracy."""
+    tolerances, limits = _for_predictions(system, observed, *_DRAWS_SLACK)
+    return system.solve(observed, purpose, tolerances, start, seed=seed, limits=limits)
+
+
+def _for_predictions(
+    system: System, rhs: Tensor, row_slack: float, cell_slack: float
+) -> tuple[ndarray, PredictionLimits]:
+    looseness = max(1.0, system.options.tolerance / Options.tolerance)
+    rows, cells = looseness * row_slack, looseness * cell_slack
+    return noise_tolerances(system, rhs, rows * TYPICAL_ROW), PredictionLimits(
+        system.matrix, system.cells, rows, cells
+    )
