@@ -17,8 +17,12 @@ test-core: setup
 test-botorch: setup
 	$(BIN)/python -m pytest -q tests/with_botorch
 
+# Something of every layer, without the tests at served sizes, of several processes, or of the docs.
+QUICK := test_layout.py context hooks solvers kernels system/test_ownership.py matrix/test_sharding.py \
+	backends/test_products.py test_operator.py likelihood/test_training.py::test_value_and_gradient_match_cholesky \
+	posterior/test_uncertainty.py::test_estimated_variances posterior/test_uncertainty.py::test_sample_moments
 quick: setup
-	$(BIN)/python -m pytest -q tests/test_prediction.py tests/test_failing_closed.py tests/test_checkpoint.py
+	$(BIN)/python -m pytest -q $(addprefix tests/,$(QUICK))
 
 differential: setup
 	cd tests && $(abspath $(BIN))/python -m differential 2000
@@ -30,7 +34,7 @@ lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	grep -oE '[a-z_]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | grep -v setuptools > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,demo]" pytest
-	$(LOWEST)/bin/python -m pytest -q --ignore tests/test_package.py
+	$(LOWEST)/bin/python -m pytest -q --ignore tests/test_package.py --ignore tests/test_docs.py
 	$(LOWEST)/bin/python -m pytest -q tests/with_botorch
 
 lint: setup

@@ -66,8 +66,7 @@ def main():
         f"Held-out RMSE: {errors.square().mean().sqrt():.1f} m, where heights vary by {heights.std():.0f} m"
     )
     print(f"Within the 95% interval: {(errors.abs() < 1.96 * std).float().mean():.0%}")
-    for name, report in zip(("mean", "variances"), run.reports, strict=False):
-        print(f"Solve for the {name}: {report}")
+    print(run)
     draw(arguments.picture, heights, held_out.view_as(heights), mean, std)
     print(f"Saved {arguments.picture} after {time.perf_counter() - began:.0f} s")
 

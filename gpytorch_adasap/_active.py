@@ -10,6 +10,7 @@ active: ContextVar[object | None] = ContextVar("adasap", default=None)
 
 @contextmanager
 def activated(scope: object | None) -> Iterator[None]:
+    """Make a scope the current one for a while."""
     token = active.set(scope)
     try:
         yield

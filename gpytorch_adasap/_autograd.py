@@ -87,6 +87,8 @@ def pull_back(
 
 
 class _Recomputed(torch.autograd.Function):
+    """Runs its function again in the backward pass, where plain autograd would keep every intermediate."""
+
     @staticmethod
     def forward(ctx: Any, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         ctx.function = function
@@ -110,6 +112,8 @@ def last_derivatives(gradients: Gradients, subject: str, *sources: Tensor) -> Gr
 
 
 class _Refused(torch.autograd.Function):
+    """Passes a gradient on, and raises an error if that gradient is differentiated."""
+
     @staticmethod
     def forward(ctx: Any, subject: str, gradient: Tensor, *sources: Tensor) -> Tensor:
         ctx.subject = subject

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
 
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
@@ -28,14 +27,14 @@ class Structured(Unsupported):
     """Stock code exploits this kernel's structure, and needs no dense matrix."""
 
 
-def check_integer(name: str, value: Any, minimum: int) -> None:
+def check_integer(name: str, value: object, minimum: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
 
 
-def check_positive(name: str, value: Any, below: float = math.inf) -> None:
+def check_positive(name: str, value: object, below: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     if not 0 < float(value) < below:
@@ -43,17 +42,17 @@ def check_positive(name: str, value: Any, below: float = math.inf) -> None:
         raise ValueError(f"{name} must be positive and {limit}, got {value}.")
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
-def check_float_tensor(name: str, value: Any) -> None:
+def check_float_tensor(name: str, value: object) -> None:
     if not isinstance(value, Tensor) or value.dtype not in (torch.float32, torch.float64):
         found = value.dtype if isinstance(value, Tensor) else type(value).__name__
         raise TypeError(f"{name} must be a float32 or float64 tensor, got {found}.")

@@ -1,7 +1,8 @@
-"""Copies of users' modules."""
+"""Copies of users' modules, so that later edits or training cannot change what we have solved for."""
 
 import copy
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -12,7 +13,15 @@ Module = TypeVar("Module")
 
 
 class _Detaching(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    """While active, a deep copy detaches the tensors that have an autograd history."""
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: tuple = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         if func is Tensor.__deepcopy__ and not args[0].is_leaf:
             return args[0].detach().clone()
         return func(*args, **(kwargs or {}))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 
 def fingerprint(*parts: object) -> bytes:
+    """SHA-256 of the parts. Checkpoint files store it, so it must never change."""
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, Tensor):

@@ -10,13 +10,16 @@ def _least_jitter(block: Tensor, scale: float) -> float:
     return torch.finfo(block.dtype).eps * (scale or 1.0) * len(block)
 
 
-def is_sound(factor: Tensor, scale: float) -> bool:
+def is_reliable(factor: Tensor, scale: float) -> bool:
     """Whether no step of a factorisation failed, or was lost in rounding."""
     return bool(factor.diagonal().min() ** 2 > _least_jitter(factor, scale) / 8)
 
 
 def cholesky(block: Tensor, scale: float) -> Tensor:
-    """Factorise from the upper triangle, with as little jitter as it takes. Jitter only damps a step."""
+    """The lower factor, from the upper triangle, with as little jitter as it takes. May change `block`.
+
+    `scale` is the kernel's largest variance. In a solver, jitter only damps a step, and biases nothing.
+    """
     jitter = _least_jitter(block, scale)
     while True:
         # The transposed view is already in LAPACK's order.
@@ -31,11 +34,12 @@ def cholesky(block: Tensor, scale: float) -> Tensor:
         jitter *= 4
 
 
-def solve_with(factor: Tensor, rhs: Tensor) -> Tensor:
+def solve_with_factor(factor: Tensor, rhs: Tensor) -> Tensor:
     """(L Lᵀ)⁻¹ rhs in float64. Unlike `cholesky_solve`, this does not copy the factor."""
     half = torch.linalg.solve_triangular(factor, rhs.to(factor.dtype), upper=False)
     return torch.linalg.solve_triangular(factor.T, half, upper=True).double()
 
 
 def safe_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """Zero where the denominator is not positive, as for a column that has nothing left to gain."""
     return (numerator / denominator).where(denominator > 0, 0.0)

@@ -1,4 +1,4 @@
-"""How a hook is put in place."""
+"""Replaces a function of another library by a hook, which gets the original as its first argument."""
 
 import functools
 import threading

@@ -71,7 +71,7 @@ def full_precision() -> Iterator[None]:
 
 
 def precise_product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
-    """In float64, since torch runs its backward pass under the user's settings, which spare that dtype."""
+    """A matrix product in float64, the one dtype that autocast and TF32 also spare in the backward pass."""
     return (left.double() @ right.double()).to(torch.result_type(left, right))
 
 

@@ -69,6 +69,7 @@ def fit_on_subsets(
 
 
 def _restricted(template: ExactGP, rows: Tensor) -> ExactGP:
+    """A copy of the model that has only these training rows."""
     inputs, targets = template.train_inputs, template.train_targets
     size = inputs[0].shape[-2]
     part = copy.deepcopy(template, {id(tensor): tensor for tensor in (*inputs, targets)})
@@ -83,6 +84,7 @@ def _restricted(template: ExactGP, rows: Tensor) -> ExactGP:
 
 
 def _fitted_values(model: ExactGP, steps: int, learning_rate: float) -> dict[str, Tensor]:
+    """Run Adam, and return each parameter as the constrained value that it stands for."""
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     optimiser = torch.optim.Adam(model.parameters(), lr=learning_rate)
     for _ in range(steps):

@@ -30,6 +30,7 @@ def _broadcast(first: torch.Size, second: torch.Size) -> bool:
 
 
 def _noise_operator(noise: Tensor, matrix: KernelOperator) -> DiagLinearOperator:
+    """The diagonal for a user's `noise`, after a check of its shape."""
     size, batch = matrix.shape[-1], matrix.batch_shape
     is_column = noise.shape == (size, 1) and size > 1 and not batch  # Almost surely not meant as a batch.
     if is_column or noise.shape[-1] not in (1, size) or not _broadcast(noise.shape[:-1], batch):
@@ -85,6 +86,7 @@ class AdasapLinearOperator(KernelPlusNoise):
         return self._kernel.scope.run.reports
 
     def _as_matrix(self, name: str, rhs: Tensor | LinearOperator) -> Tensor:
+        """Check the user's argument `name`, and give a vector a dimension for its one column."""
         rhs = rhs.to_dense() if isinstance(rhs, LinearOperator) else rhs
         check_float_tensor(name, rhs)
         matrix = rhs[:, None] if rhs.dim() == 1 else rhs

@@ -21,6 +21,7 @@ _compiled: set[tuple] = set()
 
 
 def _symbolic_kernel(formula: Formula, scales: Tensor, a: Tensor, b: Tensor) -> "LazyTensor":
+    """K(a, b) as a KeOps expression, which holds no entries."""
     from pykeops.torch import LazyTensor
 
     terms, third = [], LazyTensor(scales.new_full((1,), 1 / 3))  # KeOps rounds a literal third to float32.
@@ -43,6 +44,8 @@ def _symbolic_kernel(formula: Formula, scales: Tensor, a: Tensor, b: Tensor) -> 
 
 
 class KeOpsBackend(Backend):
+    """Products and gradients are KeOps reductions. Dense blocks come from torch."""
+
     name = "keops"
 
     def __init__(self, formula: Formula, coefficients: Tensor) -> None:
@@ -50,6 +53,7 @@ class KeOpsBackend(Backend):
         self._dense = TorchBackend(functools.partial(evaluate, formula), coefficients)
 
     def _reduce(self, scales: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        """K(a, b) @ rhs, differentiable in `a` and the scales."""
         from pykeops.torch import LazyTensor
 
         # KeOps runs a thread for each row, so a short, wide product needs its two-dimensional scheme.

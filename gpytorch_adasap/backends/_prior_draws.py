@@ -27,6 +27,7 @@ def _waves(term: TermFeatures, points: Tensor) -> Tensor:
 
 
 def _term_values(term: TermFeatures, points: Tensor) -> Tensor:
+    """One term's part of each draw, of shape (points, draws)."""
     exact = points.new_ones(len(points), 1)
     for cut in term.finite:
         exact = (exact[:, :, None] * points[:, None, cut]).flatten(1)

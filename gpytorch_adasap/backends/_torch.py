@@ -10,6 +10,8 @@ from ._protocol import Backend, Multiplier
 
 
 class TorchBackend(Backend):
+    """Calls `evaluate(coefficients, a, b)` on tiles, and gets its gradients from autograd."""
+
     name = "torch"
 
     def __init__(self, evaluate: Callable[[Tensor, Tensor, Tensor], Tensor], coefficients: Tensor) -> None:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
+
+Bounds = dict[str, tuple[float | Tensor | None, float | Tensor | None]]  # By parameter name.
 
 _LARGEST_LOG = 80.0  # Keeps a wild trial step inside float32's range.
 
@@ -21,7 +22,7 @@ class Coordinates:
     several times as many steps on the values as on their logarithms.
     """
 
-    def __init__(self, parameters: dict[str, Tensor], bounds: dict[str, tuple[Any, Any]]) -> None:
+    def __init__(self, parameters: dict[str, Tensor], bounds: Bounds) -> None:
         self._parameters = list(parameters.values())
         self._names = [name for name, tensor in parameters.items() for _ in range(tensor.numel())]
 

@@ -11,19 +11,20 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from botorch.exceptions import OptimizationWarning
 from botorch.optim.closures import get_loss_closure_with_grads
 from botorch.optim.core import OptimizationResult, OptimizationStatus, scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
+from gpytorch.mlls import MarginalLogLikelihood
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..likelihood._optimisers import expect_line_search
 from ..report import ConvergenceWarning
-from ._coordinates import Coordinates
+from ._coordinates import Bounds, Coordinates
 
 _RESTARTS = 10
 # A long memory costs nothing beside an evaluation, and many lengthscales make for narrow valleys.
@@ -35,6 +36,8 @@ _LARGE_GRADIENT = 0.03  # Several times the error of the estimated gradient.
 
 
 class _Point(NamedTuple):
+    """One evaluation. `estimate` is the raw value, and `loss` the one that the optimiser was told."""
+
     position: Tensor
     gradient: Tensor
     estimate: float
@@ -81,13 +84,13 @@ def _repeat(warned: list[warnings.WarningMessage]) -> None:
 
 
 def fit_to_resolution(
-    mll: Any,
+    mll: MarginalLogLikelihood,
     parameters: dict[str, Tensor] | None = None,
-    bounds: dict[str, tuple[Any, Any]] | None = None,
+    bounds: Bounds | None = None,
     closure: Callable | None = None,
-    closure_kwargs: dict[str, Any] | None = None,
+    closure_kwargs: dict[str, object] | None = None,
     method: str = "L-BFGS-B",
-    options: dict[str, Any] | None = None,
+    options: dict[str, object] | None = None,
     callback: Callable | None = None,
     timeout_sec: float | None = None,
 ) -> OptimizationResult:
@@ -100,7 +103,7 @@ def fit_to_resolution(
     closure = closure or get_loss_closure_with_grads(mll, parameters)
     loss = _ConsistentLoss(functools.partial(closure, **(closure_kwargs or {})), coordinates)
 
-    def report(_: Any, progress: OptimizationResult) -> Any:
+    def report(_: object, progress: OptimizationResult) -> object:
         coordinates.move_model()
         return callback and callback(parameters, progress)
 

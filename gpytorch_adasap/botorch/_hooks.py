@@ -2,19 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import botorch.fit
 import torch
 from botorch.acquisition import cached_cholesky
-from botorch.models.model import ModelList
+from botorch.models.model import Model, ModelList
+from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors import gpytorch as gpytorch_posteriors
+from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import GetSampler
-from botorch.sampling.pathwise import draw_kernel_feature_paths, gaussian_update
+from botorch.sampling.pathwise import MatheronPath, draw_kernel_feature_paths, gaussian_update
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.transforms import is_ensemble
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
+from linear_operator import LinearOperator
 from linear_operator.operators import BlockDiagLinearOperator
 
 from .._active import suspended
@@ -30,7 +33,8 @@ from ._matheron import PosteriorPaths
 from ._sampler import PathwiseSampler
 
 
-def _is_large(model: Any) -> bool:
+def _is_large(model: Model) -> bool:
+    """Whether the model, or one in a list of them, has enough rows for the current context to serve."""
     if isinstance(model, ModelList):
         return any(map(_is_large, model.models))
     return (
@@ -41,21 +45,23 @@ def _is_large(model: Any) -> bool:
 
 
 def _get_sampler(
-    original: Callable, posterior: Any, sample_shape: torch.Size, *, seed: int | None = None
-) -> Any:
-    """Base samples need a root of the covariance, which costs solves at every step of an optimiser."""
+    original: Callable, posterior: GPyTorchPosterior, sample_shape: torch.Size, *, seed: int | None = None
+) -> MCSampler:
+    """BoTorch's default sampler uses base samples, which would cost solves at every step of an optimiser."""
     if (lazy := posterior_of(posterior.distribution)) is None:
         return original(posterior, sample_shape=sample_shape, seed=seed)
     return PathwiseSampler(sample_shape, lazy.scope.fresh_seed() if seed is None else seed)
 
 
-def _supports_cache_root(original: Callable, model: Any) -> bool:
-    """qLogNEI would cache a Cholesky factor of the baseline's covariance, and expect base samples."""
+def _supports_cache_root(original: Callable, model: Model) -> bool:
+    """With `cache_root`, qLogNEI would factorise the baseline's covariance and expect base samples."""
     return not _is_large(model) and original(model)
 
 
-def _scalarise(original: Callable, posterior: Any, weights: torch.Tensor, offset: float = 0.0) -> Any:
-    """It makes the covariance of several outputs dense."""
+def _scalarise(
+    original: Callable, posterior: GPyTorchPosterior, weights: torch.Tensor, offset: float = 0.0
+) -> tuple[torch.Tensor, torch.Tensor | LinearOperator]:
+    """Stock code would form the dense covariance of all outputs to take their weighted sum."""
     distribution = posterior.distribution
     if posterior_of(distribution) is None or posterior.mean.shape[-1] == 1:
         return original(posterior, weights, offset)
@@ -67,8 +73,10 @@ def _scalarise(original: Callable, posterior: Any, weights: torch.Tensor, offset
     return offset + posterior.mean @ weights, covariance
 
 
-def _draw_paths(original: Callable, model: Any, *, sample_shape: torch.Size, **methods: Any) -> Any:
-    """It takes a Cholesky factor of its own, and holds features for all training rows."""
+def _draw_paths(
+    original: Callable, model: ExactGP, *, sample_shape: torch.Size, **methods: object
+) -> MatheronPath:
+    """Stock `draw_matheron_paths` factorises the training matrix, and holds features for all its rows."""
     if model.train_inputs and (scope := serving_scope(size := training_size(model))) is not None:
         stock = methods == {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}
         try:
@@ -84,8 +92,10 @@ def _draw_paths(original: Callable, model: Any, *, sample_shape: torch.Size, **m
         return original(model, sample_shape=sample_shape, **methods)
 
 
-def _fit(original: Callable, mll: Any, *args: Any, **kwargs: Any) -> Any:
-    """Its optimiser takes the end of an estimate's resolution for a failure."""
+def _fit(
+    original: Callable, mll: MarginalLogLikelihood, *args: object, **kwargs: object
+) -> MarginalLogLikelihood:
+    """BoTorch's optimiser reports a failure when an estimated likelihood can resolve no further gain."""
     default = botorch.fit.fit_gpytorch_mll_scipy
     if _is_large(mll.model) and kwargs.get("optimizer", default) is default:
         kwargs["optimizer"] = fit_to_resolution

@@ -2,9 +2,10 @@
 
 import importlib.util
 import sys
+from collections.abc import Sequence
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
-from typing import Any
+from types import ModuleType
 
 
 def _install() -> None:
@@ -14,9 +15,13 @@ def _install() -> None:
 
 
 class _Watcher(MetaPathFinder):
+    """An import hook that lets BoTorch load as usual, and then installs our patches."""
+
     searching = False
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
         if name != "botorch" or self.searching:
             return None
         self.searching = True
@@ -27,7 +32,7 @@ class _Watcher(MetaPathFinder):
         if spec is not None and spec.loader is not None:
             execute = spec.loader.exec_module
 
-            def execute_then_install(module: Any) -> None:
+            def execute_then_install(module: ModuleType) -> None:
                 execute(module)
                 if module.__name__ == name:
                     _install()
@@ -40,6 +45,7 @@ _watcher = _Watcher()
 
 
 def install_when_imported() -> None:
+    """Install now if BoTorch is loaded. We never import it ourselves, as that changes GPyTorch's settings."""
     if sys.modules.get("botorch") is not None:
         _install()
     elif _watcher not in sys.meta_path:

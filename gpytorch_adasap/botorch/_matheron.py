@@ -18,7 +18,10 @@ from ..system._batch import by_key, pick_columns
 
 
 class _Draws:
-    """As with BoTorch's own paths, x broadcasts against sample_shape × the model's batch shape."""
+    """Fixed posterior paths, independent across the model's batch.
+
+    As with BoTorch's own paths, x broadcasts against sample_shape × the model's batch shape.
+    """
 
     @guarded
     def __init__(self, model: ExactGP, strategy: PredictionStrategy, sample_shape: torch.Size) -> None:
@@ -68,6 +71,8 @@ class _Draws:
 
 
 class _Part(SamplePath):
+    """The prior paths or the update paths, which users of a `MatheronPath` may call on their own."""
+
     def __init__(self, draws: _Draws, input_transform: InputTransform | None, is_prior: bool) -> None:
         super().__init__()
         self.draws, self.is_prior = draws, is_prior
@@ -81,6 +86,8 @@ class _Part(SamplePath):
 
 
 class PosteriorPaths(MatheronPath):
+    """A `MatheronPath` whose update comes from our solver."""
+
     def __init__(self, model: ExactGP, strategy: PredictionStrategy, sample_shape: torch.Size) -> None:
         """`model` is a private copy, which keeps the paths fixed when the user's is refitted."""
         draws, transform = _Draws(model, strategy, sample_shape), get_input_transform(model)

@@ -1,9 +1,7 @@
 """A Monte Carlo sampler that evaluates fixed posterior paths."""
 
-from typing import Any
-
 import torch
-from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, TransformedPosterior
 from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import get_sampler
 from gpytorch.distributions import MultitaskMultivariateNormal
@@ -35,11 +33,12 @@ class PathwiseSampler(MCSampler):
         super().__init__(torch.Size(sample_shape), seed)
         self._stock = torch.nn.ModuleDict()
 
-    def forward(self, posterior: Any) -> Tensor:
+    def forward(self, posterior: Posterior) -> Tensor:
         """Samples of shape sample_shape × batch × q × outputs."""
         return self._sample(posterior, ())
 
-    def _sample(self, posterior: Any, branch: tuple[int, ...]) -> Tensor:
+    def _sample(self, posterior: Posterior, branch: tuple[int, ...]) -> Tensor:
+        """`branch` is the posterior's place within lists of posteriors, and gives it seeds of its own."""
         if isinstance(posterior, TransformedPosterior):
             return posterior._sample_transform(self._sample(posterior._posterior, branch))
         if isinstance(posterior, PosteriorList):
@@ -68,12 +67,12 @@ class PathwiseSampler(MCSampler):
             else flat.unflatten(-1, (outputs, -1)).mT
         )
 
-    def _stock_sampler(self, posterior: Any, branch: tuple[int, ...]) -> Any:
+    def _stock_sampler(self, posterior: Posterior, branch: tuple[int, ...]) -> MCSampler:
         if str(branch) not in self._stock:
             self._stock[str(branch)] = get_sampler(posterior, self.sample_shape, seed=self.seed + sum(branch))
         return self._stock[str(branch)]
 
-    def _update_base_samples(self, posterior: Any, base_sampler: Any) -> None:
+    def _update_base_samples(self, posterior: Posterior, base_sampler: MCSampler) -> None:
         """Paths agree on shared points by themselves. Only stock samplers have base samples to line up."""
         self._instance_check(base_sampler)
         self.seed = base_sampler.seed

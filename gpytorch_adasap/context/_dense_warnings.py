@@ -16,6 +16,7 @@ def _warn_once(scope: Scope, message: str) -> None:
 
 
 def warn_of_stock(scope: Scope, size: int, reason: Unsupported) -> None:
+    """Say that a model of `size` rows is left to stock code, unless that needs no dense matrix for it."""
     if not isinstance(reason, Structured) and not scope.quiet:
         scope.shared.stock_sizes.add(size)
         opening = f"adasap leaves this model to stock GPyTorch, which forms a dense {size} × {size} matrix"
@@ -23,7 +24,7 @@ def warn_of_stock(scope: Scope, size: int, reason: Unsupported) -> None:
 
 
 def warn_of_dense(scope: Scope, shape: Sequence[int], subject: str, least_size: int = 1) -> None:
-    """If the matrix has as many entries as one that the context would serve."""
+    """Warn if a matrix has as many entries as one that the context would serve."""
     rows, columns = shape
     if (
         rows * columns >= max(scope.options.min_size, least_size) ** 2

@@ -23,12 +23,14 @@ from ..system._kernel_operator import to_kernel_operator
 from ._routing import serving_scope
 
 
-def _served(result: LinearOperator) -> LinearOperator:
-    """Our operator, if `result` is a large lazy kernel matrix plus a diagonal."""
+def _as_our_operator(result: LinearOperator) -> LinearOperator:
+    """Our operator, if `result` is a large lazy kernel matrix plus a diagonal. Otherwise `result` itself."""
     if type(result) is not ops.AddedDiagLinearOperator or (scope := serving_scope(result.shape[-1])) is None:
         return result
     try:
-        return AdasapLinearOperator(to_kernel_operator(result._linear_op, scope), _plain(result._diag_tensor))
+        return AdasapLinearOperator(
+            to_kernel_operator(result._linear_op, scope), _plain_diagonal(result._diag_tensor)
+        )
     except Structured:
         return result
     except Unsupported as reason:
@@ -37,24 +39,23 @@ def _served(result: LinearOperator) -> LinearOperator:
         return result
 
 
-def _plain(diagonal: ops.DiagLinearOperator) -> ops.DiagLinearOperator:
+def _plain_diagonal(diagonal: ops.DiagLinearOperator) -> ops.DiagLinearOperator:
     simple = type(diagonal) in (ops.DiagLinearOperator, ops.ConstantDiagLinearOperator)
     return diagonal if simple else ops.DiagLinearOperator(diagonal.diagonal())
 
 
 def _add(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> LinearOperator:
-    """Stock code evaluates the kernel densely at the first use of the sum."""
-    return _served(original(self, *args, **kwargs))
+    """Take over `K + D` as it is made, since stock code would form K at the first use of the sum."""
+    return _as_our_operator(original(self, *args, **kwargs))
 
 
 def _multiply(original: Callable, self: LazyEvaluatedKernelTensor, other: object) -> LinearOperator:
-    """The elementwise product of a Hadamard multi-task model goes dense at once."""
+    """Keep the product of two kernel matrices lazy, as in a Hadamard model. Stock code forms both."""
     if isinstance(other, LazyEvaluatedKernelTensor) and serving_scope(self.shape[-1]) is not None:
-        try:
-            describe(joined := join([self, other], multiplies=True))
-            return joined
-        except Unsupported:
-            pass
+        with suppress(Unsupported):
+            if (joined := join([self, other], multiplies=True)) is not None:
+                describe(joined)
+                return joined
     return original(self, other)
 
 
@@ -65,19 +66,19 @@ def _multitask_marginal(
     *args: object,
     **kwargs: object,
 ) -> MultitaskMultivariateNormal:
-    """It evaluates the kernel before adding the noise."""
+    """Add a multi-task likelihood's noise lazily. Stock code would form the kernel matrix first."""
     covariance = prior.lazy_covariance_matrix
     if isinstance(covariance, LazyEvaluatedKernelTensor) and serving_scope(covariance.shape[-1]) is not None:
         noise = self._shaped_noise_covar(prior.mean.shape, self.has_global_noise, prior._interleaved)
         if isinstance(noise, ops.DiagLinearOperator):
-            total = _served(ops.AddedDiagLinearOperator(covariance, noise))
+            total = _as_our_operator(ops.AddedDiagLinearOperator(covariance, noise))
             if isinstance(total, AdasapLinearOperator):
                 return type(prior)(prior.mean, total, interleaved=prior._interleaved)
     return original(self, prior, *args, **kwargs)
 
 
 def _evaluate_kernel(original: Callable, self: LazyEvaluatedKernelTensor) -> LinearOperator:
-    """Every dense kernel matrix of stock code starts here, whoever asks for it."""
+    """Warn before stock code forms a large kernel matrix. All of them are formed by this method."""
     if (scope := current_scope()) is not None and not _is_in_cache_ignore_all_args(self, "kernel_eval"):
         kernel = self.kernel
         has_keops = any(isinstance(part, KeOpsKernel) for part in kernel.modules())

@@ -20,7 +20,7 @@ from ._strategy import PredictionStrategy
 def _marginal_likelihood(
     original: Callable, self: MarginalLogLikelihood, prior: Distribution, *args: object, **kwargs: object
 ) -> Tensor:
-    """A model that trains on stock code should say so."""
+    """Warn if a large model is about to train on stock code. `log_prob` does the work either way."""
     if isinstance(prior, MultivariateNormal) and (scope := serving_scope(prior.loc.shape[-1])) is not None:
         try:
             check_trainable(self, prior)
@@ -30,7 +30,11 @@ def _marginal_likelihood(
 
 
 def _predict(original: Callable, self: ExactGP, *args: Tensor, **kwargs: object) -> MultivariateNormal:
-    """It evaluates the test-test and test-train covariances before it asks any prediction strategy."""
+    """Take over the whole prediction. A prediction strategy alone would be too late: stock code forms the
+    test and cross covariances before it asks one.
+
+    Calls in training or prior mode make no prediction, and go to the original.
+    """
     has_data = self.train_inputs is not None and self.train_targets is not None
     if self.training or not has_data or gpytorch.settings.prior_mode.on():
         return original(self, *args, **kwargs)
@@ -39,7 +43,10 @@ def _predict(original: Callable, self: ExactGP, *args: Tensor, **kwargs: object)
 
 
 def _fantasise(original: Callable, self: ExactGP, *args: object, **kwargs: object) -> ExactGP:
-    """It updates dense roots, unless the strategy is ours."""
+    """Bring the strategy up to date first, since `get_fantasy_model` builds on it.
+
+    Ours hands the new model a warm start. Stock code's updates dense roots, with the context suspended.
+    """
     current = self.prediction_strategy
     keywords = current.problem.kwargs if isinstance(current, PredictionStrategy) else {}
     if current is not None and strategy_for(self, keywords) is None:
@@ -51,7 +58,7 @@ def _fantasise(original: Callable, self: ExactGP, *args: object, **kwargs: objec
 
 
 def _stay_stock(original: Callable, self: ApproximateGP, *args: object, **kwargs: object) -> Distribution:
-    """Variational models add jitter to kernel matrices that they go on to factorise."""
+    """Suspend the context in variational models, which add jitter to a kernel matrix only to factorise it."""
     with suspended():
         return original(self, *args, **kwargs)
 

@@ -54,6 +54,7 @@ def _at_any_size(scope: Scope) -> AbstractContextManager[None]:
 def _prior(
     model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
 ) -> MultivariateNormal:
+    """Call the model as GPyTorch's base class would, which runs `forward` and makes no prediction."""
     with _at_any_size(scope), gpytorch.settings.lazily_evaluate_kernels(True):
         prior = super(ExactGP, model).__call__(*inputs, **kwargs)
     if not isinstance(prior, MultivariateNormal):
@@ -62,6 +63,7 @@ def _prior(
 
 
 def _rows_of(prior: MultivariateNormal) -> PriorRows:
+    """The tensors behind a prior. Raises `Unsupported` unless its covariance is a lazy kernel matrix."""
     covariance = prior.lazy_covariance_matrix
     if isinstance(covariance, AdasapLinearOperator):
         kernel = covariance._kernel
@@ -116,7 +118,7 @@ class TrainingProblem:
     @torch.no_grad()
     def _probed(kernel: KernelOperator) -> Tensor:
         """Some entries of a kernel that may depend on more than its module holds."""
-        if kernel.function.rounds_cleanly:
+        if kernel.function.is_stable_in_float32:
             return kernel.x1.new_zeros(0)
         rows = slice(None, None, max(1, kernel.shape[-1] // _PROBED_ROWS))
         x, hyperparameters = (tensor[(0,) * len(kernel.batch_shape)] for tensor in kernel._args[::2])
@@ -135,6 +137,7 @@ class TrainingProblem:
         )
 
     def same_as(self, other: "TrainingProblem") -> bool:
+        """Whether both call for exactly the same solves."""
         names = ("hyperparameters", "noise", "targets", "x", "_all_x", "_probe")
         return self.function.same_as(other.function) and all(
             identical(getattr(self, name), getattr(other, name)) for name in names
@@ -166,6 +169,7 @@ class TrainingProblem:
         return rows._replace(x=copied(rows.x))
 
     def _joined(self, model: ExactGP, trained: list[Tensor], inputs: list[Tensor], scope: Scope) -> PriorRows:
+        """Pass training and test rows through `forward` together, and check that the former are unchanged."""
         batch = torch.broadcast_shapes(*(x.shape[:-2] for x in (*trained, *inputs)))
         pairs = zip(trained, inputs, strict=True)
         both = [torch.cat([x.expand(*batch, -1, -1) for x in pair], dim=-2) for pair in pairs]
@@ -205,6 +209,7 @@ class TrainingProblem:
 
 
 def _flat_targets(targets: Tensor, prior: MultivariateNormal) -> Tensor:
+    """The targets in the order of the prior's rows, with the tasks of each input together."""
     event = prior.event_shape
     if targets.shape[targets.dim() - len(event) :] != event:
         raise ValueError(

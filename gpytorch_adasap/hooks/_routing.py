@@ -21,7 +21,9 @@ from ..operator import AdasapLinearOperator
 from ._problem import TrainingProblem
 from ._strategy import FantasyWarmStart, PredictionStrategy
 
+# A strategy of another type belongs to a structured kernel or to the user, and stays.
 _REPLACEABLE = (type(None), PredictionStrategy, FantasyWarmStart, DefaultPredictionStrategy)
+# The methods of `ExactGP` that a model overrides to get a posterior other than the usual one.
 POSTERIOR_FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_distribution")
 # Stock strategies of models that were turned down, and why, since finding out may cost a dense matrix.
 _declined: WeakKeyDictionary[DefaultPredictionStrategy, str] = WeakKeyDictionary()
@@ -34,6 +36,7 @@ def serving_scope(size: int) -> Scope | None:
 
 
 def _check_structure(model: ExactGP) -> None:
+    """Raise `Unsupported` for what rules out both training and prediction."""
     if is_structured(model):
         raise Structured("its kernel has a faster structure of its own")
     if gpytorch.settings.lazily_evaluate_kernels.off():
@@ -45,6 +48,7 @@ def _check_structure(model: ExactGP) -> None:
 
 
 def check_trainable(mll: MarginalLogLikelihood, prior: MultivariateNormal) -> None:
+    """Raise `Unsupported` if this marginal likelihood will not reach our operator."""
     _check_structure(mll.model)
     if isinstance(mll, gpytorch.mlls.LeaveOneOutPseudoLikelihood):
         raise Unsupported("leave-one-out needs the whole inverse. Use `ExactMarginalLogLikelihood`")
@@ -53,6 +57,7 @@ def check_trainable(mll: MarginalLogLikelihood, prior: MultivariateNormal) -> No
 
 
 def _check_predictable(model: ExactGP) -> None:
+    """Raise `Unsupported` if our posterior could differ from the one that the model defines."""
     _check_structure(model)
     if any(getattr(type(model), name) is not getattr(ExactGP, name) for name in POSTERIOR_FORMULA):
         raise Unsupported(f"{type(model).__name__} has a posterior formula of its own")
@@ -69,6 +74,7 @@ def _check_predictable(model: ExactGP) -> None:
 def _up_to_date(
     current: object, model: ExactGP, scope: Scope, kwargs: dict[str, object]
 ) -> PredictionStrategy:
+    """The `current` strategy if its solves still hold, or else a new one."""
     problem = TrainingProblem(model, scope, kwargs)
     if isinstance(current, PredictionStrategy) and current.serves(problem, scope):
         return current
@@ -126,5 +132,6 @@ def strategy_for(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrateg
 
 
 def training_size(model: ExactGP) -> int:
+    """The rows of the training matrix: one for each task of each input."""
     has_tasks = isinstance(model.likelihood, gpytorch.likelihoods.MultitaskGaussianLikelihood)
     return model.train_inputs[0].shape[-2] * (model.likelihood.num_tasks if has_tasks else 1)

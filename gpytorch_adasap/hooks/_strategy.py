@@ -1,4 +1,4 @@
-"""Stands in for GPyTorch's prediction strategy: a model's cached solves, and its predictions."""
+"""Stands in for GPyTorch's prediction strategy: it keeps a model's posterior, and makes its predictions."""
 
 from weakref import WeakKeyDictionary
 

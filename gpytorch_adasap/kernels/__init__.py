@@ -1,1 +1,1 @@
-"""Private: a GPyTorch kernel as matrix-free products, one file a back end."""
+"""Private: a GPyTorch kernel as a function of plain tensors, a formula where possible; random features."""

@@ -1,10 +1,11 @@
 """From a lazy GPyTorch kernel matrix to a `KernelFunction` and its tensors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
+from linear_operator import LinearOperator
 from torch import Tensor
 
 from .._checks import Structured, Unsupported
@@ -16,11 +17,12 @@ from ._parse import NoFormula, parse_formula
 _STRUCTURED = (kernels.InducingPointKernel, kernels.GridKernel, kernels.RFFKernel)
 
 
-def is_structured(module: Any) -> bool:
+def is_structured(module: torch.nn.Module) -> bool:
+    """Whether it holds a kernel for which stock code has a route without the dense matrix."""
     return any(isinstance(part, _STRUCTURED) for part in module.modules())
 
 
-def _unscaled(kernel: Kernel) -> Any:
+def _unscaled(kernel: Kernel) -> Kernel:
     return _unscaled(kernel.base_kernel) if type(kernel) is kernels.ScaleKernel else kernel
 
 
@@ -29,12 +31,14 @@ def is_low_rank(kernel: Kernel) -> bool:
 
 
 class Description(NamedTuple):
+    """A batch of kernel matrices K(x, x), with no module left in it."""
+
     function: KernelFunction
     x: Tensor  # (*batch, rows, columns), with a row for each task of each input.
     hyperparameters: Tensor  # (*batch, count)
 
 
-def describe(covariance: Any, any_structure: bool = False) -> Description:
+def describe(covariance: LinearOperator, any_structure: bool = False) -> Description:
     """Describe K(x, x), or raise `Unsupported`. With `any_structure`, low-rank kernels are welcome too."""
     lazy = as_lazy_kernel(covariance)
     if lazy is None:
@@ -79,7 +83,7 @@ def describe(covariance: Any, any_structure: bool = False) -> Description:
 def check_pointwise(description: Description) -> None:
     """Tiles are right only if an entry depends on its two points alone."""
     function, x, hyperparameters = description
-    if function.rounds_cleanly or x.shape[-2] < 4:
+    if function.is_stable_in_float32 or x.shape[-2] < 4:
         return
     first = (0,) * (x.dim() - 2)
     points, coefficients = function.embed(x[first][:16], hyperparameters[first], x.new_zeros(()))

@@ -1,8 +1,8 @@
-"""Draws from a Gaussian-process prior, through random features.
+"""The random features behind draws from a Gaussian-process prior.
 
 With much data and little noise, all that is left of a draw after conditioning is the far tail of its
-spectrum, which plain random features hardly sample. So half of the frequencies are spread evenly over
-the decades of that tail, and carry weights that keep the covariance unbiased.
+spectrum, which plain random features hardly sample. So half of the frequencies are spread evenly over the
+decades of that tail, and carry weights that keep the covariance unbiased.
 """
 
 from dataclasses import dataclass
@@ -34,6 +34,7 @@ def _tail_probabilities(count: int, decades: int, rng: np.random.Generator) -> t
 def _frequencies(
     factor: Factor, alpha: float, count: int, rng: np.random.Generator, rough_decades: int
 ) -> tuple[ndarray, ndarray]:
+    """Frequencies from a factor's spectrum, one a column, and their importance weights."""
     width = factor.stop - factor.start
     tail, weights = _tail_probabilities(count, rough_decades if factor.profile == MATERN12 else DECADES, rng)
     if factor.profile in (GAUSSIAN, RATIONAL):

@@ -1,4 +1,7 @@
-"""A kernel as a sum of scaled products of simple factors, each on its own columns of the points."""
+"""A kernel as a formula: a sum of scaled terms, each a product of simple factors.
+
+A factor has no lengthscale. It reads its own columns of the *points*, which are the inputs after scaling.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,19 +10,22 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-# With r the distance between points: exp(-r²), exp(-r) times a polynomial, an inner product, (1 + r²/α)^-α.
+# The profiles, with r the distance between two points: exp(-r²); exp(-r) times a polynomial, three times;
+# an inner product; and (1 + r²/α)^-α.
 GAUSSIAN, MATERN12, MATERN32, MATERN52, DOT, RATIONAL = range(6)
-_CLOSE = 1e-14  # A squared distance.
+_CLOSE = 1e-14  # The squared distance under which a Matérn profile goes by its series.
 
 
 @dataclass(frozen=True)
 class Factor:
+    """A profile, applied to the columns `start:stop` of two points."""
+
     profile: int
     start: int
     stop: int
 
 
-# The coefficients that go with a layout are one scale a term, then one α a rational factor.
+# The factors of each term. Its *coefficients* are a scale for each term, then an α for each rational factor.
 Formula = tuple[tuple[Factor, ...], ...]
 
 
@@ -72,6 +78,7 @@ def _smooth_matern(profile: int, squared: Tensor) -> Tensor:
 
 
 def _factor(profile: int, alpha: Tensor | None, u: Tensor, v: Tensor, paired: bool) -> Tensor:
+    """One factor's values, between all rows of `u` and `v`, or row by row if `paired`."""
     if profile == DOT:
         return (u * v).sum(-1) if paired else u @ v.T
     # The GEMM form's derivatives cancel too, and only float64 has the digits to spare.

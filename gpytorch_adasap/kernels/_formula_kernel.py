@@ -1,4 +1,4 @@
-"""GPyTorch's own kernels, and their scales, sums and products, rewritten over a `Formula`."""
+"""A kernel that has a `Formula`, and the map from its inputs and hyperparameters to that formula's points."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ _STRETCH = {GAUSSIAN: 0.5**0.5, RATIONAL: 0.5**0.5, MATERN12: 1.0, MATERN32: 3**
 
 @dataclass(frozen=True)
 class Atom:
-    """One kernel that is neither a sum nor a product."""
+    """One GPyTorch kernel that is neither a sum nor a product. It becomes one factor."""
 
     kind: str
     profile: int
@@ -30,6 +30,7 @@ class Atom:
         return {"periodic": 2 * len(self.columns), "constant": 1}.get(self.kind, len(self.columns))
 
     def embed(self, x: Tensor, origin: Tensor, values: list[Tensor]) -> Tensor:
+        """This factor's columns of the points, from the inputs and its hyperparameters' `values`."""
         if self.kind == "constant":
             return x.new_zeros(len(x), 1)
         columns = list(self.columns)
@@ -46,6 +47,7 @@ class Atom:
 
 
 def _task_root(covariance: Tensor) -> Tensor:
+    """A row for each task, such that inner products of rows give the task covariance."""
     # The jitter lets a task covariance of low rank through, after its rounding to float32.
     for jitter in (0.0, 1e-12, 1e-9, 1e-6):
         root, failed = torch.linalg.cholesky_ex(covariance + jitter * covariance.diag().diag())
@@ -61,7 +63,10 @@ def _task_indices(column: Tensor, count: int) -> Tensor:
 
 
 class FormulaKernel(KernelFunction):
-    """Its hyperparameters are, for each term, the scale and then each atom's own."""
+    """A kernel that compiled back ends can evaluate, and that has random features.
+
+    Its hyperparameters are, for each term, the scale and then each atom's own.
+    """
 
     def __init__(self, name: str, terms: tuple[tuple[Atom, ...], ...]) -> None:
         self.name, self._terms = name, terms

@@ -12,12 +12,16 @@ def centre(x: Tensor) -> Tensor:
 
 
 class KernelFunction(ABC):
-    """The structure of a kernel. Its hyperparameters travel apart from it, as one flat tensor."""
+    """The structure of a kernel. Its hyperparameters travel apart from it, as one flat tensor.
 
-    name: str
+    `embed` does once for each row what need not be done for each pair, such as dividing by lengthscales. It
+    gives *points*, and *coefficients*: the hyperparameters that are still needed after that.
+    """
+
+    name: str  # That of the user's kernel class, for messages.
     scale_slots: list[int]  # Scaling these hyperparameters scales the kernel.
     # Whether float32 entries are right to rounding, so that a product needs no check in float64.
-    rounds_cleanly = True
+    is_stable_in_float32 = True
 
     @abstractmethod
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,12 +2,11 @@
 
 import functools
 import itertools
-from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator import to_dense
+from linear_operator import LinearOperator, to_dense
 from linear_operator.operators import ConstantMulLinearOperator, PsdSumLinearOperator, SumLinearOperator
 from torch import Tensor
 
@@ -15,12 +14,14 @@ from torch import Tensor
 class JoinedKernel(Kernel):
     """Kernels that each read their own cut of the input columns."""
 
-    def __init__(self, parts: list[Any], cuts: list[slice], multiplies: bool, scale: Tensor | None) -> None:
+    def __init__(
+        self, parts: list[Kernel], cuts: list[slice], multiplies: bool, scale: Tensor | None
+    ) -> None:
         super().__init__()
         self.parts = torch.nn.ModuleList(parts)
         self.cuts, self.multiplies, self.scale = cuts, multiplies, scale
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         pairs = zip(self.parts, self.cuts, strict=True)
         blocks = []
         for part, cut in pairs:
@@ -33,11 +34,15 @@ class JoinedKernel(Kernel):
         return joined if self.scale is None else joined * self.scale
 
 
-def join(operands: list[Any], multiplies: bool, scale: Tensor | None = None) -> Any:
+def join(
+    operands: list[LinearOperator], multiplies: bool, scale: Tensor | None = None
+) -> LazyEvaluatedKernelTensor | None:
     """The sum or product of lazy kernel matrices, or None if it cannot stay one."""
-    parts = [as_lazy_kernel(operand) for operand in operands]
+    parts = [part for part in map(as_lazy_kernel, operands) if part is not None]
+    if len(parts) < len(operands):
+        return None
     for part in parts:
-        if part is None or part.params or part.last_dim_is_batch or part.shape != parts[0].shape:
+        if part.params or part.last_dim_is_batch or part.shape != parts[0].shape:
             return None
         if part.kernel.num_outputs_per_input(part.x1, part.x2) != 1:
             return None
@@ -52,7 +57,7 @@ def join(operands: list[Any], multiplies: bool, scale: Tensor | None = None) -> 
     return LazyEvaluatedKernelTensor(x1, x1 if all(p.x1 is p.x2 for p in parts) else x2, kernel)
 
 
-def as_lazy_kernel(operator: Any) -> Any:
+def as_lazy_kernel(operator: LinearOperator) -> LazyEvaluatedKernelTensor | None:
     """The operator as one lazy kernel matrix, or None if it is something else."""
     if type(operator) is LazyEvaluatedKernelTensor:
         return operator

@@ -2,10 +2,10 @@
 
 import copy
 import threading
-from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 from torch.func import functional_call
@@ -23,7 +23,7 @@ _PAIRS = 128
 class _Forward(torch.nn.Module):
     """Calls `kernel.forward`, since `kernel(...)` would cut to `active_dims` a second time."""
 
-    def __init__(self, kernel: Any, params: dict[str, Any]) -> None:
+    def __init__(self, kernel: Kernel, params: dict[str, object]) -> None:
         super().__init__()
         self.kernel, self.params = kernel, params
 
@@ -41,7 +41,7 @@ def _plain_tensors(module: torch.nn.Module) -> dict[str, Tensor]:
     }
 
 
-def _constants(module: _Forward) -> dict[str, Any]:
+def _constants(module: _Forward) -> dict[str, object]:
     """Buffers, keywords and simple attributes: what shapes a kernel without being a hyperparameter."""
     found = {**module.params, **dict(module.named_buffers())}
     for prefix, owner in module.named_modules():
@@ -52,7 +52,7 @@ def _constants(module: _Forward) -> dict[str, Any]:
     return {key: value for key, value in found.items() if isinstance(value, simple) and key not in varying}
 
 
-def _equal(a: Any, b: Any) -> bool:
+def _equal(a: object, b: object) -> bool:
     if isinstance(a, Tensor) and isinstance(b, Tensor):
         alike = (a.shape, a.dtype, a.device) == (b.shape, b.dtype, b.device)
         return alike and torch.allclose(a, b, rtol=0, atol=0, equal_nan=True)
@@ -60,9 +60,12 @@ def _equal(a: Any, b: Any) -> bool:
 
 
 class ModuleKernel(KernelFunction):
-    """Its hyperparameters are the module's flattened tensors, a scale, and the index of a batch member."""
+    """Evaluates a private copy of the user's module, with its tensors swapped for ours at each call.
 
-    rounds_cleanly = False
+    Its hyperparameters are the module's flattened tensors, a scale, and the index of a batch element.
+    """
+
+    is_stable_in_float32 = False
 
     def __init__(self, name: str, module: _Forward, tensors: dict[str, Tensor], x: Tensor) -> None:
         self.name, self.scale_slots = name, [-2]
@@ -94,7 +97,7 @@ class ModuleKernel(KernelFunction):
     def _matrices(self, tensors: dict[str, Tensor], a: Tensor, b: Tensor) -> Tensor:
         # Copies, since a kernel may change its own weights, as `Embedding(max_norm=...)` does.
         tensors = {key: tensor.clone() for key, tensor in tensors.items()}
-        # GPyTorch's checks of batch shapes expect the model's batched inputs, where ours are one member's.
+        # GPyTorch's checks of batch shapes expect the model's batched inputs, where ours are one element's.
         with _evaluating, suspended(), gpytorch.settings.debug(False):
             if (a.device, a.dtype) not in self._placed:
                 self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device, a.dtype)
@@ -120,8 +123,9 @@ class ModuleKernel(KernelFunction):
 
 
 def wrap_module(
-    name: str, kernel: Any, params: dict[str, Any], x: Tensor
+    name: str, kernel: Kernel, params: dict[str, object], x: Tensor
 ) -> tuple[ModuleKernel, list[Tensor]]:
+    """The kernel as a function, and the tensors that make up its hyperparameters."""
     if any(isinstance(value, Tensor) for value in params.values()):
         raise Unsupported("its kernel takes tensors as keyword arguments, which cannot be cut into tiles")
     module = _Forward(kernel, params)

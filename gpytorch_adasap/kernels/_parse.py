@@ -28,6 +28,7 @@ def _atom(kind: str, profile: int, columns: tuple[int, ...], *values: Tensor) ->
 
 
 def _per_column(kernel: Kernel, name: str, columns: tuple[int, ...]) -> Tensor:
+    """A hyperparameter that has one value, or one for each column."""
     value = getattr(kernel, name).squeeze(-2)
     if value.shape[-1] not in (1, len(columns)):
         raise ValueError(
@@ -37,6 +38,7 @@ def _per_column(kernel: Kernel, name: str, columns: tuple[int, ...]) -> Tensor:
 
 
 def _product(*factors: list[_Term]) -> list[_Term]:
+    """Multiply sums out into one sum of terms."""
     if math.prod(map(len, factors)) > _MAX_TERMS:
         raise NoFormula("a product of many sums")
     return [
@@ -57,6 +59,7 @@ def _called(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> list[
 
 
 def _forwarded(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> list[_Term]:
+    """The terms of `kernel.forward` on these columns of the inputs. `task` is the column of tasks."""
     # Exact types only: a subclass may override `forward`.
     kind = None if "forward" in vars(kernel) else type(kernel)
     if kind is kernels.ScaleKernel:
@@ -95,7 +98,10 @@ def _forwarded(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> li
 
 
 def parse_formula(kernel: Kernel, width: int, multitask: bool) -> tuple[FormulaKernel, list[Tensor]]:
-    """`kernel.forward` on `width` columns, followed by a task column if `multitask`."""
+    """The formula and hyperparameters of `kernel.forward` on `width` columns, or raise `NoFormula`.
+
+    If `multitask`, a column of task indices follows the others.
+    """
     terms = _forwarded(kernel, tuple(range(width)), width if multitask else None)
     values = []
     for scales, atoms in terms:

@@ -1,1 +1,1 @@
-"""Private: the log-determinant behind the marginal likelihood, and fitting on subsets."""
+"""Private: the marginal likelihood of a system, its gradient, and what one training step hands the next."""

@@ -17,12 +17,13 @@ from ..matrix._matrix import KernelMatrix
 
 
 def energy(matrix: KernelMatrix, vectors: Tensor, dtype: torch.dtype) -> float:
+    """The sum of vᵀ(K + D)v over the columns v."""
     columns = matrix.placement.scatter(vectors)
     return float(columns.dot(matrix.product(columns, dtype)).sum())
 
 
 def log_distances(matrix: KernelMatrix) -> ndarray:
-    """Between some fixed pairs of rows."""
+    """The logarithms of the distances between some fixed pairs of rows, in lengthscales."""
     sample = matrix.geometry[:: max(1, matrix.size // 512)]
     return np.log(np.linalg.norm(sample - np.roll(sample, len(sample) // 3, axis=0), axis=1) + 1e-12)
 
@@ -36,6 +37,8 @@ def position(matrix: KernelMatrix) -> ndarray:
 
 @dataclass(frozen=True)
 class PastStep:
+    """What a training step found, kept to warm-start a later step and to continue its log-determinant."""
+
     matrix: KernelMatrix
     position: ndarray
     weights: Tensor  # Of the step's solve, to start a later one.

@@ -25,6 +25,8 @@ _PAST_STEPS = 4  # A line search comes back to near where it began.
 
 
 class Step(NamedTuple):
+    """The solves and the log-determinant behind one value of the likelihood."""
+
     weights: Tensor
     residual: Tensor
     logdet: float
@@ -32,10 +34,11 @@ class Step(NamedTuple):
 
 
 class LikelihoodEstimator:
-    """Lanczos gives value and draws as functions of the parameters alone, which a line search needs.
+    """Evaluates one model's likelihood at step after step of its training.
 
-    Only between the steps of an optimiser that ignores the value do large problems take the quicker
-    route, which solves for the draws and continues the value from the last step's.
+    Lanczos gives the log-determinant and the draws behind its gradient as functions of the parameters alone,
+    which a line search needs. Only between the steps of an optimiser that ignores the value do large problems
+    take the quicker route, which solves for the draws and continues the value from the last step's.
     """
 
     def __init__(self, system: System) -> None:
@@ -44,16 +47,17 @@ class LikelihoodEstimator:
         self._optimiser = StepWatcher()
 
     def step(self, system: System, rhs: Tensor) -> Step:
+        """Evaluate at the system's parameters, starting from the nearest of the past steps."""
         near, place = None, position(system.matrix)
         if self._past_steps:
             nearest = np.argmin([np.abs(past.position - place).sum() for past in self._past_steps])
             self._past_steps.append(near := self._past_steps.pop(system.shards.from_first_rank(int(nearest))))
-        blind = system.shards.from_first_rank(int(self._optimiser.stepped_blindly()))
+        ignores_loss = system.shards.from_first_rank(int(self._optimiser.stepped_without_loss()))
         solvable = system.size >= _SOLVED_ROWS and isinstance(system.function, FormulaKernel)
-        if blind and solvable and system.requires_grad:
+        if ignores_loss and solvable and system.requires_grad:
             here, residual = self._by_solving(system, rhs, near, place)
         else:
-            here, residual = self._by_lanczos(system, rhs, near, place, steady=not blind)
+            here, residual = self._by_lanczos(system, rhs, near, place, steady=not ignores_loss)
         system.release_factors()
         self._past_steps = [*self._past_steps, here][-_PAST_STEPS:]
         width, count = rhs.shape[1], here.draws.shape[1]
@@ -64,6 +68,7 @@ class LikelihoodEstimator:
     def _by_lanczos(
         self, system: System, rhs: Tensor, near: PastStep | None, place: ndarray, steady: bool
     ) -> tuple[PastStep, Tensor]:
+        """The step and its residual. If `steady`, solve so closely that the warm start leaves no trace."""
         value, draws = self._logdet(system, system.requires_grad)
         weights, residual = _solve(system, rhs, near, steady)[:2] if rhs.shape[1] else (rhs, rhs)
         return PastStep(system.matrix, place, weights, draws, draws.numel(), False, value), residual
@@ -71,6 +76,7 @@ class LikelihoodEstimator:
     def _by_solving(
         self, system: System, rhs: Tensor, near: PastStep | None, place: ndarray
     ) -> tuple[PastStep, Tensor]:
+        """The step and its residual, with the draws as further columns of the solve."""
         width, probes = rhs.shape[1], self._probes(system)
         continues = near is not None and near.solved and near.weights.shape[1] == width + probes.shape[1]
         # First, since a singular matrix shows there long before a solve gives up.
@@ -87,7 +93,7 @@ class LikelihoodEstimator:
         return replace(here, logdet=value, error=error), solution.residual
 
     def _probes(self, system: System) -> Tensor:
-        """Of covariance K + D, from the same random numbers at every step."""
+        """Columns of covariance K + D, from the same random numbers at every step."""
         signs, matrix = self._logdet.signs, system.matrix
         rng = np.random.default_rng([self._logdet.seed, 4])
         prior = system.prior_draws(signs.shape[1], rng, gaussian=False)
@@ -95,6 +101,7 @@ class LikelihoodEstimator:
 
 
 def _solve(system: System, rhs: Tensor, near: PastStep | None, steady: bool = False) -> Solution:
+    """Solve from the weights of a near step, and raise an error if the matrix is singular."""
     start = near.weights[:, : rhs.shape[1]] if near is not None else None
     tolerances = noise_tolerances(system, rhs, _STEADY_SHARE) if steady else noise_tolerances(system, rhs)
     solution = system.solve(

@@ -19,13 +19,15 @@ _EXHAUSTED = 1e-10  # Of a probe's squared norm: its Krylov space has nothing mo
 
 
 class Effort(NamedTuple):
+    """When a Lanczos run stops."""
+
     tolerance: float
     max_passes: float  # After these, a run warns and returns what it has.
     patience: int | None  # After these, it gives up, so that the caller can try a better preconditioner.
 
 
 def _spectrum(lengths: ndarray, turns: ndarray) -> tuple[ndarray, ndarray]:
-    """Of the tridiagonal matrix behind one probe's step lengths and direction updates."""
+    """The eigenpairs of the tridiagonal matrix behind one probe's step lengths and direction updates."""
     lengths, turns = lengths[lengths > 0], turns[lengths > 0]
     diagonal = 1 / lengths
     diagonal[1:] += turns[:-1] / lengths[:-1]

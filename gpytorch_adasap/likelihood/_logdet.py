@@ -16,7 +16,7 @@ from ._continuation import log_distances
 from ._lanczos import Effort, lanczos
 from ._preconditioner import LeafPreconditioner
 
-_EXACT_TRACE_ROWS = 128
+_EXACT_TRACE_ROWS = 128  # Up to here, there is a probe for each row.
 _DISTORTION = 0.35  # Spread of the log-ratios of distances, beyond which old leaves are no longer compact.
 _KEPT_PLANS = 32
 _PATIENCE = 48  # Lanczos steps, after which larger leaves and more pivots are the quicker way.
@@ -24,9 +24,11 @@ _FACTOR_BYTES = 1 << 30
 
 
 def unchecked_dtype(system: System) -> torch.dtype:
-    """No float64 residual checks these products, so float32 needs noise well above its rounding."""
-    coarse = system.function.rounds_cleanly and system.matrix.least_noise > 1e-4 * system.matrix.scale
-    return torch.float32 if coarse and not system.refined else torch.float64
+    """The precision for products that no float64 residual checks: float32 only if the noise is large."""
+    suits_float32 = (
+        system.function.is_stable_in_float32 and system.matrix.least_noise > 1e-4 * system.matrix.scale
+    )
+    return torch.float32 if suits_float32 and not system.refined else torch.float64
 
 
 def _block_solver(system: System) -> PreparedAdasap:
@@ -77,7 +79,7 @@ class LogdetEstimator:
             for plan in (ladder := self._ladder(system)):
                 projections = solver.use_plan(plan, dtype)
                 preconditioner = LeafPreconditioner(projections, np.random.default_rng([self.seed, 2]), dtype)
-                probes = preconditioner.colour(self.signs)
+                probes = preconditioner.correlate(self.signs)
                 patience = None if plan is ladder[-1] else _PATIENCE
                 effort = Effort(options.tolerance, options.max_passes, patience)
                 if result := lanczos(matrix, preconditioner, probes, dtype, effort, with_draws):

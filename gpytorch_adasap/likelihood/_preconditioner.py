@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import IndefiniteError
-from .._linalg import solve_with
+from .._linalg import solve_with_factor
 from ..matrix._columns import Columns
 from ..solvers._adasap._projections import Projections
 
@@ -39,7 +39,7 @@ class LeafPreconditioner:
             out[rows] = apply(factor, whole[rows].to(factor)).to(out)
         return self._matrix.placement.scatter(self._matrix.shards.all_reduce(out))
 
-    def colour(self, white: Tensor) -> Columns:
+    def correlate(self, white: Tensor) -> Columns:
         """From columns of covariance I to columns of covariance P."""
         out = self._on_leaves(white, torch.matmul)
         if (pivots := self._pivots) is not None:
@@ -49,11 +49,12 @@ class LeafPreconditioner:
         return out
 
     def solve(self, rhs: Columns) -> Columns:
+        """P⁻¹ rhs: eliminate the pivots, solve each leaf, and substitute back."""
         matrix, pivots = self._matrix, self._pivots
         if pivots is None:
-            return self._on_leaves(rhs.collect(matrix.points.device), solve_with)
+            return self._on_leaves(rhs.collect(matrix.points.device), solve_with_factor)
         weights, rest = pivots.solve(rhs.take(pivots.located)), rhs.clone()
         matrix.subtract_columns([(rest, 1.0)], pivots.located, weights, self._dtype)
-        out = self._on_leaves(rest.collect(matrix.points.device), solve_with)
+        out = self._on_leaves(rest.collect(matrix.points.device), solve_with_factor)
         out.add_at(pivots.located, weights - pivots.solve(matrix.rows_product(pivots.located, out)))
         return out

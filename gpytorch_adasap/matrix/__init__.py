@@ -1,1 +1,1 @@
-"""Private: the kernel-matrix protocol, sharded over devices or ranks."""
+"""Private: the kernel matrix that every solve uses, on one shard or spread over devices and ranks."""

@@ -1,4 +1,4 @@
-"""Tall matrices whose rows stay on their shards."""
+"""Tall matrices, such as weights and residuals, whose rows stay on their shards."""
 
 from typing import NamedTuple
 
@@ -31,6 +31,7 @@ class Placement:
         self.rows = [torch.from_numpy(order[shard == own]) for own in shards.local]
 
     def locate(self, rows: ndarray) -> LocatedRows:
+        """Find some rows, numbered as the user's, on this rank's shards."""
         shards = self.shards
         tile, lane = np.divmod(self._position[rows], TILE)
         turn, shard = np.divmod(tile, shards.count)
@@ -44,6 +45,7 @@ class Placement:
         return located
 
     def scatter(self, whole: Tensor) -> "Columns":
+        """Hand each local shard its rows of a matrix that every rank holds."""
         pairs = zip(self.rows, self.shards.devices, strict=True)
         parts = [whole[rows].to(device, torch.float64).T.contiguous() for rows, device in pairs]
         return Columns(self, parts)
@@ -76,6 +78,7 @@ class Columns:
         return Columns(self.placement, [part[torch.from_numpy(columns)] for part in self.parts])
 
     def assign(self, columns: ndarray, source: "Columns", source_columns: ndarray) -> None:
+        """Overwrite some columns with as many of `source`."""
         for part, other in zip(self.parts, source.parts, strict=True):
             for column, source_column in zip(columns.tolist(), source_columns.tolist(), strict=True):
                 part[column] = other[source_column]
@@ -115,13 +118,14 @@ class Columns:
         return np.unique(shards.all_reduce(table).numpy())
 
     def take(self, located: LocatedRows) -> Tensor:
-        """Some rows, on the home device of every rank."""
+        """Some rows, on the main device of every rank."""
         out = torch.zeros(len(located.rows), self.width, dtype=torch.float64, device=self._shards.main_device)
         for part, places, offsets in zip(self.parts, located.places, located.offsets, strict=True):
             out[places] = part.index_select(1, offsets).T.to(out.device)
         return self._shards.all_reduce(out)
 
     def add_at(self, located: LocatedRows, values: Tensor) -> None:
+        """Add a row of `values` to each located row."""
         for part, places, offsets in zip(self.parts, located.places, located.offsets, strict=True):
             part.index_add_(1, offsets, values[places].T.to(part.device))
 

@@ -18,6 +18,7 @@ class KdTree:
 
     @classmethod
     def build(cls, points: ndarray, leaf_size: int) -> "KdTree":
+        """Halve the rows along their widest axis, again and again, down to leaves of `leaf_size`."""
         leaves = -(-len(points) // leaf_size)
         tree = cls(np.arange(len(points)), leaf_size, np.zeros(leaves, np.int64), np.zeros(leaves))
         pending = [(0, leaves)]

@@ -23,7 +23,10 @@ STREAMED_ROWS = 1 << 20  # Rows of another shard that visit a device at once.
 
 
 class KernelMatrix:
-    """Rows are numbered as the user's. Small tensors go in and come out on the home device."""
+    """Rows are numbered as the user's. Small tensors go in and come out on the main device.
+
+    `scale` is the kernel's largest variance, against which noise and rounding are measured.
+    """
 
     def __init__(
         self, function: KernelFunction, points: Tensor, coefficients: Tensor, noise: Tensor, shards: Shards
@@ -53,6 +56,7 @@ class KernelMatrix:
 
     @cached_property
     def geometry(self) -> ndarray:
+        """The points, in coordinates in which near ones are strongly correlated."""
         return self.function.geometry(self.points).cpu().numpy()
 
     @cached_property
@@ -145,7 +149,7 @@ class KernelMatrix:
         dtype: torch.dtype,
         negligible: float = 0.0,
     ) -> None:
-        """From each target, subtract its multiple of (K + D)[:, route.rows] @ values."""
+        """From each target, subtract its multiple of (K + D)[:, located.rows] @ values."""
         if dtype not in self._multipliers:
             pairs = zip(self._backends, self._shard_points, strict=True)
             self._multipliers[dtype] = [backend.multiplier(points, dtype) for backend, points in pairs]
@@ -184,7 +188,7 @@ class KernelMatrix:
         return self.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
 
     def rows_product(self, located: LocatedRows, weights: Columns) -> Tensor:
-        """(K + D)[route.rows] @ weights, in float64."""
+        """(K + D)[located.rows] @ weights, in float64."""
         targets = self.points_at(located.rows)
 
         def work(index: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Differentiable products with K(a, b), spread over a team."""
+"""Differentiable products with K(a, b) for any two sets of points, spread over the shards."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -103,6 +103,8 @@ class KernelProducts:
     def _gradient(
         self, coefficients: Tensor, a: Tensor, b: Tensor, left: Tensor, right: Tensor
     ) -> tuple[Tensor, Tensor]:
+        """The gradients of sum(left * (K(a, b) @ right)) in `a` and in the coefficients."""
+
         def work(
             backend: Backend, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float
         ) -> tuple[Tensor, Tensor]:
@@ -114,7 +116,7 @@ class KernelProducts:
     def _differentiable_gradients(
         self, cotangent: Tensor, tensors: tuple[Tensor, ...], needed: tuple[bool, ...]
     ) -> Gradients:
-        """Those of `multiply` in its four arguments, a tile at a time in plain torch."""
+        """The gradients of `multiply` in its four arguments, in plain torch, which can go further."""
 
         def tile(coefficients: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
             return self.function.evaluate(coefficients, u, v) @ weights.double()
@@ -135,6 +137,8 @@ class KernelProducts:
 
 
 class _Multiply(torch.autograd.Function):
+    """The autograd function behind `KernelProducts.multiply`."""
+
     @staticmethod
     def forward(
         ctx: Any, products: KernelProducts, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor

@@ -1,4 +1,4 @@
-"""The devices and ranks that share a matrix, and how they talk."""
+"""The devices and ranks that share a matrix, and the collectives between them."""
 
 import functools
 import os
@@ -23,7 +23,11 @@ def _workers(count: int, process: int) -> ThreadPoolExecutor:
 
 
 class Shards:
-    """Shards are numbered by rank, then by device. Small algebra runs on `main_device`."""
+    """A shard is one device of one rank. They are numbered by rank, then by device.
+
+    `count` is the number of all shards, and `local` the numbers of this rank's. Block-sized algebra runs on
+    `main_device`. With one rank, every collective returns its argument.
+    """
 
     def __init__(self, devices: Sequence[torch.device], group: "dist.ProcessGroup | None" = None) -> None:
         self.devices, self.main_device, self._group = tuple(devices), devices[0], group

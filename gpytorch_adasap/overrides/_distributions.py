@@ -17,7 +17,10 @@ from ..system._noisy_operator import KernelPlusNoise
 
 
 def _log_prob(original: Callable[..., Tensor], self: MultivariateNormal, value: Tensor) -> Tensor:
-    """It takes a dense Cholesky factor under BoTorch's settings, and hides our operator behind a NaN mask."""
+    """Send the density of K + D to `inv_quad_logdet`. This is where a marginal likelihood enters.
+
+    Stock code takes a dense Cholesky factor under BoTorch's settings, and a NaN mask hides our operator.
+    """
     covariance = getattr(self, "_covar", None)
     if isinstance(covariance, ops.MaskedLinearOperator) and isinstance(covariance.base, KernelPlusNoise):
         covariance = covariance.base._principal(covariance.row_mask)
@@ -35,12 +38,13 @@ def _log_prob(original: Callable[..., Tensor], self: MultivariateNormal, value: 
 
 @guarded
 def _factorised(distribution: MultivariateNormal) -> torch.distributions.MultivariateNormal:
+    """The same distribution in float64, with a dense Cholesky factor."""
     mean, root = distribution.loc.double(), dense_root(distribution.lazy_covariance_matrix)
     return torch.distributions.MultivariateNormal(mean, scale_tril=root, validate_args=False)
 
 
 def exact_divergence(original: Callable[..., Tensor], p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
-    """It would subtract two estimated log-determinants."""
+    """The KL divergence from dense factors. Stock code would subtract two estimated log-determinants."""
     if any(holds_ours(getattr(distribution, "_covar", None)) for distribution in (p, q)):
         return torch.distributions.kl_divergence(_factorised(p), _factorised(q)).to(p.loc.dtype)
     return original(p, q)
@@ -52,7 +56,10 @@ def _rsample(
     sample_shape: Sequence[int] = (),
     base_samples: Tensor | None = None,
 ) -> Tensor:
-    """It factorises the test covariance. No subclass would last, as distributions get rebuilt."""
+    """Sample a posterior from paths. Stock code would factorise its covariance at the test points.
+
+    This is a patch and not a subclass, since likelihoods and transforms rebuild the distribution.
+    """
     sample_shape = torch.Size(sample_shape)
     if posterior_of(self) is None:
         return original(self, sample_shape, base_samples)

@@ -19,7 +19,8 @@ from ..posterior._structure import holds_ours, parts_in
 from ._inverse_root import InverseRoot
 
 
-def _for_ours(replacement: Hook) -> Hook:
+def _if_holding_ours(replacement: Hook) -> Hook:
+    """A hook that calls `replacement` for operators that hold one of ours, and the original for others."""
     replacement = guarded(replacement)
 
     def hook(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
@@ -51,7 +52,7 @@ def _diagonalization(
 def _matmul(
     original: Callable, self: LinearOperator, other: Tensor | LinearOperator
 ) -> Tensor | LinearOperator:
-    """Ordinary autograd gives second derivatives, and sees a posterior's hyperparameters."""
+    """Multiply under plain autograd, which has second derivatives and sees the hyperparameters."""
     if not isinstance(other, Tensor):
         return original(self, other)
     _matmul_broadcast_shape(self.shape, other.shape)
@@ -59,13 +60,14 @@ def _matmul(
 
 
 def _elementwise(original: Callable, self: LinearOperator, other: LinearOperator) -> LinearOperator:
-    """It multiplies low-rank roots."""
+    """Multiply densely. Stock code would multiply low-rank roots of both sides, which is inexact."""
     if holds_ours(self) or holds_ours(other):
         return DenseLinearOperator(self.to_dense() * other.to_dense())
     return original(self, other)
 
 
 def _add_low_rank(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
+    """Warn, since stock code forms the added term densely."""
     warn_of_dense(next(parts_in(self)).scope, self.matrix_shape, "low-rank term")
     return original(self, *args, **kwargs)
 
@@ -73,6 +75,7 @@ def _add_low_rank(original: Callable, self: LinearOperator, *args: object, **kwa
 def _sqrt_inv_matmul(
     original: Callable, self: LinearOperator, rhs: Tensor, lhs: Tensor | None = None
 ) -> Tensor | tuple[Tensor, Tensor]:
+    """Go by an exact inverse root. Stock code uses a quadrature of inexact solves."""
     root = InverseRoot.apply(self.to_dense().double())
     left = root if lhs is None else lhs.double() @ root
     product = (left @ rhs.double()).to(self.dtype)
@@ -85,13 +88,16 @@ def _samples(original: Callable, self: LinearOperator, num_samples: int) -> Tens
 
 
 OPERATOR_PATCHES: list[Patch] = [
-    *((LinearOperator, name, _for_ours(_by_cholesky)) for name in ("solve", "inv_quad", "inv_quad_logdet")),
-    (LinearOperator, "_prod_batch", _for_ours(_on_dense)),
-    (LinearOperator, "_choose_root_method", _for_ours(_root_method)),
-    (LinearOperator, "diagonalization", _for_ours(_diagonalization)),
-    (LinearOperator, "matmul", _for_ours(_matmul)),
-    (LinearOperator, "add_low_rank", _for_ours(_add_low_rank)),
-    (LinearOperator, "sqrt_inv_matmul", _for_ours(_sqrt_inv_matmul)),
+    *(
+        (LinearOperator, name, _if_holding_ours(_by_cholesky))
+        for name in ("solve", "inv_quad", "inv_quad_logdet")
+    ),
+    (LinearOperator, "_prod_batch", _if_holding_ours(_on_dense)),
+    (LinearOperator, "_choose_root_method", _if_holding_ours(_root_method)),
+    (LinearOperator, "diagonalization", _if_holding_ours(_diagonalization)),
+    (LinearOperator, "matmul", _if_holding_ours(_matmul)),
+    (LinearOperator, "add_low_rank", _if_holding_ours(_add_low_rank)),
+    (LinearOperator, "sqrt_inv_matmul", _if_holding_ours(_sqrt_inv_matmul)),
     (LinearOperator, "_mul_matrix", _elementwise),
     (LinearOperator, "zero_mean_mvn_samples", _samples),
 ]

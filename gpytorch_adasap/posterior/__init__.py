@@ -1,1 +1,1 @@
-"""Private: the posterior mean, variances and sample paths."""
+"""Private: posterior means, variances and sample paths, from tensors and a system."""

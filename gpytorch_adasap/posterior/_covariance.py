@@ -16,7 +16,7 @@ from ..matrix._shards import Shards
 from ..system._batch import by_key
 from ..system._kernel_operator import Index
 from ._exact import covariance_blocks, covariance_product
-from ._posterior import QUIETLY_EXACT, SystemPosterior
+from ._posterior import EXACT_POINTS_WITHOUT_WARNING, SystemPosterior
 
 _FOLDED_POINTS = 64
 
@@ -41,7 +41,7 @@ class PosteriorCovariance(LinearOperator):
 
     @guarded
     def per_system(self, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        """`work(posterior, x, *tensors)` on each member's batch elements, put back in the batch's shape."""
+        """Call `work(posterior, x, *tensors)` on each system's batch elements, and reassemble the batch."""
         keys = self.system_indices[..., 0, 0].long()
         return by_key(keys, lambda key, *groups: work(self.posteriors[key], *groups), self.x, *tensors).to(
             self.dtype
@@ -74,9 +74,10 @@ class PosteriorCovariance(LinearOperator):
 
     @cached
     def _dense(self, with_gradients: bool) -> Tensor:
+        """The exact covariance. `with_gradients` only keeps the two kinds of result apart in the cache."""
         if not self.x.numel():
             return self.x.new_zeros(self.shape)
-        warn_of_dense(self.scope, self.matrix_shape, "posterior covariance", QUIETLY_EXACT)
+        warn_of_dense(self.scope, self.matrix_shape, "posterior covariance", EXACT_POINTS_WITHOUT_WARNING)
         return self.per_system(
             lambda posterior, x: covariance_blocks(
                 posterior.system, posterior.embed(x.flatten(0, 1)).unflatten(0, x.shape[:2])
@@ -85,6 +86,7 @@ class PosteriorCovariance(LinearOperator):
 
     @guarded
     def _matmul(self, rhs: Tensor) -> Tensor:
+        """Solve one column for each vector, or one for each point if those are fewer."""
         if rhs.dim() == 1:
             return self._matmul(rhs[:, None])[..., 0]
         batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])

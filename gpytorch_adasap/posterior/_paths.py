@@ -25,6 +25,10 @@ class Paths:
         start: WarmStart | None = None,
         keep_observed: bool = False,
     ) -> None:
+        """Draw `count` paths and solve for them.
+
+        With `keep_observed`, `observed` holds f(X) + ε, and `image` the weights' product with K + D.
+        """
         if not isinstance(system.function, FormulaKernel):
             raise NotImplementedError(
                 f"Sample paths need random features, and there are none for {system.function.name}. "

@@ -21,14 +21,17 @@ from ._paths import Paths
 from ._variance import VarianceEstimator
 from ._warm_start import SavedSolves
 
-_PATH_BYTES = 1 << 29
-QUIETLY_EXACT = 1024
+_PATH_BYTES = 1 << 29  # Of kept paths, beyond which the oldest are dropped.
+EXACT_POINTS_WITHOUT_WARNING = 1024
 
 
 class SystemPosterior:
+    """Solves for the mean, for variances and for paths when each is first needed."""
+
     def __init__(
         self, system: System, x: Tensor, hyperparameters: Tensor, earlier: SavedSolves | None
     ) -> None:
+        """`earlier` holds the model's last solves, from before its data or parameters changed."""
         self.system = system
         self.hyperparameters = hyperparameters
         self.solved = SavedSolves(x.detach(), hyperparameters.detach(), system.noise.detach())
@@ -39,9 +42,10 @@ class SystemPosterior:
         self._estimator: VarianceEstimator | None = None
         self._paths: OrderedDict[tuple[int, ...], Paths] = OrderedDict()
         # Random features know nothing of hyperparameter gradients, so those take the exact route.
-        self.has_paths = isinstance(system.function, FormulaKernel) and not system.requires_grad
+        self.has_random_features = isinstance(system.function, FormulaKernel) and not system.requires_grad
 
     def embed(self, x: Tensor) -> Tensor:
+        """The kernel's points for test inputs."""
         return self.system.function.embed(x, self.hyperparameters, self.system.origin)[0]
 
     @cached_property
@@ -50,7 +54,9 @@ class SystemPosterior:
 
     @torch.inference_mode(False)
     def mean_weights(self, targets: Tensor, magnitudes: Tensor) -> Tensor:
-        """For targets less the prior mean. `magnitudes` are those of the larger of the two."""
+        """(K + D)⁻¹ targets, for targets less the prior mean. `magnitudes` are those of the larger of the
+        two.
+        """
         if self.solved.mean is None:
             start = None
             if (earlier := self._earlier) is not None:
@@ -62,18 +68,22 @@ class SystemPosterior:
         return self.solved.mean.weights
 
     def variances(self, x: Tensor) -> Tensor:
+        """Latent variances at test inputs: estimated if there are random features, and otherwise exact."""
         points = self.embed(x)
-        if self.system.options.exact_variances or not self.has_paths:
+        if self.system.options.exact_variances or not self.has_random_features:
             subject = f"Variances of {self.system.function.name}"
-            return self._exact(points, subject, "Kernels with random features get a far quicker estimate.")
+            return self._exact_variances(
+                points, subject, "Kernels with random features get a far quicker estimate."
+            )
         if self._estimator is None:
             self._estimator = self._new_estimator()
         if points.requires_grad and torch.is_grad_enabled():
-            return _Estimated.apply(self, points)
+            return _EstimatedVariances.apply(self, points)
         return self._estimator(points)
 
-    def _exact(self, points: Tensor, subject: str, remedy: str) -> Tensor:
-        if len(points) > QUIETLY_EXACT and not self.system.options.exact_variances:
+    def _exact_variances(self, points: Tensor, subject: str, remedy: str) -> Tensor:
+        """One column of a solve for each point. `subject` and `remedy` word the warning if there are many."""
+        if len(points) > EXACT_POINTS_WITHOUT_WARNING and not self.system.options.exact_variances:
             warnings.warn(
                 f"{subject} are exact here, which solves one column for each of {len(points)} points. "
                 f"{remedy} Pass exact_variances=True to accept the cost.",
@@ -84,6 +94,7 @@ class SystemPosterior:
 
     @torch.inference_mode(False)  # What is kept must serve later calls that need gradients.
     def _new_estimator(self) -> VarianceEstimator:
+        """Solve for the estimator's draws. After rows are appended, they go on from the earlier draws."""
         system, earlier = self.system, self._earlier
         count = system.options.num_variance_samples or (128 if system.size <= 50_000 else 64)
         seed, start = system.scope.fixed_seed(), None
@@ -94,7 +105,7 @@ class SystemPosterior:
         return VarianceEstimator(system, paths)
 
     def paths(self, count: int, seed: tuple[int, ...], keep: bool) -> Paths:
-        """The paths of a seed and its branch. Those to `keep` cost no solve when asked for again."""
+        """The paths of a seed. Those to `keep` cost no solve when they are asked for again."""
         key = (count, *seed)
         if key in self._paths:
             self._paths.move_to_end(key)
@@ -115,7 +126,7 @@ class SystemPosterior:
         return paths
 
 
-class _Estimated(torch.autograd.Function):
+class _EstimatedVariances(torch.autograd.Function):
     """Estimated variances. Their curvature would be mostly noise, so second derivatives are exact."""
 
     @staticmethod
@@ -135,7 +146,9 @@ class _Estimated(torch.autograd.Function):
         ones, slopes = cotangent.new_ones(len(cotangent)), ctx.slopes
         if torch.is_grad_enabled():
             (points,) = ctx.saved_tensors
-            exact = ctx.posterior._exact(points, "Second derivatives of variances", "Ask at fewer points.")
+            exact = ctx.posterior._exact_variances(
+                points, "Second derivatives of variances", "Ask at fewer points."
+            )
             (slopes,) = torch.autograd.grad(exact, points, ones, create_graph=True)
         elif slopes is None:
             (slopes,) = torch.autograd.grad(ctx.variances, ctx.leaf, ones)

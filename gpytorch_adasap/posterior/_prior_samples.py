@@ -18,6 +18,7 @@ def is_prior(matrix: KernelOperator) -> bool:
 
 
 def has_features(matrix: KernelOperator) -> bool:
+    """Whether random features can give samples of this matrix, with all the gradients that are wanted."""
     if not isinstance(matrix.function, FormulaKernel) or not matrix.shape.numel() or not is_prior(matrix):
         return False
     # The frequencies of a rational quadratic kernel have no gradient in its α.

@@ -23,6 +23,8 @@ _LARGEST_EXACT = 8192
 
 @dataclass(frozen=True)
 class Draw:
+    """A request for `count` samples. Each independent part of a covariance extends the seed by a branch."""
+
     count: int
     seed: tuple[int, ...]
     # Fixed draws are kept, and shared by all batch elements. Others are independent across the batch.
@@ -32,6 +34,7 @@ class Draw:
         return replace(self, seed=(*self.seed, index + 1))
 
     def normal(self, like: LinearOperator) -> Tensor:
+        """Standard normal values for the rows of a covariance, of shape (count, *batch, t)."""
         batch = [1] * len(like.batch_shape) if self.fixed else like.batch_shape
         # Row by row, so that a point keeps its draw when more points follow it.
         values = np.random.default_rng(self.seed).standard_normal((like.shape[-1], self.count, *batch))
@@ -54,6 +57,7 @@ def fresh_samples(covariance: LinearOperator, count: int) -> Tensor:
 
 
 def _sample(covariance: LinearOperator, draw: Draw) -> Tensor:
+    """Take the covariance apart as far as its structure allows, and factorise only what is left."""
     if isinstance(covariance, PosteriorCovariance):
         return _from_posterior(covariance, draw)
     if isinstance(covariance, KernelOperator) and has_features(covariance):
@@ -87,7 +91,7 @@ def _lacks_features(part: LinearOperator) -> bool:
 
 
 def dense_root(covariance: LinearOperator) -> Tensor:
-    """A float64 Cholesky factor. Any jitter is a share of each variance, which may be tiny."""
+    """A float64 Cholesky factor. Its jitter is a share of each variance, which may be tiny."""
     matrix = covariance.to_dense().double()
     deviations = matrix.diagonal(dim1=-1, dim2=-2).clamp(min=1e-300).sqrt()[..., None]
     return deviations * psd_safe_cholesky(matrix / deviations / deviations.mT, max_tries=8)
@@ -99,16 +103,17 @@ def _from_dense(covariance: LinearOperator, draw: Draw) -> Tensor:
 
 
 def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
+    """From paths, unless there are none, or the exact covariance takes fewer columns to solve."""
     size, first = covariance.shape[-1], covariance.posteriors[0]
     if not covariance.x.numel():
         return draw.normal(covariance)
-    if not first.has_paths and size > _LARGEST_EXACT:
+    if not first.has_random_features and size > _LARGEST_EXACT:
         raise NotImplementedError(
             f"{first.system.function.name} has no random features here, so samples need the exact "
             f"covariance, of at most {_LARGEST_EXACT} points. Use fewer, or a kernel that has features."
         )
     crowded = covariance.batch_shape.numel() > len(covariance.posteriors)
-    if not first.has_paths or (not draw.fixed and crowded and size < draw.count):
+    if not first.has_random_features or (not draw.fixed and crowded and size < draw.count):
         return _from_dense(covariance, draw)
 
     def work(posterior: SystemPosterior, x: Tensor) -> Tensor:

@@ -69,4 +69,5 @@ def unscaled(operator: LinearOperator) -> tuple[Tensor | None, LinearOperator, T
 
 
 def holds_ours(operator: object) -> bool:
+    """Whether an operator is, or is built from, a kernel matrix or posterior covariance of ours."""
     return next(parts_in(operator), None) is not None

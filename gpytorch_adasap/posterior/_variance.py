@@ -18,7 +18,8 @@ from ..matrix._kdtree import KdTree
 from ..system._system import System
 from ._paths import Paths
 
-_CELL, _NEAR, _FAR = 256, 768, 256
+# A cell's local rows are its own, filled up with near ones, and some far ones that all cells share.
+_CELL_ROWS, _NEAR_ROWS, _FAR_ROWS = 256, 768, 256
 _CANDIDATE_CELLS = 48
 _KEPT_CELLS = 24
 _POINTS_AT_ONCE = 2048
@@ -30,16 +31,19 @@ class VarianceEstimator:
     def __init__(self, system: System, paths: Paths) -> None:
         self._system, self._matrix, self.paths = system, system.matrix, paths
         geometry = self._matrix.geometry
-        self._tree = KdTree.build(geometry, _CELL if system.size > _NEAR + _FAR else system.size)
+        self._tree = KdTree.build(
+            geometry, _CELL_ROWS if system.size > _NEAR_ROWS + _FAR_ROWS else system.size
+        )
         self._cells = np.split(
             self._tree.order, range(self._tree.leaf_size, system.size, self._tree.leaf_size)
         )
         self._centres = np.stack([geometry[rows].mean(0) for rows in self._cells])
         # Evenly spaced in the tree's order, and so spread over the data.
-        self._far = self._tree.order[np.linspace(0, system.size - 1, _FAR).astype(np.int64)]
+        self._far = self._tree.order[np.linspace(0, system.size - 1, _FAR_ROWS).astype(np.int64)]
         self._kept: OrderedDict[int, tuple[Tensor, Tensor, Tensor]] = OrderedDict()
 
     def _local_rows(self, cell: int) -> np.ndarray:
+        """The cell's own rows, those nearest to its bounding box, and the far rows."""
         geometry, centre = self._matrix.geometry, self._centres[cell]
         if len(self._cells) == 1:
             return self._cells[0]
@@ -52,7 +56,7 @@ class VarianceEstimator:
 
         nearest = np.argsort(remoteness(self._centres), kind="stable")[:_CANDIDATE_CELLS]
         candidates = np.concatenate([self._cells[other] for other in nearest if other != cell])
-        chosen = np.argsort(remoteness(geometry[candidates]), kind="stable")[: _NEAR - len(own)]
+        chosen = np.argsort(remoteness(geometry[candidates]), kind="stable")[: _NEAR_ROWS - len(own)]
         return np.unique(np.concatenate([self._cells[cell], candidates[chosen], self._far]))
 
     @torch.inference_mode(False)

@@ -11,6 +11,8 @@ from ..system._system import System
 
 @dataclass
 class SavedSolves:
+    """A system's data with its solves for the mean and the variance draws, without its factors."""
+
     x: Tensor
     hyperparameters: Tensor
     noise: Tensor
@@ -32,7 +34,7 @@ class SavedSolves:
     def extended(
         self, old: WarmStart | None, other: "SavedSolves", system: System, width: int
     ) -> WarmStart | None:
-        """One of our solutions, with zero weights for the other's new rows."""
+        """One of our solutions as a warm start for the other's system, with zero weights for its new rows."""
         if old is None or old.weights.shape[1] not in (1, width):
             return None
         rows, points, own = len(self.x), system.points, old.weights.to(system.points)

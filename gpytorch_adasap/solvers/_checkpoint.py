@@ -1,9 +1,4 @@
-"""Saves a solve's weights, and resumes from them.
-
-A file is a NumPy `.npz` archive without pickles. Version 1 holds `format`, `version`, the SHA-256
-`fingerprint` of the matrix and right-hand side, and the float64 `weights`. Another processor rounds
-differently and gets another fingerprint, so it goes by the optional `summary`, which it need only come near.
-"""
+"""Saves a solve's weights at intervals, and finds the file to resume it from."""
 
 import os
 import time
@@ -43,7 +38,10 @@ class CheckpointPath:
 
 
 class Checkpoint:
-    """A context's first solve owns the path. Others save beside it, under their fingerprints."""
+    """One solve's file. `weights` holds what was found there, or None.
+
+    A context's first solve owns the user's path. Others save beside it, under their fingerprints.
+    """
 
     def __init__(self, place: CheckpointPath, matrix: KernelMatrix, rhs: Tensor) -> None:
         self._matrix, self._shards = matrix, matrix.shards
@@ -99,6 +97,7 @@ class Checkpoint:
         return own or useful or next((saved for saved in unsummarised if self._is_useful(saved, rhs)), None)
 
     def _is_near(self, summary: np.ndarray | None) -> bool:
+        """Whether a file's summary is this problem's, but for rounding."""
         if summary is None or summary.shape != self._summary.shape:
             return False
         return bool((np.abs(summary - self._summary) <= _ROUNDING * self._summary[:, :1]).all())
@@ -119,6 +118,7 @@ class Checkpoint:
         return bool(residual.norm() < _USEFUL_RESIDUAL * rhs[rows].norm())
 
     def offer(self, weights: Callable[[], Columns], end_of_pass: bool) -> None:
+        """Save if enough time has passed since the last save."""
         self._steps += 1
         look = end_of_pass or self._steps % _STEPS_A_LOOK == 0
         if look and self._shards.from_first_rank(int(time.monotonic() >= self._due)):

@@ -19,6 +19,8 @@ _PROJECTIONS = 4
 
 
 class SavedSolve(NamedTuple):
+    """What a file holds. `identity` is its fingerprint."""
+
     identity: bytes
     summary: np.ndarray | None
     weights: np.ndarray
@@ -35,6 +37,7 @@ def summarise(*tensors: Tensor) -> np.ndarray:
 
 
 def read_checkpoint(path: Path) -> SavedSolve | None:
+    """The file's contents, or None if there is no file. Raises `ValueError` if it cannot be used."""
     if not path.exists():
         return None
     remedy = "It was left as it is. Delete it, or choose another checkpoint path."
@@ -66,6 +69,7 @@ def summaries_beside(path: Path) -> dict[Path, np.ndarray | None]:
 
 
 def write_checkpoint(path: Path, identity: bytes, summary: np.ndarray, weights: np.ndarray) -> None:
+    """Replace the file atomically."""
     # Named after the target, so that a kill in mid-write leaves one stray file at most.
     partial = path.with_name(f".{path.name}.partial")
     try:

@@ -63,6 +63,8 @@ def _preconditioner(job: Job, rank: int) -> Apply:
 
 
 class _Conjugate:
+    """The `Iteration` of conjugate gradients. Each step is one pass."""
+
     def __init__(self, job: Job, precondition: Apply, weights: Columns, residual: Columns) -> None:
         self._job, self._precondition = job, precondition
         self.weights, self.residual = weights, residual

@@ -1,4 +1,7 @@
-"""What a solver provides to the loop that runs and stops it."""
+"""What a solver implements, for the loop that runs and stops it.
+
+A `Solver` holds the user's settings. A `PreparedSolver` adds one matrix, and an `Iteration` one solve.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,6 +18,8 @@ from ..matrix._matrix import KernelMatrix
 
 @dataclass(frozen=True)
 class Job:
+    """What an iteration is given to work with."""
+
     matrix: KernelMatrix
     rng: np.random.Generator
     dtype: torch.dtype  # Of the kernel products.

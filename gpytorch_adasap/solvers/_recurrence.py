@@ -18,6 +18,8 @@ _MAX_CONDITION = 1e5
 
 @dataclass(frozen=True)
 class UpdateRule:
+    """How a method's vectors follow from one step to the next. The first vector is the weights."""
+
     transition: ndarray  # M
     gain: ndarray  # c
     query: ndarray  # The combination of the vectors at which a step is taken.
@@ -47,6 +49,7 @@ class UpdateRule:
 
 
 def _mix(vectors: list[Columns], factors: ndarray) -> Columns:
+    """The linear combination of the vectors with these factors."""
     total = vectors[0].clone().mul_(float(factors[0]))
     for vector, factor in zip(vectors[1:], factors[1:], strict=True):
         total.add_(vector, float(factor))
@@ -63,6 +66,7 @@ class Recurrence:
         self._basis = np.eye(len(rule.start))
 
     def residual_at(self, located: LocatedRows) -> Tensor:
+        """The residual at some rows, of the combination at which the rule takes its steps."""
         pairs = zip(self.residuals, self._rule.query @ self._basis, strict=True)
         first, *others = (residual.take(located) * float(factor) for residual, factor in pairs if factor)
         return sum(others, first)

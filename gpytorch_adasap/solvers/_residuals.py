@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._linalg import cholesky, solve_with
+from .._linalg import cholesky, solve_with_factor
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
 
@@ -15,7 +15,7 @@ _HEAVY_ROWS = 64
 
 
 class Drift(NamedTuple):
-    """In each column."""
+    """How far the kept residual is from the true one, in each column."""
 
     norm: ndarray  # Of the true residual minus the kept one.
     excess: ndarray  # The squared norm of the true residual, less that of the kept one.
@@ -57,6 +57,6 @@ def rounded_with_compensation(matrix: KernelMatrix, weights: Columns) -> Columns
         located = matrix.placement.locate(rows)
         factor = cholesky(matrix.square(rows, torch.float64), matrix.scale)
         corrected = rounded.select(only)
-        corrected.add_at(located, solve_with(factor, matrix.rows_product(located, lost.select(only))))
+        corrected.add_at(located, solve_with_factor(factor, matrix.rows_product(located, lost.select(only))))
         rounded.assign(only, corrected.rounded(torch.float32), np.array([0]))
     return rounded

@@ -48,6 +48,8 @@ class _PreparedSDD(PreparedSolver):
 
 
 class _Descent:
+    """The `Iteration` of SDD. Its weights are the running average."""
+
     def __init__(self, solver: SDD, job: Job, weights: Columns, residual: Columns) -> None:
         size, momentum = job.matrix.size, solver.momentum
         self._job, self._block_size = job, min(size, solver.block_size or -(-size // 100))

@@ -39,12 +39,16 @@ _CAUSES = {
 
 
 class WarmStart(NamedTuple):
+    """A guess at the weights."""
+
     weights: Tensor
     image: Tensor | None = None  # (K + D) @ weights, if that is known.
     passes: float = 1.0  # What the image costs.
 
 
 class Solution(NamedTuple):
+    """The weights, with what callers need to know of how they were reached."""
+
     weights: Tensor  # float64
     residual: Tensor  # float64. The solver's own, which is right to a fraction of its norm.
     report: SolveReport
@@ -54,6 +58,8 @@ class Solution(NamedTuple):
 
 
 class _BarAndCheckpoint(Observer):
+    """Passes a solve's progress on to its bar and its checkpoint, if it has them."""
+
     def __init__(self, bar: "tqdm | None", checkpoint: Checkpoint | None) -> None:
         self._bar, self._checkpoint = bar, checkpoint
 
@@ -73,6 +79,7 @@ class _BarAndCheckpoint(Observer):
 
 @contextmanager
 def solving() -> Iterator[None]:
+    """The torch modes that every solver runs under."""
     # Factors outlive a solve, and tensors from inference mode could not be updated by the next.
     with torch.inference_mode(False), torch.no_grad(), full_precision():
         yield
@@ -160,6 +167,7 @@ def _passes(history: list[tuple[float, float]]) -> float:
 
 
 def _report(outcomes: list[_Outcome], seconds: float, asked: float) -> SolveReport:
+    """Sum up the groups of columns, and warn if one missed its tolerance. `asked` is the user's own."""
     history = max((outcome.history for outcome in outcomes), key=_passes)
     worst = max(outcomes, key=lambda outcome: outcome.error / outcome.tolerance)
     converged = bool(worst.error <= worst.tolerance)

@@ -17,16 +17,18 @@ from ._residuals import rounded_with_compensation, sampled_drift, true_residual
 _MARGIN = 0.97  # Leaves room under the tolerance for the drift.
 _SKIPPED_SHARE = 0.02  # Of the tolerance: the bound on what one pass's skipped entries add to the residual.
 _FLOAT32_NOISE = 1e-5  # Of the kernel's scale. With less, rounding swamps the smallest eigenvalues.
-_PATIENCE = {torch.float32: 8, torch.float64: 25}
+_PATIENCE = {torch.float32: 8, torch.float64: 25}  # Passes without a gain, after which a solve has stalled.
 
 
 class Stop(Enum):
+    """Why an iteration ended."""
+
     CONVERGED = auto()
-    BUDGET = auto()
+    BUDGET = auto()  # It used up `max_passes`.
     STALLED = auto()
     DIVERGED = auto()
-    DRIFTED = auto()
-    ROUNDED = auto()
+    DRIFTED = auto()  # Rounding has taken the solver's residual too far from the true one.
+    ROUNDED = auto()  # It converged in float64, but the weights lose that in float32.
 
 
 class _Snapshot(NamedTuple):
@@ -66,9 +68,10 @@ class Observer:
 
 
 class ConvergenceLoop:
-    """`weights` is always the best iterate of each column, and `errors` its relative residual.
+    """Solves one group of columns, restarting the solver from the true residual where rounding calls for it.
 
-    `tolerances` are the goal's, tightened for as long as a residual that meets them breaks its limits.
+    `weights` is always the best iterate of each column, and `errors` its relative residual. `tolerances` are
+    the goal's, tightened for as long as a residual that meets them breaks its limits.
     """
 
     def __init__(
@@ -89,8 +92,8 @@ class ConvergenceLoop:
         self.passes = 0.0
         self.history: list[tuple[float, float]] = []
         # Float32 products are tried whatever the data's dtype, since the result is checked in float64.
-        hopeful = 1e-20 < matrix.scale < 1e20 and matrix.least_noise > _FLOAT32_NOISE * matrix.scale
-        self.dtype = torch.float32 if hopeful else torch.float64
+        suits_float32 = 1e-20 < matrix.scale < 1e20 and matrix.least_noise > _FLOAT32_NOISE * matrix.scale
+        self.dtype = torch.float32 if suits_float32 else torch.float64
         self._trusted = True  # Whether the residual that an iteration starts from has been checked.
         self.refined = False  # Whether float32 products alone fell short.
 
@@ -98,6 +101,7 @@ class ConvergenceLoop:
         return np.nan_to_num(residual.norms() / self._norms, nan=np.inf)
 
     def _tighten(self, columns: ndarray) -> None:
+        """For columns that meet the goal's tolerance, set the one at which they would meet its limits too."""
         tolerances, limits, units, _ = self._goal
         columns = columns[self.errors[columns] <= tolerances[columns]]
         if limits is not None and columns.size:
@@ -142,6 +146,7 @@ class ConvergenceLoop:
         return stop
 
     def _rounded(self) -> tuple[Columns, ndarray]:
+        """The weights in float32's precision, and their true relative residuals."""
         weights = self.weights.rounded(torch.float32)
         errors, _ = self._verified(weights)
         if (failed := np.flatnonzero(errors > np.maximum(self.tolerances, 1.1 * self.errors))).size:
@@ -181,6 +186,7 @@ class ConvergenceLoop:
         return _Snapshot(self._rhs.zeros_like(), self._rhs, self._errors_of(self._rhs))
 
     def _converge(self, margin: float) -> Stop:
+        """Iterate to `margin` times the tolerances and verify, until that holds or no longer gains."""
         # The first time, a small drift is cheaper to outrun with another pass than to remove.
         sampled_up_to, columns = 1.5, np.arange(self._rhs.width)
         # A sample of rows would miss the drift at a few precise ones.

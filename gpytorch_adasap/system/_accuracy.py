@@ -27,6 +27,8 @@ _LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
 
 
 class PredictionLimits:
+    """The `ResidualLimits` of a solve whose weights will make predictions."""
+
     def __init__(self, matrix: KernelMatrix, cells: Cells, row_slack: float, cell_slack: float) -> None:
         """The slacks multiply the limits."""
         self._matrix, self._cells, self._row_slack, self._cell_slack = matrix, cells, row_slack, cell_slack
@@ -57,6 +59,7 @@ class PredictionLimits:
         return self._matrix.shards.broadcast(torch.stack(ratios).amax(0)).cpu().numpy()
 
     def _cell_ratios(self, squares: Tensor, size: int) -> list[Tensor]:
+        """Each limit's ratio for cells of one size. The strict limits hold only where rows are crowded."""
         strict = _strict_ratios(squares)
         if max(ratio.max() for ratio in strict) <= 1:
             return strict

@@ -1,4 +1,4 @@
-"""A batch of systems, in which members with the same matrix share one."""
+"""Batches of systems. Batch elements with the same matrix share one system, as columns of one solve."""
 
 import itertools
 import math
@@ -15,6 +15,7 @@ _MOST_KEEPING_FACTORS = 4  # In a larger batch, the systems' factors together wo
 
 
 def _repeats(tensor: Tensor, dim: int) -> bool:
+    """Whether all slices along a dimension are the same, in value and for autograd."""
     if tensor.shape[dim] == 1:
         return True
     if tensor.requires_grad and torch.is_grad_enabled():  # Equal copies still have gradients of their own.
@@ -29,13 +30,14 @@ def distinct_shape(*tensors: Tensor, batch_dims: int) -> tuple[int, ...]:
 
 
 def indices(shape: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    """Every index into a batch shape, in row-major order."""
     return itertools.product(*map(range, shape))
 
 
 def map_columns(shape: tuple[int, ...], work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """Call `work(element, *matrices)` once for each member of `shape`.
+    """Call `work(number, *matrices)` once for each of the distinct systems, whose batch shape is `shape`.
 
-    The batch dimensions that a member spans are folded into its columns, and unfolded from the result's.
+    The batch dimensions that a system spans are folded into its columns, and unfolded from the result's.
     """
     batch = torch.broadcast_shapes(shape, *(tensor.shape[:-2] for tensor in tensors))
     shape = (1,) * (len(batch) - len(shape)) + shape

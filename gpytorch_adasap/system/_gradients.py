@@ -12,7 +12,9 @@ from ._system import System
 
 def with_gradient(system: System, rhs: Tensor, weights: Tensor, tolerance: float | None = None) -> Tensor:
     """The `weights` that solve for `rhs`, made differentiable. The backward pass solves to `tolerance`."""
-    return _Solved.apply(system, tolerance, weights, rhs, system.points, system.coefficients, system.noise)
+    return _ExactSolveGradient.apply(
+        system, tolerance, weights, rhs, system.points, system.coefficients, system.noise
+    )
 
 
 def quadratic_forms(system: System, vectors: Tensor, rhs: Tensor) -> Tensor:
@@ -36,7 +38,9 @@ def _matrix_gradients(system: System, left: Tensor, right: Tensor, needed: tuple
     return *in_kernel, (left * right).sum(1)
 
 
-class _Solved(torch.autograd.Function):
+class _ExactSolveGradient(torch.autograd.Function):
+    """The autograd function behind `with_gradient`. Its backward pass is one more solve."""
+
     @staticmethod
     def forward(
         ctx: Any, system: System, tolerance: float | None, weights: Tensor, *tensors: Tensor
@@ -58,6 +62,8 @@ class _Solved(torch.autograd.Function):
 
 
 class _QuadraticForms(torch.autograd.Function):
+    """The autograd function behind `quadratic_forms`. Its backward pass needs no solve."""
+
     @staticmethod
     def forward(ctx: Any, system: System, vectors: Tensor, *tensors: Tensor) -> Tensor:
         ctx.system, ctx.vectors, ctx.sources = system, vectors, tensors

@@ -32,7 +32,7 @@ class KernelOperator(LinearOperator):
         return KernelOperator(x1, x2, hyperparameters, function=self.function, scope=self.scope)
 
     def _embedded(self, index: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
-        """The coefficients and both sets of points of one batch member."""
+        """The coefficients and both sets of points of one batch element."""
         origin = centre(self.x2[index])
         a, coefficients = self.function.embed(self.x1[index], self.hyperparameters[index], origin)
         return coefficients, a, self.function.embed(self.x2[index], self.hyperparameters[index], origin)[0]
@@ -103,6 +103,7 @@ class KernelOperator(LinearOperator):
 def to_kernel_operator(
     covariance: LinearOperator, scope: Scope, any_structure: bool = False
 ) -> KernelOperator:
+    """A lazy GPyTorch kernel matrix as ours, or raise `Unsupported`. The arguments are as for `describe`."""
     description = describe(covariance, any_structure)
     check_pointwise(description)
     function, x, hyperparameters = description

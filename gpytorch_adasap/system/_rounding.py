@@ -23,7 +23,7 @@ _NARROW = 1e-3  # Such a bound, as a share of the prior's, at which a shallow sp
 
 
 class PrecisionChoice:
-    """Judges at a few training rows, the most precise among them."""
+    """Picks dtypes and the depth of random features, by trials at a few rows and the most precise ones."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -33,7 +33,7 @@ class PrecisionChoice:
 
     @cached_property
     def _deviations(self) -> Tensor:
-        """The posterior would be this narrow if the value at a row were the only unknown."""
+        """Lower bounds on the posterior's standard deviation: as if each row were the only unknown."""
         matrix = self._system.matrix
         prior = matrix.block(self._rows, self._rows, torch.float64).diagonal().clamp(min=1e-100)
         precision = 1 / prior

@@ -26,7 +26,7 @@ from ._cells import Cells
 
 def product_dtype(function: KernelFunction, dtype: torch.dtype) -> torch.dtype:
     """The precision for products with data of `dtype`, when no float64 check follows them."""
-    return torch.float32 if dtype == torch.float32 and function.rounds_cleanly else torch.float64
+    return torch.float32 if dtype == torch.float32 and function.is_stable_in_float32 else torch.float64
 
 
 class System:

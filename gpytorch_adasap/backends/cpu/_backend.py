@@ -1,4 +1,4 @@
-"""The CPU back end: fused SIMD loops, compiled by numba."""
+"""Packs tensors into panels, works out what may be skipped, and launches the compiled loops."""
 
 import functools
 import math
@@ -24,10 +24,12 @@ _cached_reach = functools.lru_cache(maxsize=1024)(squared_reach)
 
 
 class CpuBackend(Backend):
+    """Serves any formula without a rational factor, on as many threads as torch may use."""
+
     name = "numba"
 
     def __init__(self, formula: Formula, coefficients: Tensor, sharing: int) -> None:
-        """`sharing` engines run at once, and divide torch's threads among themselves."""
+        """`sharing` back ends run at once, and divide torch's threads among themselves."""
         rows = [(f.profile, f.start, f.stop, term) for term, factors in enumerate(formula) for f in factors]
         self._layout, self._sharing = formula, sharing
         self._factors = np.array(rows, np.int64)

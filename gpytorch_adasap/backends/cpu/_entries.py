@@ -1,27 +1,25 @@
-"""The compiled kernel products of the CPU back end.
-
-A loop holds one panel of targets in SIMD lanes and streams the sources past it.
-Each row of `factors` is (profile, first feature, end feature, term).
-A call handles every `workers`-th panel, so that threads share the work evenly when most is skipped.
-"""
+"""Kernel entries between one panel of targets and a chunk of sources. Every compiled loop starts here."""
 
 from numpy import ndarray
 
 from ...kernels._formula import DOT, GAUSSIAN, MATERN12, MATERN32
 from ._jit import helper, inlined
-from ._simd import Vector, element, exp_negative, filled, fma, lanes, load, minimum, sqrt, store
+from ._simd import Vector, element, filled, fma, lanes, load, minimum, sqrt, store
+from ._simd_functions import exp_negative
 
 CHUNK = 64  # Sources whose kernel values share the first-level cache.
 
 
 @inlined
 def exponent_cap(like: ndarray) -> float:
+    """The largest t at which exp(-t) is taken, in the dtype of `like`."""
     # Far below rounding, yet high enough to keep denormals out of the sums.
     return 45.0 if like.itemsize == 4 else 200.0
 
 
 @inlined
 def profile_value(profile: int, separation: Vector, cap: float) -> Vector:
+    """A stationary factor at a squared distance. `cap` bounds the exponent."""
     if profile == GAUSSIAN:
         return exp_negative(minimum(separation, cap))
     r = minimum(sqrt(separation), cap)
@@ -63,6 +61,7 @@ def separations(
 
 @helper
 def _apply_profile(profile: int, count: int, values: ndarray) -> None:
+    """Turn squared distances into a factor's values, in place."""
     if profile != DOT:
         width, cap = lanes(values), exponent_cap(values)
         for at in range(0, count * width, 2 * width):  # Two at once, as one is a long chain of operations.

@@ -7,7 +7,8 @@ from numpy import ndarray
 from ...kernels._formula import DOT, GAUSSIAN, MATERN12, MATERN32
 from ._entries import CHUNK, exponent_cap, multiply_entries, profile_value, separations
 from ._jit import compiled, helper, inlined, scratch
-from ._simd import Vector, element, exp_negative, filled, fma, lanes, load, maximum, minimum, sqrt, store
+from ._simd import Vector, element, filled, fma, lanes, load, maximum, minimum, sqrt, store
+from ._simd_functions import exp_negative
 from ._skipping import pick_sources
 from ._sums import FLUSH, flush
 

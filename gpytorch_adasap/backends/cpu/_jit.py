@@ -1,4 +1,4 @@
-"""How our loops are compiled."""
+"""The decorators that compile our loops, and keep numba's disk cache in step with their source."""
 
 import functools
 import hashlib

@@ -12,9 +12,9 @@ from ._simd import VECTOR_BYTES
 
 
 class Panels(NamedTuple):
-    values: Tensor
-    boxes: ndarray
-    extent: ndarray
+    values: Tensor  # (panels, features, lanes)
+    boxes: ndarray  # The lowest and highest corner of each panel's bounding box.
+    extent: ndarray  # The bounding box of all points.
 
     @property
     def with_rest(self) -> bool:
@@ -22,7 +22,7 @@ class Panels(NamedTuple):
 
 
 def pack(points: Tensor, dtype: torch.dtype, with_rest: bool = False) -> Panels:
-    """`with_rest` adds the digits that `dtype` drops, for a product that recentres its points."""
+    """Lay points out in panels. `with_rest` adds the digits that `dtype` drops, for a loop to recentre."""
     width = VECTOR_BYTES // dtype.itemsize
     count, features = -(-len(points) // width), points.shape[1]
     values = torch.empty(count, features * (1 + with_rest), width, dtype=dtype, device="cpu")

@@ -4,17 +4,20 @@ A vector spans several registers. LLVM splits it, which blocks every loop over r
 latency without any unrolling in the loops themselves.
 """
 
-import math
 import operator
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
-from numpy import ndarray
+
+# What an intrinsic returns for the types of its arguments: its signature, and a generator of its code.
+Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # Four accumulating vectors must fit in half of the register file.
@@ -23,7 +26,9 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    """The numba type of `VECTOR_BYTES` of floats. Its operators broadcast scalars."""
+
+    def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
         super().__init__(name=f"AdasapVector({dtype})")
@@ -31,12 +36,15 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, source: Any, vector: Vector) -> Any:
+def _as_vector(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, source: types.Type, vector: Vector
+) -> ir.Value:
+    """Broadcast a value to all lanes, unless it is a vector already."""
     if isinstance(source, Vector):
         return value
     empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
@@ -44,7 +52,8 @@ def _as_vector(context: Any, builder: Any, value: Any, source: Any, vector: Vect
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, vector.lanes), None))
 
 
-def _call(builder: Any, name: str, *operands: Any) -> Any:
+def call_llvm(builder: ir.IRBuilder, name: str, *operands: ir.Value) -> ir.Value:
+    """Call the LLVM intrinsic of this name for the operands' vector type."""
     kind = operands[0].type
     suffix = f"v{kind.count}f{32 if isinstance(kind.element, ir.FloatType) else 64}"
     signature = ir.FunctionType(kind, [kind] * len(operands))
@@ -52,50 +61,67 @@ def _call(builder: Any, name: str, *operands: Any) -> Any:
     return builder.call(function, operands)
 
 
-def _lanewise(emit: Callable[..., Any], *operands: Any, result: Any = None) -> tuple[Any, Any]:
+def lanewise(
+    emit: Callable[..., ir.Value], *operands: types.Type, result: types.Type | None = None
+) -> Intrinsic:
     """The signature and code of an operation whose scalar operands are broadcast."""
     vector = next(operand for operand in operands if isinstance(operand, Vector))
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
 
     return (result or vector)(*operands), generate
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, array_type: types.Array, array: ir.Value, offset: ir.Value
+) -> ir.Value:
     data = context.make_array(array_type)(context, builder, array).data
     pointer = context.get_value_type(Vector(array_type.dtype)).as_pointer()
     return builder.bitcast(builder.gep(data, [offset]), pointer)
 
 
 @intrinsic
-def lanes(typing: Any, array: Any) -> Any:
+def lanes(typing: TypingContext, array: types.Array) -> Intrinsic:
+    """The number of an array's elements that fill a vector."""
     count = Vector(array.dtype).lanes
     return types.int64(array), lambda *_: _INT64(count)
 
 
 @intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def load(typing: TypingContext, array: types.Array, offset: types.Type) -> Intrinsic:
+    """The vector that starts at a flat offset. Nothing checks the bounds."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, array, *values), align=4)
 
     return Vector(array.dtype)(array, types.int64), generate
 
 
 @intrinsic
-def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def store(typing: TypingContext, array: types.Array, offset: types.Type, vector: Vector) -> Intrinsic:
+    """Write a vector at a flat offset. Nothing checks the bounds."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> None:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
 
     return types.void(array, types.int64, vector), generate
 
 
 @intrinsic
-def element(typing: Any, array: Any, offset: Any) -> Any:
+def element(typing: TypingContext, array: types.Array, offset: types.Type) -> Intrinsic:
     """One entry at a flat offset, without numba's test for negative indices."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         data = context.make_array(array)(context, builder, values[0]).data
         return builder.load(builder.gep(data, [values[1]]))
 
@@ -103,121 +129,70 @@ def element(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def filled(typing: Any, like: Any, value: Any) -> Any:
+def filled(typing: TypingContext, like: types.Array, value: types.Type) -> Intrinsic:
+    """A vector with the dtype of the array `like`, and `value` in every lane."""
     vector = Vector(like.dtype)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return _as_vector(context, builder, values[1], value, vector)
 
     return vector(like, value), generate
 
 
 @intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    return _lanewise(lambda builder, *values: _call(builder, "fmuladd", *values), a, b, c)
+def fma(typing: TypingContext, a: types.Type, b: types.Type, c: types.Type) -> Intrinsic:
+    return lanewise(lambda builder, *values: call_llvm(builder, "fmuladd", *values), a, b, c)
 
 
 @intrinsic
-def sqrt(typing: Any, a: Any) -> Any:
-    return _lanewise(lambda builder, value: _call(builder, "sqrt", value), a)
+def sqrt(typing: TypingContext, a: types.Type) -> Intrinsic:
+    return lanewise(lambda builder, value: call_llvm(builder, "sqrt", value), a)
 
 
 @intrinsic
-def minimum(typing: Any, a: Any, b: Any) -> Any:
+def minimum(typing: TypingContext, a: types.Type, b: types.Type) -> Intrinsic:
     """Keeps a NaN in `a`."""
-    return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", y, x), y, x), a, b)
+    return lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", y, x), y, x), a, b)
 
 
 @intrinsic
-def maximum(typing: Any, a: Any, b: Any) -> Any:
-    return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", y, x), y, x), a, b)
+def maximum(typing: TypingContext, a: types.Type, b: types.Type) -> Intrinsic:
+    return lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", y, x), y, x), a, b)
 
 
 @intrinsic
-def at_most(typing: Any, a: Any, b: Any) -> Any:
+def at_most(typing: TypingContext, a: types.Type, b: types.Type) -> Intrinsic:
     """A bit for each lane in which `a` does not exceed `b`."""
 
-    def emit(builder: Any, x: Any, y: Any) -> Any:
+    def emit(builder: ir.IRBuilder, x: ir.Value, y: ir.Value) -> ir.Value:
         bits = builder.bitcast(builder.fcmp_unordered("<=", x, y), ir.IntType(x.type.count))
         return builder.zext(bits, _INT64)
 
-    return _lanewise(emit, a, b, result=types.int64)
+    return lanewise(emit, a, b, result=types.int64)
 
 
 @intrinsic
-def lowest_bit(typing: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def lowest_bit(typing: TypingContext, bits: types.Type) -> Intrinsic:
+    """The position of the lowest bit that is set."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.cttz(values[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), generate
 
 
-def _polynomial(builder: Any, coefficients: Iterable[float], x: Any) -> Any:
-    total, *rest = (ir.Constant(x.type, [float(number)] * x.type.count) for number in coefficients)
-    for coefficient in rest:
-        total = _call(builder, "fmuladd", total, x, coefficient)
-    return total
+def _define_operator(function: Callable[..., object], instruction: str) -> None:
+    """Make a Python operator on vectors compile to one LLVM instruction."""
 
-
-def _exp2_coefficients(degree: int) -> list[float]:
-    """A near-minimax polynomial for 2**f on [-1/2, 1/2] that is exactly 1 at 0, highest power first."""
-    nodes = np.cos(np.pi * (np.arange(degree) + 0.5) / degree) / 2
-    slopes = np.expm1(nodes * math.log(2)) / nodes
-    return [*np.linalg.solve(np.vander(nodes), slopes), 1.0]
-
-
-@intrinsic
-def exp_negative(typing: Any, t: Any) -> Any:
-    """exp(-t) to rounding, for t from 0 to where it would underflow. libm's does not vectorise."""
-    bits = t.dtype.bitwidth
-    mantissa, degree = (23, 6) if bits == 32 else (52, 12)
-
-    def emit(builder: Any, value: Any) -> Any:
-        def constant(number: float) -> Any:
-            return ir.Constant(value.type, [float(number)] * t.lanes)
-
-        # Adding this leaves the nearest whole exponent in the low bits of the mantissa.
-        rounder, rate = constant(1.5 * 2**mantissa), constant(-math.log2(math.e))
-        shifted = _call(builder, "fmuladd", value, rate, rounder)
-        fraction = _call(builder, "fmuladd", value, rate, builder.fsub(rounder, shifted))
-        power = _polynomial(builder, _exp2_coefficients(degree), fraction)
-        whole = ir.VectorType(ir.IntType(bits), t.lanes)
-        exponent = builder.shl(builder.bitcast(shifted, whole), ir.Constant(whole, [mantissa] * t.lanes))
-        scale = builder.add(exponent, builder.bitcast(constant(1), whole))
-        return builder.fmul(power, builder.bitcast(scale, value.type))
-
-    return _lanewise(emit, t)
-
-
-def _wave_coefficients(terms: int) -> list[ndarray]:
-    """Near-minimax polynomials in f² for cos(2πf) and sin(2πf) / f on [-1/2, 1/2], highest power first."""
-    nodes = np.cos(np.pi * (np.arange(terms) + 0.5) / (2 * terms)) / 2
-    waves = np.cos(2 * np.pi * nodes), np.sin(2 * np.pi * nodes) / nodes
-    return [np.linalg.solve(np.vander(nodes**2), wave) for wave in waves]
-
-
-@intrinsic
-def cos_sin(typing: Any, turns: Any) -> Any:
-    """Of an angle in whole turns."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        fraction = builder.fsub(values[0], _call(builder, "rint", values[0]))
-        square = builder.fmul(fraction, fraction)
-        cosine, sine = (
-            _polynomial(builder, coefficients, square)
-            for coefficients in _wave_coefficients(7 if turns.dtype.bitwidth == 32 else 11)
-        )
-        return context.make_tuple(builder, signature.return_type, [cosine, builder.fmul(sine, fraction)])
-
-    return types.UniTuple(turns, 2)(turns), generate
-
-
-def _define_operator(function: Callable[..., Any], instruction: str) -> None:
     @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y), a, b)
+    def apply(typing: TypingContext, a: types.Type, b: types.Type) -> Intrinsic:
+        return lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y), a, b)
 
-    def choose(*operands: Any) -> Any:
+    def choose(*operands: types.Type) -> Callable[..., object] | None:
         if any(isinstance(operand, Vector) for operand in operands):
             return lambda a, b: apply(a, b)
         return None

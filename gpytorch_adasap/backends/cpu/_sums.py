@@ -32,6 +32,7 @@ def contract(values: ndarray, picked: ndarray, count: int, rhs: ndarray, sums: n
 
 @helper
 def flush(sums: ndarray, scale: float, out: ndarray, first: int) -> None:
+    """out[:, first:] += scale * sums, in float64, and clear the sums."""
     width = lanes(sums)
     valid = min(width, out.shape[1] - first)
     for row in range(out.shape[0]):

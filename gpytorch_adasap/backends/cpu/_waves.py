@@ -11,7 +11,8 @@ from torch import Tensor
 from ._entries import CHUNK
 from ._jit import compiled, scratch
 from ._panels import pack
-from ._simd import cos_sin, element, filled, fma, lanes, load, store
+from ._simd import element, filled, fma, lanes, load, store
+from ._simd_functions import cos_sin
 from ._sums import contract, flush
 from ._threads import launch
 

@@ -1,4 +1,8 @@
-"""Approximate, accelerated sketch-and-project."""
+"""ADASAP: approximate, accelerated sketch-and-project.
+
+A step *projects*: it changes the weights of one block of rows so that their equations hold. *Pivots* are rows
+that join every block. A *sweep* takes each block of a partition once, and so costs one pass.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, TypedDict, Unpack

@@ -6,7 +6,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._linalg import cholesky, solve_with
+from ..._linalg import cholesky, solve_with_factor
 from ...matrix._matrix import KernelMatrix
 
 _LOADINGS_BYTES = 1 << 28
@@ -14,6 +14,8 @@ _PANEL = 256
 
 
 class Pivots:
+    """The pivots' Cholesky factor, and a cache of how much of each other row they explain."""
+
     def __init__(self, matrix: KernelMatrix, rows: ndarray, dtype: torch.dtype) -> None:
         """`dtype` is that of the loadings, and of the blocks' factors."""
         self.matrix, self.rows, self.dtype = matrix, rows, dtype
@@ -28,7 +30,7 @@ class Pivots:
         return torch.linalg.solve_triangular(self.factor.to(self.dtype), identity, upper=False).T
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return solve_with(self.factor, rhs)
+        return solve_with_factor(self.factor, rhs)
 
     def loadings(self, rows: ndarray) -> Tensor:
         """K[rows, pivots] L⁻ᵀ, whose Gram matrix is what the pivots explain."""
@@ -49,5 +51,6 @@ class Pivots:
         return cross
 
     def release(self) -> None:
+        """Free the cached loadings."""
         self._loadings = None
         self._known.zero_()

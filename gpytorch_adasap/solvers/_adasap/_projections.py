@@ -10,7 +10,7 @@ from numpy import ndarray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..._linalg import cholesky, is_sound, solve_with
+from ..._linalg import cholesky, is_reliable, solve_with_factor
 from ...matrix._columns import Columns, LocatedRows
 from ...matrix._matrix import KernelMatrix
 from .._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
@@ -19,15 +19,17 @@ from .._uniform_blocks import uniform_blocks
 from ._blocks import BlockPlan, agreed_leaves
 from ._pivots import Pivots
 
-_FACTOR_BYTES = 1 << 28
+_FACTOR_BYTES = 1 << 28  # What a rank may spend on kept factors.
 _LOOKAHEAD = 8  # Blocks that each rank factorises at a time.
-_PARTITIONS = 3
+_PARTITIONS = 3  # Kept ones, which the passes take in turn.
 _PANEL = 128
 _FOCUS = 16  # Neighbours of each heavy row.
 
 
 @dataclass(frozen=True)
 class Block:
+    """One step of the solver, ready to take."""
+
     located: LocatedRows
     reads: LocatedRows  # The block's rows, then the pivots.
     step: Apply  # From the residual at `reads` to the change of the weights at `located`.
@@ -58,11 +60,11 @@ class Projections:
         self.matrix, self.plan = matrix, plan
         self._tree, self._preconditioner, self._rank = tree, preconditioner, rank
         # The noise must outweigh a float32 factor's error, which the pivots' cancellation makes larger.
-        loose = (
+        suits_float32 = (
             dtype == torch.float32
             and matrix.least_noise > (2e-3 if len(plan.pivots) else 2e-4) * matrix.scale
         )
-        self.dtype = torch.float32 if loose else torch.float64
+        self.dtype = torch.float32 if suits_float32 else torch.float64
         self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
         pivot_factor = self.pivots.factor if self.pivots else matrix.noise.new_empty(0, 0)
         self._factoriser = matrix.factoriser(plan.pivots, pivot_factor, plan.block_size, self.dtype)
@@ -81,7 +83,7 @@ class Projections:
             self._kept[0] = partition
         return partition
 
-    def focused(self, residual: Columns, rng: np.random.Generator) -> Partition | None:
+    def around_large_residuals(self, residual: Columns, rng: np.random.Generator) -> Partition | None:
         """Blocks around the few rows that hold most of the residual, as new rows do after a warm start."""
         matrix = self.matrix
         if not self._tree or matrix.size < 256:
@@ -104,6 +106,7 @@ class Projections:
         )
 
     def partition(self, sweep: int, rng: np.random.Generator) -> Partition:
+        """The blocks of a sweep: a kept partition with its factors, or a new one."""
         plan, slot = self.plan, sweep % _PARTITIONS
         if not self._tree:
             return Partition(uniform_blocks(plan.rest, plan.block_size, rng), is_kept=False)
@@ -120,17 +123,19 @@ class Projections:
         return partition
 
     def factors(self, partition: Partition, leaves: Sequence[int]) -> dict[int, Tensor]:
+        """The Cholesky factors of some leaves' Schur complements, given the pivots."""
         found = partition.factors if partition.is_kept else {}
         if missing := [leaf for leaf in leaves if leaf not in found]:
             blocks = [partition.leaves[leaf] for leaf in missing]
             quick = self._factoriser(blocks) if self._factoriser else [None] * len(blocks)
             for leaf, rows, factor in zip(missing, blocks, quick, strict=True):
-                if factor is None or not is_sound(factor, self.matrix.scale):
+                if factor is None or not is_reliable(factor, self.matrix.scale):
                     factor = self._factorise(rows)
                 found[leaf] = factor
         return {leaf: found[leaf] for leaf in leaves}
 
     def _factorise(self, rows: ndarray) -> Tensor:
+        """By LAPACK, with jitter if needed, for a block that the back end could not factorise."""
         schur = self.matrix.square(rows, self.dtype)
         if self.pivots is not None:
             loadings = self.pivots.loadings(rows)
@@ -158,6 +163,7 @@ class Projections:
         return lambda residual: size * precondition(residual)
 
     def blocks(self, job: Job, partition: Partition) -> Iterator[Block]:
+        """A partition's blocks in random order, factorised a few at a time."""
         shards, leaves = self.matrix.shards, partition.leaves
         if self._preconditioner != "exact":
             for index in job.rng.permutation(len(leaves)):
@@ -171,7 +177,7 @@ class Projections:
         for first in range(0, len(order), group):
             chosen = order[first : first + group].tolist()
             own = self.factors(partition, [leaf for leaf in chosen if leaf % shards.num_ranks == shards.rank])
-            solves = {leaf: functools.partial(solve_with, factor) for leaf, factor in own.items()}
+            solves = {leaf: functools.partial(solve_with_factor, factor) for leaf, factor in own.items()}
             for leaf in chosen:
                 block = partition.blocks.get((leaf, job.dtype))
                 block = block or self._block(
@@ -182,6 +188,7 @@ class Projections:
                 yield block
 
     def _block(self, dtype: torch.dtype, rows: ndarray, solve: Apply | None, owner: int) -> Block:
+        """Only the rank `owner` needs to `solve` the block. It sends the change to the others."""
         matrix, pivots = self.matrix, self.pivots
         located = matrix.placement.locate(rows)
         if pivots is not None and solve is not None:

@@ -6,7 +6,7 @@ import torch
 from ...matrix._matrix import KernelMatrix
 from ._blocks import BlockPlan
 
-_LARGEST = 2048
+_LARGEST = 2048  # Rows in a block, and pivots.
 _SHARE = 8  # No block starts above 1 / 8 of the rows.
 _SKIPPED = 1e-11  # About where a pass cuts the kernel off.
 
@@ -38,6 +38,7 @@ def automatic_sizes(
 
 
 def enlarged(matrix: KernelMatrix, plan: BlockPlan, rng: np.random.Generator) -> BlockPlan | None:
+    """A plan with twice the block size and pivots, or None if both are at their limit."""
     limit = min(_LARGEST, max(matrix.size // 4, min(512, matrix.size // 2)))
     block_size, pivots = min(limit, 2 * plan.block_size), min(limit, max(512, 2 * len(plan.pivots)))
     if block_size <= plan.block_size and pivots <= len(plan.pivots):

@@ -18,6 +18,7 @@ _SLOW_PASSES = 6  # Blocks grow if this many passes do not cut the residual to a
 
 
 def _project_on_pivots(job: Job, projections: Projections, weights: Columns, residual: Columns) -> None:
+    """Change the pivots' weights so that their own equations hold."""
     if (pivots := projections.pivots) is not None:
         change = job.matrix.shards.broadcast(pivots.solve(residual.take(pivots.located)))
         weights.add_at(pivots.located, change)
@@ -32,6 +33,7 @@ def _sweep(
     allowance: ndarray,
     current: Callable[[], Columns],
 ) -> None:
+    """Project on each block, then on the pivots. `current` gives the weights so far, for a checkpoint."""
     share = step_allowance(job, allowance, len(partition.leaves))
     for block in projections.blocks(job, partition):
         state.step(block.located, block.step(state.residual_at(block.reads)), share)
@@ -99,7 +101,7 @@ class ExtrapolatedSweeps:
 
     def advance(self, allowance: ndarray) -> float:
         job, projections = self._job, self._projections
-        focus = None if self._history else projections.focused(self.residual, job.rng)
+        focus = None if self._history else projections.around_large_residuals(self.residual, job.rng)
         partition = focus or projections.partition(self._sweeps, job.rng)
         self._sweeps += focus is None
         change, image = self.weights.zeros_like(), self.residual.clone()

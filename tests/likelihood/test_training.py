@@ -8,7 +8,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from models import MODELS
 from reference import Model, data, log_likelihood, matern, noisy, posterior, rbf, relative
 
-from gpytorch_adasap import AdasapLinearOperator, adasap, fit_on_subsets
+from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.likelihood import _estimator, _logdet
 
 
@@ -157,20 +157,3 @@ def test_non_finite_and_singular_steps_raise_and_leave_nothing_behind():
             objective(model)
         model.load_state_dict(good)
         assert abs(objective(model) - first) < 0.01
-
-
-@pytest.mark.parametrize("name", ["plain", "fixed noise", "multitask", "hadamard"])
-def test_fit_on_subsets(name):
-    model, _ = MODELS[name]()
-    targets, before = model.train_targets, log_likelihood(model)
-    fit_on_subsets(model, subset_size=150, num_centroids=2, steps=10, seed=0)
-    assert log_likelihood(model) > before + 0.05 and model.train_targets is targets and not model.training
-
-
-def test_fit_on_subsets_leaves_the_model_alone_on_error():
-    model = Model(*data(100))
-    model.train_targets[:] = torch.nan
-    before = copy.deepcopy(model.state_dict())
-    with adasap(min_size=0), pytest.raises(ValueError, match="NaN"):
-        fit_on_subsets(model, subset_size=50)
-    assert all(torch.equal(before[name], value) for name, value in model.state_dict().items())

@@ -83,7 +83,7 @@ def test_a_failed_save_keeps_the_old_file_and_the_answer(tmp_path, monkeypatch):
 def test_version_one_files_still_resume(tmp_path):
     x = torch.cartesian_prod(*[torch.arange(12).double() / 16] * 2)
     path = tmp_path / "run"
-    path.write_bytes((Path(__file__).parent / "checkpoint_v1.npz").read_bytes())
+    path.write_bytes((Path(__file__).parents[1] / "checkpoint_v1.npz").read_bytes())
     assert solve(path, x, x.prod(1)) == [1]
 
 
@@ -114,7 +114,7 @@ def test_rounding_does_not_make_another_problem(tmp_path):
 
 def test_version_one_files_resume_despite_rounding_and_stay_intact(tmp_path):
     x = torch.cartesian_prod(*[torch.arange(12).double() / 16] * 2)
-    path, content = tmp_path / "run", (Path(__file__).parent / "checkpoint_v1.npz").read_bytes()
+    path, content = tmp_path / "run", (Path(__file__).parents[1] / "checkpoint_v1.npz").read_bytes()
     path.write_bytes(content)
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         assert solve(path, x * (1 + 1e-9), x.prod(1)) == [1]

@@ -1,58 +1,15 @@
-import sys
-
-import gpytorch
 import numpy as np
 import pytest
 import torch
 from gpytorch import kernels
+from kernel_cases import ALL, COMPILED, CPU, embedded, scrambled
 from reference import dense, matern, rbf, relative
 
 from gpytorch_adasap import AdasapLinearOperator
-from gpytorch_adasap.backends import _keops
 from gpytorch_adasap.backends._choice import choose_backend
-from gpytorch_adasap.backends._prior_draws import PriorDraws
 from gpytorch_adasap.backends._torch import TorchBackend
 from gpytorch_adasap.backends.cpu._backend import CpuBackend
-from gpytorch_adasap.kernels._describe import describe
 from gpytorch_adasap.matrix._kdtree import KdTree
-
-CPU = torch.device("cpu")
-
-
-class Doubled(kernels.RBFKernel):
-    def forward(self, x1, x2, **params):
-        return 2 * super().forward(x1, x2, **params)
-
-
-FUSED = {
-    "rbf": lambda: rbf(ard_num_dims=4),
-    "matern12": lambda: matern(0.5),
-    "matern32": lambda: matern(1.5, ard_num_dims=2, active_dims=[3, 1]),
-    "matern52": lambda: kernels.MaternKernel(2.5, active_dims=[2]),
-    "sum": lambda: rbf(active_dims=[0, 1]) + matern(1.5, active_dims=[2]) + kernels.ConstantKernel(),
-    "product": lambda: kernels.ScaleKernel((rbf() + matern(active_dims=[1])) * matern(0.5, active_dims=[3])),
-    "periodic": lambda: kernels.PeriodicKernel(ard_num_dims=2, active_dims=[1, 2]) * rbf(),
-    "linear": lambda: kernels.LinearKernel(active_dims=[0, 3]) * rbf() + kernels.LinearKernel(),
-}
-TILED = {
-    "rq": lambda: kernels.ScaleKernel(kernels.RQKernel(ard_num_dims=4)),
-    "subclass": lambda: kernels.ScaleKernel(Doubled(active_dims=[3, 0])),
-    "mixture": lambda: kernels.SpectralMixtureKernel(num_mixtures=2, ard_num_dims=4),
-    "polynomial": lambda: kernels.PolynomialKernel(2) + rbf(active_dims=[1]),
-}
-ALL = FUSED | TILED
-
-
-def scrambled(name):
-    kernel = ALL[name]().double()
-    for parameter in kernel.parameters():
-        parameter.data += 0.3 * torch.randn_like(parameter)
-    return kernel
-
-
-def embedded(kernel, x):
-    function, x, hyperparameters = describe(kernel(x))
-    return function, *function.embed(x, hyperparameters.detach(), x.mean(0))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -74,7 +31,7 @@ def test_products_and_gradients_match_gpytorch(name, dtype):
 def test_back_end_is_chosen_by_exact_type(name):
     function, _, coefficients = embedded(scrambled(name), torch.rand(5, 4).double())
     assert type(choose_backend(function, coefficients, CPU)) is (
-        CpuBackend if name in FUSED else TorchBackend
+        CpuBackend if name in COMPILED else TorchBackend
     )
 
 
@@ -139,7 +96,7 @@ def test_float32_products_keep_their_digits_far_from_the_origin(dims):
 def test_compiled_factors_match_cholesky(seed):
     rng, dtype = np.random.default_rng(seed), (torch.float32, torch.float64)[seed // 8]
     count, sizes = rng.integers(150) * (seed % 3 > 0), rng.integers(1, 200, rng.integers(1, 5)).tolist()
-    kernel, x = scrambled(list(FUSED)[seed % 8]), 3 * torch.rand(count + 200 * len(sizes), 4).double()
+    kernel, x = scrambled(list(COMPILED)[seed % 8]), 3 * torch.rand(count + 200 * len(sizes), 4).double()
     function, points, coefficients = embedded(kernel, x)
     noise = 0.05 + torch.rand(len(x)).double()
     matrix = dense(kernel, x) + noise.diag()
@@ -172,64 +129,3 @@ def test_thread_count_changes_neither_the_result_nor_torch():
     finally:
         torch.set_num_threads(before)
     assert all(torch.equal(results[0], other) for other in results[1:])
-
-
-@pytest.mark.parametrize("name", ["matern32", "product", "linear"])
-def test_keops_formulas_in_cpu_mode(name):
-    pytest.importorskip("pykeops")
-    function, points, coefficients = embedded(scrambled(name), torch.rand(90, 4).double())
-    left, right = torch.randn(2, 90, 3).double()
-    results = []
-    for backend in (
-        _keops.KeOpsBackend(function.formula, coefficients),
-        choose_backend(function, coefficients, CPU),
-    ):
-        out = torch.zeros(3, 90).double()
-        backend.multiplier(points, torch.float64)(out, points, right, 0.0)
-        results.append((out, *backend.gradient(points, points, left, right, torch.float64, 0.0)))
-    assert relative(results[0][0].T, function.evaluate(coefficients, points, points) @ right) < 1e-10
-    assert all(relative(*pair) < 1e-9 for pair in zip(*results, strict=True))
-
-
-def test_broken_keops_warns_once_and_falls_back(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pykeops.torch", None)
-    monkeypatch.setattr(_keops, "_failures", [])
-    works = _keops.keops_works.__wrapped__
-    with pytest.warns(RuntimeWarning, match="KeOps is missing or broken") as caught:
-        assert not works(CPU) and not works(CPU)
-    assert len(caught) == 1
-
-
-@pytest.mark.parametrize("name", [*FUSED, "rq"])
-def test_prior_draws_have_the_kernel_as_covariance(name):
-    kernel, x = scrambled(name), torch.rand(12, 4).double()
-    function, points, coefficients = embedded(kernel, x)
-    draws = PriorDraws(function.formula, coefficients, 6000, 1024, np.random.default_rng(0), points[0])(
-        points
-    )
-    expected = dense(kernel, x)
-    assert (draws @ draws.T / 6000 - expected).abs().max() < 0.08 * expected.diagonal().max()
-
-
-@pytest.mark.parametrize(("dtype", "bound"), [(torch.float32, 2e-5), (torch.float64, 1e-11)])
-@pytest.mark.parametrize("name", ["matern32", "sum", "linear"])
-def test_compiled_prior_draws_equal_the_differentiable_ones(name, dtype, bound):
-    function, points, coefficients = embedded(scrambled(name), torch.rand(150, 4).double())
-    prior = PriorDraws(function.formula, coefficients.to(dtype), 43, 150, np.random.default_rng(0), points[0])
-    assert relative(prior(points), prior(points.clone().requires_grad_())) < bound
-    assert prior(points[:0]).shape == (0, 43)
-
-
-def test_tree_locates_its_own_points():
-    points = np.random.default_rng(0).normal(size=(1000, 3))
-    tree = KdTree.build(points, 64)
-    assert (tree.locate(points[tree.order]) == np.arange(1000) // 64).all()
-
-
-def test_kernel_that_looks_at_other_rows_is_refused():
-    class White(gpytorch.kernels.Kernel):
-        def forward(self, x1, x2, **params):
-            return torch.eye(len(x1), len(x2)) * torch.equal(x1, x2)
-
-    with pytest.raises(TypeError, match="other rows"):
-        AdasapLinearOperator.from_kernel(White(), torch.rand(20, 2), 0.1)

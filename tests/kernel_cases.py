@@ -1,0 +1,45 @@
+"""Kernels of every kind, by the back end that serves them on a CPU."""
+
+import torch
+from gpytorch import kernels
+from reference import matern, rbf
+
+from gpytorch_adasap.kernels._describe import describe
+
+CPU = torch.device("cpu")
+
+
+class Doubled(kernels.RBFKernel):
+    def forward(self, x1, x2, **params):
+        return 2 * super().forward(x1, x2, **params)
+
+
+COMPILED = {
+    "rbf": lambda: rbf(ard_num_dims=4),
+    "matern12": lambda: matern(0.5),
+    "matern32": lambda: matern(1.5, ard_num_dims=2, active_dims=[3, 1]),
+    "matern52": lambda: kernels.MaternKernel(2.5, active_dims=[2]),
+    "sum": lambda: rbf(active_dims=[0, 1]) + matern(1.5, active_dims=[2]) + kernels.ConstantKernel(),
+    "product": lambda: kernels.ScaleKernel((rbf() + matern(active_dims=[1])) * matern(0.5, active_dims=[3])),
+    "periodic": lambda: kernels.PeriodicKernel(ard_num_dims=2, active_dims=[1, 2]) * rbf(),
+    "linear": lambda: kernels.LinearKernel(active_dims=[0, 3]) * rbf() + kernels.LinearKernel(),
+}
+TILED = {
+    "rq": lambda: kernels.ScaleKernel(kernels.RQKernel(ard_num_dims=4)),
+    "subclass": lambda: kernels.ScaleKernel(Doubled(active_dims=[3, 0])),
+    "mixture": lambda: kernels.SpectralMixtureKernel(num_mixtures=2, ard_num_dims=4),
+    "polynomial": lambda: kernels.PolynomialKernel(2) + rbf(active_dims=[1]),
+}
+ALL = COMPILED | TILED
+
+
+def scrambled(name):
+    kernel = ALL[name]().double()
+    for parameter in kernel.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    return kernel
+
+
+def embedded(kernel, x):
+    function, x, hyperparameters = describe(kernel(x))
+    return function, *function.embed(x, hyperparameters.detach(), x.mean(0))
