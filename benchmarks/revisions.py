@@ -77,7 +77,7 @@ def main():
             ["git", "archive", "-o", archive, arguments.revision, "gpytorch_adasap"], cwd=ROOT, check=True
         )
         with tarfile.open(archive) as files:
-            files.extractall(folder)
+            files.extractall(folder, filter="data")
         _compare(arguments, folder)
 
 

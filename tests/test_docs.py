@@ -39,7 +39,7 @@ def test_commands_in_the_docs_name_real_targets_and_files():
 
 def test_shell_block_in_the_readme_runs(tmp_path):
     """With this environment in place of a new one, a small demo, and two tests in place of all."""
-    for name in ("Makefile", "README.md", "pyproject.toml", "examples", "tests"):
+    for name in ("Makefile", "README.md", "CONTRIBUTING.md", "pyproject.toml", "examples", "tests"):
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, tmp_path / name)
     (tmp_path / ".venv/bin").mkdir(parents=True)
     (tmp_path / ".venv/bin/python").write_text(f'#!/bin/sh\nexec "{sys.executable}" "$@"\n')

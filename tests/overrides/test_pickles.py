@@ -22,6 +22,7 @@ def test_a_prediction_samples_from_paths_in_another_process(tmp_path):
     model, test = Model(*data(300)), torch.rand(5, 3).double()
     with adasap(min_size=0):
         torch.save((model(test), None), tmp_path / "stored")
-    script = "torch.save(stored.sample(torch.Size([200])), 'found'); print(stored._covar.scope.run.reports[0].purpose)"
+    script = "torch.save(stored.sample(torch.Size([200])), 'found'); "
+    script += "print(stored._covar.scope.run.reports[0].purpose)"
     assert python("-c", LOAD + script, folder=tmp_path).split()[-1] == "samples"
     assert_moments(torch.load(tmp_path / "found"), *posterior(model, test))
