@@ -76,7 +76,7 @@ def test_compiled_predictions_and_their_gradients():
             found = compiled(x)
         assert relative(found[0], mean) < 1e-4 and relative(found[1], covariance.diagonal()) < 1e-2
         slopes = (torch.autograd.grad(value.sum(), x)[0] for value in (found[0], mean))
-        assert module.model.prediction_strategy.members and relative(*slopes) < 1e-3
+        assert module.model.prediction_strategy.posterior.parts and relative(*slopes) < 1e-3
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
