@@ -23,12 +23,17 @@ COMPILED = {
     "product": lambda: kernels.ScaleKernel((rbf() + matern(active_dims=[1])) * matern(0.5, active_dims=[3])),
     "periodic": lambda: kernels.PeriodicKernel(ard_num_dims=2, active_dims=[1, 2]) * rbf(),
     "linear": lambda: kernels.LinearKernel(active_dims=[0, 3]) * rbf() + kernels.LinearKernel(),
+    "rq": lambda: kernels.ScaleKernel(kernels.RQKernel(ard_num_dims=4)),
+    "mixture": lambda: kernels.SpectralMixtureKernel(num_mixtures=3, ard_num_dims=4),
+    "polynomial": lambda: kernels.PolynomialKernel(2) + rbf(active_dims=[1]),
+    "shapes": lambda: (
+        kernels.RQKernel(active_dims=[1]) * kernels.SpectralMixtureKernel(2, active_dims=[0])
+        + kernels.RQKernel()
+    ),
 }
 TILED = {
-    "rq": lambda: kernels.ScaleKernel(kernels.RQKernel(ard_num_dims=4)),
     "subclass": lambda: kernels.ScaleKernel(Doubled(active_dims=[3, 0])),
-    "mixture": lambda: kernels.SpectralMixtureKernel(num_mixtures=2, ard_num_dims=4),
-    "polynomial": lambda: kernels.PolynomialKernel(2) + rbf(active_dims=[1]),
+    "root": lambda: kernels.PolynomialKernel(1.5) + rbf(active_dims=[1]),
 }
 ALL = COMPILED | TILED
 

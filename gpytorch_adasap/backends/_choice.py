@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..kernels._formula import RATIONAL, profiles
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction
 from ._keops import KeOpsBackend, keops_works
@@ -16,7 +15,7 @@ def choose_backend(
 ) -> Backend:
     """The fastest back end that can evaluate `function` on `device`, where `sharing` of them run at once."""
     coefficients = coefficients.detach().to(device)
-    if isinstance(function, FormulaKernel) and RATIONAL not in profiles(function.formula):
+    if isinstance(function, FormulaKernel):
         if device.type == "cpu":
             from .cpu._backend import CpuBackend  # Importing numba takes a noticeable time.
 

@@ -1,6 +1,7 @@
 """The CUDA back end: KeOps reductions. The same formulas run in KeOps's CPU mode."""
 
 import functools
+import math
 import threading
 import warnings
 from typing import TYPE_CHECKING
@@ -8,7 +9,21 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..kernels._formula import DOT, GAUSSIAN, MATERN12, MATERN32, Factor, Formula, evaluate
+from ..kernels._formula import (
+    CATEGORY,
+    DECAY,
+    DOT,
+    GAUSSIAN,
+    MATERN12,
+    MATERN32,
+    MATERN52,
+    MIXTURE,
+    POWER,
+    RATIONAL,
+    Factor,
+    Formula,
+    evaluate,
+)
 from ._protocol import Backend, Multiplier
 from ._torch import TorchBackend
 
@@ -20,27 +35,50 @@ _first_use = threading.Lock()  # KeOps compiles each formula on first use, into 
 _compiled: set[tuple] = set()
 
 
-def _symbolic_kernel(formula: Formula, scales: Tensor, a: Tensor, b: Tensor) -> "LazyTensor":
+def _symbolic_kernel(formula: Formula, coefficients: Tensor, a: Tensor, b: Tensor) -> "LazyTensor":
     """K(a, b) as a KeOps expression, which holds no entries."""
     from pykeops.torch import LazyTensor
 
-    terms, third = [], LazyTensor(scales.new_full((1,), 1 / 3))  # KeOps rounds a literal third to float32.
-    for index, factors in enumerate(formula):
-        term = LazyTensor(scales[index : index + 1].clone())
+    def constant(value: Tensor) -> "LazyTensor":
+        return LazyTensor(value.reshape(1).clone())  # KeOps would round a literal to float32.
+
+    terms = []
+    for scale, factors in zip(coefficients, formula, strict=False):
+        term = constant(scale)
         for factor in factors:
-            u = LazyTensor(a[:, None, factor.start : factor.stop].contiguous())
-            v = LazyTensor(b[None, :, factor.start : factor.stop].contiguous())
-            if factor.profile == DOT:
-                term = term * (u | v)
-            elif factor.profile == GAUSSIAN:
-                term = term * (-u.sqdist(v)).exp()
-            else:
-                r = u.sqdist(v).sqrt()
-                term = term * (-r).exp()
-                if factor.profile != MATERN12:
-                    term = term * (1 + r if factor.profile == MATERN32 else 1 + r + third * r * r)
+            u = LazyTensor(a[:, None, factor.columns].contiguous())
+            v = LazyTensor(b[None, :, factor.columns].contiguous())
+            unit = {MATERN52: 1 / 3, MIXTURE: 2 * math.pi}.get(factor.profile, 1)
+            shape = [constant(value) for value in coefficients[factor.shape]]
+            term = term * _symbolic_factor(factor.profile, shape, constant(scale.new_tensor(unit)), u, v)
         terms.append(term)
     return sum(terms[1:], terms[0])
+
+
+def _symbolic_factor(
+    profile: int, shape: list["LazyTensor"], unit: "LazyTensor", u: "LazyTensor", v: "LazyTensor"
+) -> "LazyTensor":
+    """`unit` is the one number in the profile that float32 cannot hold: a third, or a whole turn."""
+    if profile == DOT:
+        return u | v
+    if profile == GAUSSIAN:
+        return (-u.sqdist(v)).exp()
+    if profile == RATIONAL:
+        return (-shape[0] * (1 + u.sqdist(v) / shape[0]).log()).exp()
+    if profile == CATEGORY:
+        return 1 + (shape[0] - 1) * (u - v).abs().sign()
+    if profile == POWER:
+        return (shape[0] * (1 + (u | v)).log()).exp()
+    if profile == DECAY:
+        return (-shape[0] * (1 + (u + v).abs()).log()).exp() + shape[1]
+    if profile == MIXTURE:
+        parts = (shape[index :: len(shape) // 3] for index in range(len(shape) // 3))
+        waves = [w * (-a * u.sqdist(v)).exp() * (unit * f * (u - v)).cos() for w, a, f in parts]
+        return sum(waves[1:], waves[0])
+    r = u.sqdist(v).sqrt()
+    if profile == MATERN12:
+        return (-r).exp()
+    return (-r).exp() * (1 + r if profile == MATERN32 else 1 + r + unit * r * r)
 
 
 class KeOpsBackend(Backend):
@@ -52,14 +90,14 @@ class KeOpsBackend(Backend):
         self._layout, self._coefficients = formula, coefficients.detach()
         self._dense = TorchBackend(functools.partial(evaluate, formula), coefficients)
 
-    def _reduce(self, scales: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
-        """K(a, b) @ rhs, differentiable in `a` and the scales."""
+    def _reduce(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        """K(a, b) @ rhs, differentiable in `a` and the coefficients."""
         from pykeops.torch import LazyTensor
 
         # KeOps runs a thread for each row, so a short, wide product needs its two-dimensional scheme.
         wide = len(a) < 4096 and len(b) > 16 * len(a)
         backend = "CPU" if not a.is_cuda else "GPU_2D" if wide else "GPU_1D"
-        summand = _symbolic_kernel(self._layout, scales, a, b) * LazyTensor(rhs.contiguous()[None])
+        summand = _symbolic_kernel(self._layout, coefficients, a, b) * LazyTensor(rhs.contiguous()[None])
         key = (self._layout, a.dtype, rhs.shape[1], a.device)
         if key in _compiled:
             return summand.sum(dim=1, backend=backend)
@@ -75,9 +113,9 @@ class KeOpsBackend(Backend):
     def _accumulate(
         self, targets: Tensor, out: Tensor, sources: Tensor, rhs: Tensor, negligible: float
     ) -> None:
-        scales, sources, rhs = (t.to(targets.dtype) for t in (self._coefficients, sources, rhs))
+        coefficients, sources, rhs = (t.to(targets.dtype) for t in (self._coefficients, sources, rhs))
         for into, part in zip(out.split(_COLUMNS), rhs.split(_COLUMNS, dim=1), strict=True):
-            into.add_(self._reduce(scales, targets, sources, _padded(part)).T[: len(into)])
+            into.add_(self._reduce(coefficients, targets, sources, _padded(part)).T[: len(into)])
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
         return self._dense.block(a, b, dtype)
@@ -86,12 +124,12 @@ class KeOpsBackend(Backend):
     def gradient(
         self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
     ) -> tuple[Tensor, Tensor]:
-        a, scales = (t.detach().to(dtype).clone().requires_grad_() for t in (a, self._coefficients))
+        a, coefficients = (t.detach().to(dtype).clone().requires_grad_() for t in (a, self._coefficients))
         b, left, right = (t.detach().to(dtype) for t in (b, left, right))
         pairs = zip(left.split(_COLUMNS, dim=1), right.split(_COLUMNS, dim=1), strict=True)
-        parts = [(_padded(u) * self._reduce(scales, a, b, _padded(v))).sum() for u, v in pairs]
-        in_points, in_scales = torch.autograd.grad(torch.stack(parts).sum(), (a, scales))
-        return in_points.double(), in_scales.double()
+        parts = [(_padded(u) * self._reduce(coefficients, a, b, _padded(v))).sum() for u, v in pairs]
+        in_points, in_coefficients = torch.autograd.grad(torch.stack(parts).sum(), (a, coefficients))
+        return in_points.double(), in_coefficients.double()
 
 
 def _padded(columns: Tensor) -> Tensor:

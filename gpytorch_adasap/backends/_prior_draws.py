@@ -7,7 +7,7 @@ from torch import Tensor
 from .._autograd import recomputed
 from .._precision import guarded
 from ..kernels._features import ROUGH_DECADES, TermFeatures, draw_features
-from ..kernels._formula import DOT, Formula
+from ..kernels._formula import NOT_STATIONARY, Formula
 
 _PHASES_PER_CHUNK = 1 << 19
 _FUSED_ROWS = 4096
@@ -29,8 +29,8 @@ def _waves(term: TermFeatures, points: Tensor) -> Tensor:
 def _term_values(term: TermFeatures, points: Tensor) -> Tensor:
     """One term's part of each draw, of shape (points, draws)."""
     exact = points.new_ones(len(points), 1)
-    for cut in term.finite:
-        exact = (exact[:, :, None] * points[:, None, cut]).flatten(1)
+    for features in term.finite:
+        exact = (exact[:, :, None] * features(points)[:, None]).flatten(1)
     waves = _waves(term, points[:, term.columns]).unflatten(2, (exact.shape[1], -1))
     return (waves * exact[:, :, None]).sum(2).transpose(0, 1).flatten(1)
 
@@ -54,8 +54,10 @@ class PriorDraws:
         The other arguments are those of `draw_features`.
         """
         self._origin = origin.detach().clone()
-        for factor in (factor for factors in formula for factor in factors if factor.profile == DOT):
-            self._origin[factor.start : factor.stop] = 0
+        for factor in (
+            factor for factors in formula for factor in factors if factor.profile in NOT_STATIONARY
+        ):
+            self._origin[factor.columns] = 0
         self._count = count
         self._rows = max(16, _PHASES_PER_CHUNK * (1 if coefficients.is_cpu else 64) // num_features)
         self._terms = draw_features(formula, coefficients, count, num_features, rng, gaussian, rough_decades)

@@ -12,7 +12,8 @@ from .._checks import Structured, Unsupported
 from ._function import KernelFunction
 from ._joined import as_lazy_kernel
 from ._module_kernel import wrap_module
-from ._parse import NoFormula, parse_formula
+from ._parse import parse_formula
+from ._terms import NoFormula
 
 _STRUCTURED = (kernels.InducingPointKernel, kernels.GridKernel, kernels.RFFKernel)
 

@@ -5,6 +5,7 @@ spectrum, which plain random features hardly sample. So half of the frequencies 
 decades of that tail, and carry weights that keep the covariance unbiased.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +14,38 @@ from numpy import ndarray
 from scipy import special
 from torch import Tensor
 
-from ._formula import DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, RATIONAL, Factor, Formula
+from ._finite_features import FiniteFeatures
+from ._formula import (
+    CATEGORY,
+    DECAY,
+    GAUSSIAN,
+    MATERN12,
+    MATERN32,
+    MATERN52,
+    MIXTURE,
+    NOT_STATIONARY,
+    POWER,
+    RATIONAL,
+    Factor,
+    Formula,
+    profiles,
+)
 
 _SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
 # Of the spectrum's tail. That of Matérn-1/2 is so heavy that fewer reach finer than most data.
 DECADES, ROUGH_DECADES = 9, 5
 _FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
+_SCRAMBLING = 1e6  # A frequency so high that each category gets an unrelated phase.
+
+
+def needs_float64(formula: Formula) -> bool:
+    """Whether its features have phases or cancellations that float32 cannot hold."""
+    return not profiles(formula).isdisjoint((CATEGORY, POWER, DECAY))
+
+
+def vary_smoothly(formula: Formula) -> bool:
+    """Whether the features of one seed change only a little when the coefficients do."""
+    return max(profiles(formula)) <= RATIONAL
 
 
 def _tail_probabilities(count: int, decades: int, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
@@ -31,29 +58,69 @@ def _tail_probabilities(count: int, decades: int, rng: np.random.Generator) -> t
     return tail.clip(max=1 - 1e-12), 1 / density
 
 
-def _frequencies(
-    factor: Factor, alpha: float, count: int, rng: np.random.Generator, rough_decades: int
+def _radial(
+    profile: int, width: int, count: int, rng: np.random.Generator, shape: ndarray, rough_decades: int
 ) -> tuple[ndarray, ndarray]:
-    """Frequencies from a factor's spectrum, one a column, and their importance weights."""
-    width = factor.stop - factor.start
-    tail, weights = _tail_probabilities(count, rough_decades if factor.profile == MATERN12 else DECADES, rng)
-    if factor.profile in (GAUSSIAN, RATIONAL):
+    """Frequencies from the spectrum of a profile of distance, one a column, and their importance weights."""
+    tail, weights = _tail_probabilities(count, rough_decades if profile == MATERN12 else DECADES, rng)
+    if profile in (GAUSSIAN, RATIONAL):
         squared = 4 * special.gammainccinv(width / 2, tail)
-        if factor.profile == RATIONAL:  # A Gamma mixture of Gaussians.
+        if profile == RATIONAL:  # A Gamma mixture of Gaussians.
             tail, mixing_weights = _tail_probabilities(count, DECADES, rng)
-            squared, weights = squared * special.gammainccinv(alpha, tail) / alpha, weights * mixing_weights
+            squared = squared * special.gammainccinv(shape[0], tail) / shape[0]
+            weights = weights * mixing_weights
     else:
-        squared = 1 / special.betaincinv(_SMOOTHNESS[factor.profile], width / 2, tail) - 1
+        squared = 1 / special.betaincinv(_SMOOTHNESS[profile], width / 2, tail) - 1
     directions = rng.standard_normal((width, count))
     return directions * np.sqrt(squared / (directions**2).sum(0)), weights
 
 
+def _components(
+    masses: ndarray, count: int, rivals: int, rng: np.random.Generator
+) -> tuple[ndarray, ndarray]:
+    """Stratified picks among a spectrum's parts, and their importance weights.
+
+    A faint part may be all that survives conditioning, so it is picked more often than its mass. The weights
+    of all `rivals` in a term multiply, so each departs less from the masses when there are many.
+    """
+    even = 1 / (1 + rivals)
+    chances = (1 - even) * masses + even / len(masses)
+    picks = np.searchsorted(chances.cumsum()[:-1], (rng.permutation(count) + rng.random(count)) / count)
+    return picks, (masses / chances)[picks]
+
+
+def _frequencies(
+    factors: list[Factor], coefficients: ndarray, count: int, rng: np.random.Generator, rough_decades: int
+) -> tuple[ndarray, ndarray]:
+    """Frequencies for a product of stationary factors, one a column, and their importance weights."""
+    rows, weights = [np.empty((0, count))], np.ones(count)
+    mixtures, categories = (sum(f.profile == kind for f in factors) for kind in (MIXTURE, CATEGORY))
+    if mixtures:  # Their envelopes are one Gaussian, whose tail is weighted once.
+        envelope, weights = _radial(GAUSSIAN, mixtures, count, rng, np.empty(0), rough_decades)
+        envelopes = iter(envelope)
+    for factor in factors:
+        shape = coefficients[factor.shape]
+        if factor.profile == CATEGORY:
+            differs, own = _components(np.array([shape[0], 1 - shape[0]]), count, categories, rng)
+            drawn = differs * _SCRAMBLING * rng.standard_normal((1, count))
+        elif factor.profile == MIXTURE:
+            masses, rates, centres = shape.reshape(3, -1)
+            picks, own = _components(masses, count, mixtures, rng)
+            peaks = 2 * np.pi * centres[picks] * rng.choice([-1, 1], (1, count))
+            drawn = peaks + np.sqrt(rates[picks]) * next(envelopes)
+        else:
+            drawn, own = _radial(factor.profile, factor.stop - factor.start, count, rng, shape, rough_decades)
+        rows.append(drawn)
+        weights = weights * own
+    return np.concatenate(rows), weights
+
+
 @dataclass(frozen=True)
 class TermFeatures:
-    """One term of a formula, as waves in its stationary factors times the columns of its inner products."""
+    """One term of a formula, as waves in its stationary factors times the finite features of the others."""
 
     columns: list[int]  # Those of the points that the stationary factors read.
-    finite: list[slice]  # The columns of each inner-product factor, which are exact features.
+    finite: list[FiniteFeatures]
     frequencies: Tensor  # (sets, columns, frequencies)
     weights: Tensor  # (sets, cosines and sines, frequencies, finite features × draws of a set)
 
@@ -71,23 +138,21 @@ def draw_features(
 
     If not `gaussian`, only the phases are random: the same covariance, and steadier quadratic forms.
     """
-    terms, sets, values = [], min(count, _FEATURE_SETS), coefficients.tolist()
-    alphas = iter(values[len(formula) :])
+    terms, sets, values = [], min(count, _FEATURE_SETS), np.array(coefficients.tolist())
     for scale, factors in zip(values, formula, strict=False):
-        stationary = [(f, next(alphas) if f.profile == RATIONAL else 0) for f in factors if f.profile != DOT]
-        finite = [slice(f.start, f.stop) for f in factors if f.profile == DOT]
+        stationary = [f for f in factors if f.profile not in NOT_STATIONARY]
+        finite = [FiniteFeatures(f, coefficients) for f in factors if f.profile in NOT_STATIONARY]
         size = num_features // 2 if stationary else 1
-        rank = int(np.prod([cut.stop - cut.start for cut in finite]))
+        rank = math.prod(features.count for features in finite)
         frequencies, weights = [], []
         for _ in range(sets):
-            drawn = [_frequencies(factor, alpha, size, rng, rough_decades) for factor, alpha in stationary]
-            mass = np.prod([np.ones(size), *(weight for _, weight in drawn)], axis=0)
-            frequencies.append(np.concatenate([np.empty((0, size)), *(rows for rows, _ in drawn)]))
+            drawn, mass = _frequencies(stationary, values, size, rng, rough_decades)
+            frequencies.append(drawn)
             normal = rng.standard_normal((2, size, rank * -(-count // sets)))
             if not gaussian:
                 normal /= np.sqrt((normal**2).mean(0))
             weights.append(normal * np.sqrt(scale * mass / mass.sum())[:, None])
-        columns = [column for f, _ in stationary for column in range(f.start, f.stop)]
+        columns = [column for f in stationary for column in range(f.start, f.stop)]
         tensors = (torch.from_numpy(np.stack(part)).to(coefficients) for part in (frequencies, weights))
         terms.append(TermFeatures(columns, finite, *tensors))
     return terms

@@ -1,100 +1,90 @@
 """Reads GPyTorch's own kernels, and their scales, sums and products, into a `FormulaKernel`."""
 
 import functools
-import itertools
-import math
 
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import Kernel, keops
 from torch import Tensor
 
-from ._formula import DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, RATIONAL
-from ._formula_kernel import Atom, FormulaKernel
+from ._formula import DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, MIXTURE, RATIONAL
+from ._formula_kernel import FormulaKernel
 from ._joined import JoinedKernel
+from ._parse_botorch import botorch_terms
+from ._terms import NoFormula, Term, atom, per_column, product, scaled
 
 _MATERN = {0.5: MATERN12, 1.5: MATERN32, 2.5: MATERN52}
-_MAX_TERMS = 32
-# A term's scales, each of shape (*batch, 1), and its atoms with their hyperparameters.
-_Term = tuple[list[Tensor], list[tuple[Atom, list[Tensor]]]]
+_MOST_MONOMIALS = 4096  # Of a polynomial kernel, each of which is a feature of its draws.
 
 
-class NoFormula(Exception):
-    """Some part of the kernel is known only through its `forward`."""
-
-
-def _atom(kind: str, profile: int, columns: tuple[int, ...], *values: Tensor) -> list[_Term]:
-    return [([], [(Atom(kind, profile, columns, tuple(v.shape[-1] for v in values)), list(values))])]
-
-
-def _per_column(kernel: Kernel, name: str, columns: tuple[int, ...]) -> Tensor:
-    """A hyperparameter that has one value, or one for each column."""
-    value = getattr(kernel, name).squeeze(-2)
-    if value.shape[-1] not in (1, len(columns)):
-        raise ValueError(
-            f"{type(kernel).__name__} has ard_num_dims={value.shape[-1]}, but x has {len(columns)} columns."
-        )
-    return value
-
-
-def _product(*factors: list[_Term]) -> list[_Term]:
-    """Multiply sums out into one sum of terms."""
-    if math.prod(map(len, factors)) > _MAX_TERMS:
-        raise NoFormula("a product of many sums")
-    return [
-        ([s for scales, _ in choice for s in scales], [a for _, atoms in choice for a in atoms])
-        for choice in itertools.product(*factors)
-    ]
-
-
-def _scaled(scale: Tensor, terms: list[_Term]) -> list[_Term]:
-    return _product([([scale], [])], terms)
-
-
-def _called(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> list[_Term]:
+def _called(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> list[Term]:
     """The terms of `kernel(x)`, which cuts x to `active_dims` where `kernel.forward(x)` does not."""
     if kernel.active_dims is not None:
         columns = tuple(columns[index] for index in kernel.active_dims.reshape(-1).tolist())
     return _forwarded(kernel, columns, task)
 
 
-def _forwarded(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> list[_Term]:
+def _forwarded(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> list[Term]:
     """The terms of `kernel.forward` on these columns of the inputs. `task` is the column of tasks."""
     # Exact types only: a subclass may override `forward`.
     kind = None if "forward" in vars(kernel) else type(kernel)
     if kind is kernels.ScaleKernel:
-        return _scaled(kernel.outputscale.unsqueeze(-1), _forwarded(kernel.base_kernel, columns, task))
+        return scaled(kernel.outputscale.unsqueeze(-1), _forwarded(kernel.base_kernel, columns, task))
     if kind is kernels.AdditiveKernel:
         return [term for part in kernel.kernels for term in _called(part, columns, task)]
     if kind is kernels.ProductKernel:
-        return _product(*(_called(part, columns, task) for part in kernel.kernels))
+        return product(*(_called(part, columns, task) for part in kernel.kernels))
     if kind is kernels.LCMKernel:
         return [term for part in kernel.covar_module_list for term in _forwarded(part, columns, task)]
     if kind is kernels.MultitaskKernel and task is not None:
         tasks = _forwarded(kernel.task_covar_module, (task,), None)
-        return _product(_forwarded(kernel.data_covar_module, columns, None), tasks)
+        return product(_forwarded(kernel.data_covar_module, columns, None), tasks)
     if kind is JoinedKernel:
         parts = [
             _forwarded(part, columns[cut], task) for part, cut in zip(kernel.parts, kernel.cuts, strict=True)
         ]
-        joined = _product(*parts) if kernel.multiplies else [term for terms in parts for term in terms]
-        return joined if kernel.scale is None else _scaled(kernel.scale.unsqueeze(-1), joined)
+        joined = product(*parts) if kernel.multiplies else [term for terms in parts for term in terms]
+        return joined if kernel.scale is None else scaled(kernel.scale.unsqueeze(-1), joined)
     if kind is kernels.ConstantKernel:
-        return _scaled(kernel.constant.reshape(*kernel.batch_shape, 1), _atom("constant", GAUSSIAN, ()))
+        return scaled(kernel.constant.reshape(*kernel.batch_shape, 1), atom("constant", GAUSSIAN, ()))
     if kind is kernels.LinearKernel:
-        return _atom("linear", DOT, columns, _per_column(kernel, "variance", columns))
+        return atom("linear", DOT, columns, per_column(kernel, "variance", columns))
     if kind is not None and kind.forward is kernels.IndexKernel.forward and len(columns) == 1:
-        return _atom("index", DOT, columns, kernel._eval_covar_matrix().flatten(-2))
+        return atom("index", DOT, columns, kernel._eval_covar_matrix().flatten(-2))
     if kind in (kernels.RBFKernel, keops.RBFKernel):
-        return _atom("radial", GAUSSIAN, columns, _per_column(kernel, "lengthscale", columns))
+        return atom("radial", GAUSSIAN, columns, per_column(kernel, "lengthscale", columns))
     if kind in (kernels.MaternKernel, keops.MaternKernel):
-        return _atom("radial", _MATERN[kernel.nu], columns, _per_column(kernel, "lengthscale", columns))
+        return atom("radial", _MATERN[kernel.nu], columns, per_column(kernel, "lengthscale", columns))
     if kind is kernels.RQKernel:
-        return _atom("radial", RATIONAL, columns, _per_column(kernel, "lengthscale", columns), kernel.alpha)
+        return atom("radial", RATIONAL, columns, per_column(kernel, "lengthscale", columns), kernel.alpha)
     if kind in (kernels.PeriodicKernel, keops.PeriodicKernel):
-        values = (_per_column(kernel, name, columns) for name in ("lengthscale", "period_length"))
-        return _atom("periodic", GAUSSIAN, columns, *values)
+        values = (per_column(kernel, name, columns) for name in ("lengthscale", "period_length"))
+        return atom("periodic", GAUSSIAN, columns, *values)
+    if kind is kernels.PolynomialKernel:
+        return _polynomial(kernel, columns)
+    if kind is kernels.SpectralMixtureKernel and kernel.ard_num_dims == len(columns):
+        return _spectral_mixture(kernel, columns)
+    if kind is not None and kind.__module__.startswith("botorch."):
+        return botorch_terms(kernel, columns, lambda part, own: _called(part, own, None))
     raise NoFormula(type(kernel).__name__)
+
+
+def _polynomial(kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+    power = kernel.power
+    if power < 1 or power != int(power) or (len(columns) + 1) ** int(power) > _MOST_MONOMIALS:
+        raise NoFormula(type(kernel).__name__)
+    return product(*[atom("affine", DOT, columns, kernel.offset)] * int(power))
+
+
+def _spectral_mixture(kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
+    """GPyTorch's version is a product over the columns of a mixture in each, all with the same weights."""
+    total = kernel.mixture_weights.sum(-1, keepdim=True)
+    weights, scales, means = kernel.mixture_weights / total, kernel.mixture_scales, kernel.mixture_means
+    mixtures = (
+        atom("mixture", MIXTURE, (column,), weights, scales[..., 0, index], means[..., 0, index])
+        for index, column in enumerate(columns)
+    )
+    return scaled(total ** len(columns), product(*mixtures))
 
 
 def parse_formula(kernel: Kernel, width: int, multitask: bool) -> tuple[FormulaKernel, list[Tensor]]:
@@ -107,5 +97,5 @@ def parse_formula(kernel: Kernel, width: int, multitask: bool) -> tuple[FormulaK
     for scales, atoms in terms:
         own = [value for _, atom_values in atoms for value in atom_values]
         values += [functools.reduce(torch.mul, scales) if scales else own[0].new_ones(1), *own]
-    structure = tuple(tuple(atom for atom, _ in atoms) for _, atoms in terms)
+    structure = tuple(tuple(part for part, _ in atoms) for _, atoms in terms)
     return FormulaKernel(type(kernel).__name__, structure), values

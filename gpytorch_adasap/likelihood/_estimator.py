@@ -10,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._checks import IndefiniteError
+from ..kernels._features import vary_smoothly
 from ..kernels._formula_kernel import FormulaKernel
 from ..solvers._solve import Solution
 from ..system._system import System
@@ -53,8 +54,8 @@ class LikelihoodEstimator:
             nearest = np.argmin([np.abs(past.position - place).sum() for past in self._past_steps])
             self._past_steps.append(near := self._past_steps.pop(system.shards.from_first_rank(int(nearest))))
         ignores_loss = system.shards.from_first_rank(int(self._optimiser.stepped_without_loss()))
-        solvable = system.size >= _SOLVED_ROWS and isinstance(system.function, FormulaKernel)
-        if ignores_loss and solvable and system.requires_grad:
+        has_probes = isinstance(system.function, FormulaKernel) and vary_smoothly(system.function.formula)
+        if ignores_loss and has_probes and system.size >= _SOLVED_ROWS and system.requires_grad:
             here, residual = self._by_solving(system, rhs, near, place)
         else:
             here, residual = self._by_lanczos(system, rhs, near, place, steady=not ignores_loss)

@@ -21,9 +21,9 @@ def has_features(matrix: KernelOperator) -> bool:
     """Whether random features can give samples of this matrix, with all the gradients that are wanted."""
     if not isinstance(matrix.function, FormulaKernel) or not matrix.shape.numel() or not is_prior(matrix):
         return False
-    # The frequencies of a rational quadratic kernel have no gradient in its α.
-    is_rational = RATIONAL in profiles(matrix.function.formula)
-    return not (is_rational and matrix.hyperparameters.requires_grad and torch.is_grad_enabled())
+    # Features have no gradient in a factor's shape.
+    has_shapes = max(profiles(matrix.function.formula)) >= RATIONAL
+    return not (has_shapes and matrix.hyperparameters.requires_grad and torch.is_grad_enabled())
 
 
 def prior_samples(matrix: KernelOperator, count: int, rng: np.random.Generator) -> Tensor:
@@ -32,9 +32,9 @@ def prior_samples(matrix: KernelOperator, count: int, rng: np.random.Generator) 
     formula, features, elements = matrix.function.formula, matrix.scope.options.num_features, []
     for index in indices(matrix.batch_shape):
         coefficients, points, _ = matrix._embedded(index)
-        alphas, total = iter(coefficients[len(formula) :].tolist()), points.new_zeros(())
+        unit, total = coefficients.detach().clone(), points.new_zeros(())
+        unit[0] = 1  # Each term in turn is drawn as the first, and scaled under autograd.
         for scale, factors in zip(coefficients, formula, strict=False):
-            unit = points.new_tensor([1.0, *(next(alphas) for f in factors if f.profile == RATIONAL)])
             draws = PriorDraws((factors,), unit, count, features, rng, points[0])
             total = total + scale.sqrt() * draws(points)
         elements.append(total.T.to(matrix.dtype))

@@ -12,7 +12,7 @@ from .._checks import check_finite, check_noise
 from .._purpose import Purpose
 from ..backends._prior_draws import PriorDraws
 from ..context._scope import Scope
-from ..kernels._features import ROUGH_DECADES
+from ..kernels._features import ROUGH_DECADES, needs_float64
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction, centre
 from ..matrix._matrix import KernelMatrix
@@ -112,9 +112,10 @@ class System:
         gaussian: bool = True,
         rough_decades: int = ROUGH_DECADES,
     ) -> PriorDraws:
-        """Functions of covariance K. Only an `FormulaKernel` has the random features for them."""
+        """Functions of covariance K. Only a `FormulaKernel` has the random features for them."""
         assert isinstance(self.function, FormulaKernel)
-        coefficients = self.coefficients.detach().to(self.shards.main_device, dtype or self.dtype)
+        dtype = torch.float64 if needs_float64(self.function.formula) else dtype or self.dtype
+        coefficients = self.coefficients.detach().to(self.shards.main_device, dtype)
         formula, features, origin = self.function.formula, self.options.num_features, self.points.detach()[0]
         return PriorDraws(formula, coefficients, count, features, rng, origin, gaussian, rough_decades)
 

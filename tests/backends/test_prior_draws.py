@@ -7,7 +7,7 @@ from reference import dense, relative
 from gpytorch_adasap.backends._prior_draws import PriorDraws
 
 
-@pytest.mark.parametrize("name", [*COMPILED, "rq"])
+@pytest.mark.parametrize("name", COMPILED)
 def test_prior_draws_have_the_kernel_as_covariance(name):
     kernel, x = scrambled(name), torch.rand(12, 4).double()
     function, points, coefficients = embedded(kernel, x)

@@ -96,7 +96,10 @@ def test_float32_products_keep_their_digits_far_from_the_origin(dims):
 def test_compiled_factors_match_cholesky(seed):
     rng, dtype = np.random.default_rng(seed), (torch.float32, torch.float64)[seed // 8]
     count, sizes = rng.integers(150) * (seed % 3 > 0), rng.integers(1, 200, rng.integers(1, 5)).tolist()
-    kernel, x = scrambled(list(COMPILED)[seed % 8]), 3 * torch.rand(count + 200 * len(sizes), 4).double()
+    kernel, x = (
+        scrambled(list(COMPILED)[seed % len(COMPILED)]),
+        3 * torch.rand(count + 200 * len(sizes), 4).double(),
+    )
     function, points, coefficients = embedded(kernel, x)
     noise = 0.05 + torch.rand(len(x)).double()
     matrix = dense(kernel, x) + noise.diag()

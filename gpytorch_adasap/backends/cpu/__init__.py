@@ -7,7 +7,7 @@ The loops share these terms:
   in registers and streams the sources past it, a *chunk* at a time.
 - `picked` lists a chunk's sources: their row numbers in `picked[0]`, their flat offsets in `picked[1]`.
 - `factors` is the kernel's `Formula` as a table, with a row (profile, first feature, end feature, term) for
-  each factor. `scales` has a value for each term.
+  each factor. `coefficients` has a value for each term.
 - A factor's *reach* is the squared distance beyond which it is negligible. An empty `reach` skips nothing.
 - A call `loop(worker, workers, arguments)` handles every `workers`-th panel, so that threads share the work
   evenly when most is skipped. Each loop needs a `threaded_` wrapper of its own, since numba caches no

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels._formula import DOT, Formula, squared_reach
+from ...kernels._formula import NOT_STATIONARY, Formula, profiles, squared_reach
 from .._protocol import Backend, Factoriser, Multiplier
 from ._block import block_loop, threaded_block
 from ._cholesky import GROUP, cholesky_loop, threaded_cholesky
@@ -24,17 +24,21 @@ _cached_reach = functools.lru_cache(maxsize=1024)(squared_reach)
 
 
 class CpuBackend(Backend):
-    """Serves any formula without a rational factor, on as many threads as torch may use."""
+    """Serves any formula, on as many threads as torch may use."""
 
     name = "numba"
 
     def __init__(self, formula: Formula, coefficients: Tensor, sharing: int) -> None:
         """`sharing` back ends run at once, and divide torch's threads among themselves."""
-        rows = [(f.profile, f.start, f.stop, term) for term, factors in enumerate(formula) for f in factors]
+        rows = [
+            (f.profile, f.start, f.stop, term, f.shape_start, f.shape_stop)
+            for term, factors in enumerate(formula)
+            for f in factors
+        ]
         self._layout, self._sharing = formula, sharing
         self._factors = np.array(rows, np.int64)
-        self._stationary = DOT not in self._factors[:, 0]
-        self._scales = coefficients.detach().double().numpy().copy()
+        self._stationary = profiles(formula).isdisjoint(NOT_STATIONARY)
+        self._coefficients = coefficients.detach().double().numpy().copy()
 
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
         panels = pack(targets, dtype)
@@ -62,7 +66,7 @@ class CpuBackend(Backend):
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
         targets, sources = pack(b, dtype).values, pack(a, dtype).values
         out = targets.new_empty(len(a), len(targets) * targets.shape[2])
-        arguments = targets.numpy(), sources.numpy(), self._factors, self._scales, out.view(-1).numpy()
+        arguments = targets.numpy(), sources.numpy(), self._factors, self._coefficients, out.view(-1).numpy()
         launch(block_loop, threaded_block, arguments, len(targets), out.numel(), self._sharing)
         return out[:, : len(b)]
 
@@ -77,7 +81,7 @@ class CpuBackend(Backend):
         upper = torch.eye(border, panels * width, dtype=dtype, device="cpu")
         upper[:count, :count] = pivot_factor.T
         upper = upper.view(border, panels, width).transpose(0, 1).reshape(panels, border * width)
-        given = packed.numpy(), count, upper.contiguous().numpy(), self._factors, self._scales
+        given = packed.numpy(), count, upper.contiguous().numpy(), self._factors, self._coefficients
 
         def factorise(points: Tensor, noise: Tensor, sizes: list[int]) -> list[Tensor]:
             longest = max(sizes)
@@ -95,7 +99,7 @@ class CpuBackend(Backend):
         self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
     ) -> tuple[Tensor, Tensor]:
         targets, lefts = pack(a, dtype), pack(left, dtype).values.numpy()
-        out = targets.values.new_zeros(a.shape[1] + len(self._scales), len(a), dtype=torch.float64)
+        out = targets.values.new_zeros(a.shape[1] + len(self._coefficients), len(a), dtype=torch.float64)
         step = max(1024, _ENTRIES_PER_CALL // (len(a) * (2 + left.shape[1] // 16)))
         for first in range(0, len(b), step):
             values = right[first : first + step].detach().to(dtype).contiguous()
@@ -110,11 +114,13 @@ class CpuBackend(Backend):
             return _NO_REACH
         spans = (np.maximum(a[1] - b[0], b[1] - a[0]) ** 2).tolist()
         reach = []
-        for scale, factors in zip(self._scales, self._layout, strict=True):
+        for scale, factors in zip(self._coefficients, self._layout, strict=False):
             # Rounded down to a quarter power of two, so that few reaches are ever solved for.
-            share = min(1.0, negligible / max(abs(scale) * len(self._scales), 1e-300))
+            share = min(1.0, negligible / max(abs(scale) * len(self._layout), 1e-300))
             level = 2.0 ** (math.floor(4 * math.log2(max(share, 1e-300))) / 4)
-            own = [_cached_reach(factor.profile, level) for factor in factors]
+            own = [
+                _cached_reach(f.profile, tuple(self._coefficients[f.shape].tolist()), level) for f in factors
+            ]
             if all(sum(spans[f.start : f.stop]) <= limit for f, limit in zip(factors, own, strict=True)):
                 return _NO_REACH
             reach += own
@@ -132,5 +138,5 @@ class CpuBackend(Backend):
         """Run a loop that sums over the sources for each panel of targets."""
         reach = self._reach(targets.extent, sources.extent, negligible)
         a, b = targets.values.numpy(), sources.values.numpy()
-        arguments = (a, targets.boxes, b, self._factors, self._scales, reach, *arrays)
+        arguments = (a, targets.boxes, b, self._factors, self._coefficients, reach, *arrays)
         launch(serial, threaded, arguments, len(a), len(a) * len(b) * a.shape[2] ** 2, self._sharing)

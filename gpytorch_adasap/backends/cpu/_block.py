@@ -16,7 +16,7 @@ def write_entries(
     sources: ndarray,
     total: int,
     factors: ndarray,
-    scales: ndarray,
+    coefficients: ndarray,
     work: ndarray,
     picked: ndarray,
     out: ndarray,
@@ -29,7 +29,7 @@ def write_entries(
         for j in range(count):
             picked[1, j] = (first + j) // width * features * width + (first + j) % width
         scale = kernel_entries(
-            targets, panel * features * width, sources, picked, count, factors, scales, work
+            targets, panel * features * width, sources, picked, count, factors, coefficients, work
         )
         for j in range(count):
             store(out, (first + j) * stride, load(work, j * width) * scale)
@@ -38,20 +38,20 @@ def write_entries(
 @compiled()
 def block_loop(worker: int, workers: int, arguments: tuple) -> None:
     """out = K(sources, targets), flat and with rows padded to whole panels."""
-    targets, sources, factors, scales, out = arguments
+    targets, sources, factors, coefficients, out = arguments
     width = lanes(targets)
     work, picked = scratch(targets, 3 * CHUNK * width), np.zeros((2, CHUNK), np.int64)
     stride = len(targets) * width
     for panel in range(worker, len(targets), workers):
         into = out[panel * width :]
         write_entries(
-            targets, panel, sources, len(out) // stride, factors, scales, work, picked, into, stride
+            targets, panel, sources, len(out) // stride, factors, coefficients, work, picked, into, stride
         )
 
 
 @compiled(parallel=True)
 def threaded_block(
-    workers: int, targets: ndarray, sources: ndarray, factors: ndarray, scales: ndarray, out: ndarray
+    workers: int, targets: ndarray, sources: ndarray, factors: ndarray, coefficients: ndarray, out: ndarray
 ) -> None:
     for worker in numba.prange(workers):
-        block_loop(np.int64(worker), workers, (targets, sources, factors, scales, out))
+        block_loop(np.int64(worker), workers, (targets, sources, factors, coefficients, out))

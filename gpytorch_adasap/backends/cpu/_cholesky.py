@@ -60,7 +60,7 @@ def _copy_upper(panel: ndarray, first: int, size: int, out: ndarray) -> None:
 @compiled()
 def cholesky_loop(worker: int, workers: int, arguments: tuple) -> None:
     """out[i] = the upper factor of block i. One that is not positive definite gets NaN on its diagonal."""
-    points, noise, sizes, pivots, count, pivot_factor, factors, scales, out = arguments
+    points, noise, sizes, pivots, count, pivot_factor, factors, coefficients, out = arguments
     width, border = lanes(points), pivot_factor.shape[1] // lanes(points)
     panels = noise.shape[1] // width
     length = (border + panels * width) * width
@@ -71,9 +71,9 @@ def cholesky_loop(worker: int, workers: int, arguments: tuple) -> None:
         for index in range(-(-sizes[block] // width)):
             panel, first = upper[index], index * width
             below = panel[border * width :]
-            write_entries(own, index, pivots, count, factors, scales, work, picked, panel, width)
+            write_entries(own, index, pivots, count, factors, coefficients, work, picked, panel, width)
             panel[count * width : border * width] = 0
-            write_entries(own, index, own, first + width, factors, scales, work, picked, below, width)
+            write_entries(own, index, own, first + width, factors, coefficients, work, picked, below, width)
             for lane in range(width):
                 below[(first + lane) * width + lane] += noise[block, first + lane]
             for row in range(0, border, GROUP):
@@ -93,12 +93,12 @@ def threaded_cholesky(
     count: int,
     pivot_factor: ndarray,
     factors: ndarray,
-    scales: ndarray,
+    coefficients: ndarray,
     out: ndarray,
 ) -> None:
     for worker in numba.prange(workers):
         cholesky_loop(
             np.int64(worker),
             workers,
-            (points, noise, sizes, pivots, count, pivot_factor, factors, scales, out),
+            (points, noise, sizes, pivots, count, pivot_factor, factors, coefficients, out),
         )

@@ -2,8 +2,9 @@
 
 from numpy import ndarray
 
-from ...kernels._formula import DOT, GAUSSIAN, MATERN12, MATERN32
+from ...kernels._formula import DECAY, DOT, GAUSSIAN, MATERN12, MATERN32, POWER, RATIONAL
 from ._jit import helper, inlined
+from ._shaped import apply_shaped
 from ._simd import Vector, element, filled, fma, lanes, load, minimum, sqrt, store
 from ._simd_functions import exp_negative
 
@@ -31,20 +32,34 @@ def profile_value(profile: int, separation: Vector, cap: float) -> Vector:
     return fma(fma(r, 1 / 3, 1.0), r, 1.0) * decay
 
 
+@inlined
+def is_inner_product(profile: int) -> bool:
+    return (profile == DOT) | (profile == POWER)
+
+
 @helper
 def separations(
     targets: ndarray, base: int, sources: ndarray, picked: ndarray, count: int, factor: ndarray, out: ndarray
 ) -> None:
-    """Squared distances, or inner products, from one panel to the picked sources, four at a time."""
+    """Squared distances, or inner products, from one panel to the picked sources, four at a time.
+
+    For `DECAY`, the distances are from the targets' mirror images.
+    """
     width = lanes(targets)
     for j in range(0, count, 4):
         p0, p1, p2, p3 = picked[1, j], picked[1, j + 1], picked[1, j + 2], picked[1, j + 3]
         s0 = s1 = s2 = s3 = filled(targets, 0.0)
-        if factor[0] == DOT:
+        if is_inner_product(factor[0]):
             for at in range(factor[1] * width, factor[2] * width, width):
                 t = load(targets, base + at)
                 s0, s1 = fma(t, element(sources, p0 + at), s0), fma(t, element(sources, p1 + at), s1)
                 s2, s3 = fma(t, element(sources, p2 + at), s2), fma(t, element(sources, p3 + at), s3)
+        elif factor[0] == DECAY:
+            at = factor[1] * width
+            t = load(targets, base + at)
+            s0, s1 = t + element(sources, p0 + at), t + element(sources, p1 + at)
+            s2, s3 = t + element(sources, p2 + at), t + element(sources, p3 + at)
+            s0, s1, s2, s3 = s0 * s0, s1 * s1, s2 * s2, s3 * s3
         else:
             for feature in range(factor[1], factor[2]):
                 at = feature * width
@@ -60,10 +75,12 @@ def separations(
 
 
 @helper
-def _apply_profile(profile: int, count: int, values: ndarray) -> None:
-    """Turn squared distances into a factor's values, in place."""
-    if profile != DOT:
-        width, cap = lanes(values), exponent_cap(values)
+def _apply_profile(factor: ndarray, coefficients: ndarray, count: int, values: ndarray) -> None:
+    """Turn separations into a factor's values, in place."""
+    profile, width, cap = factor[0], lanes(values), exponent_cap(values)
+    if profile >= RATIONAL:
+        apply_shaped(profile, coefficients[factor[4] : factor[5]], count, values, cap)
+    elif profile != DOT:
         for at in range(0, count * width, 2 * width):  # Two at once, as one is a long chain of operations.
             first, second = load(values, at), load(values, at + width)
             if profile == GAUSSIAN:
@@ -89,13 +106,13 @@ def kernel_entries(
     picked: ndarray,
     count: int,
     factors: ndarray,
-    scales: ndarray,
+    coefficients: ndarray,
     work: ndarray,
 ) -> float:
     """Leave kernel values at the start of `work`, and return the scale that they still lack."""
     width = lanes(targets)
     size = CHUNK * width
-    single = len(scales) == 1
+    single = factors[-1, 3] == 0
     term, spare = (work if single else work[size:]), work[2 * size :]
     if not single:
         work[: count * width] = 0
@@ -103,10 +120,10 @@ def kernel_entries(
         opens = f == 0 or factors[f - 1, 3] != factors[f, 3]
         values = term if opens else spare
         separations(targets, base, sources, picked, count, factors[f], values)
-        _apply_profile(factors[f, 0], count, values)
+        _apply_profile(factors[f], coefficients, count, values)
         if not opens:
             multiply_entries(term, spare, count)
         if not single and (f + 1 == len(factors) or factors[f + 1, 3] != factors[f, 3]):
             for at in range(0, count * width, width):
-                store(work, at, fma(load(term, at), scales[factors[f, 3]], load(work, at)))
-    return scales[0] if single else 1.0
+                store(work, at, fma(load(term, at), coefficients[factors[f, 3]], load(work, at)))
+    return coefficients[0] if single else 1.0

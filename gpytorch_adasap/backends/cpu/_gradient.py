@@ -1,12 +1,13 @@
-"""The compiled gradient of a kernel product, in the targets and in the scales of the terms."""
+"""The compiled gradient of a kernel product, in the targets and in the coefficients."""
 
 import numba
 import numpy as np
 from numpy import ndarray
 
-from ...kernels._formula import DOT, GAUSSIAN, MATERN12, MATERN32
-from ._entries import CHUNK, exponent_cap, multiply_entries, profile_value, separations
+from ...kernels._formula import DECAY, DOT, GAUSSIAN, MATERN12, MATERN32, RATIONAL
+from ._entries import CHUNK, exponent_cap, is_inner_product, multiply_entries, profile_value, separations
 from ._jit import compiled, helper, inlined, scratch
+from ._shaped import apply_shaped, shaped_gradient
 from ._simd import Vector, element, filled, fma, lanes, load, maximum, minimum, sqrt, store
 from ._simd_functions import exp_negative
 from ._skipping import pick_sources
@@ -59,23 +60,26 @@ def _pull_back(
 ) -> None:
     """Add one factor's share of the gradient in each of its features."""
     width = lanes(targets)
+    # The slope multiplies the source, the target plus the source, or the target less the source.
+    own = 0.0 if is_inner_product(factor[0]) else -1.0 if factor[0] == DECAY else 1.0
     for at in range(factor[1] * width, factor[2] * width, width):
         total = filled(targets, 0.0)
-        t = total if factor[0] == DOT else load(targets, base + at)
+        t = load(targets, base + at) * own
         for j in range(count):
             total = fma(
                 load(weights, j * width), t - element(sources, element(picked, CHUNK + j) + at), total
             )
-        store(sums, at, fma(total, -scale if factor[0] == DOT else scale, load(sums, at)))
+        store(sums, at, fma(total, scale if own > 0 else -scale, load(sums, at)))
 
 
 @compiled()
 def gradient_loop(worker: int, workers: int, arguments: tuple) -> None:
-    """The gradient of sum(left * (K @ right)) in each target: a row a feature, then a row a scale."""
-    targets, boxes, sources, factors, scales, reach, lefts, right, out = arguments
+    """The gradient of sum(left * (K @ right)) in each target: a row a feature, then a row a coefficient."""
+    targets, boxes, sources, factors, coefficients, reach, lefts, right, out = arguments
     width, features, cap = lanes(targets), targets.shape[1], exponent_cap(targets)
     size = CHUNK * width
-    work = scratch(targets, (2 * len(factors) + 1) * size)
+    work = scratch(targets, (2 * len(factors) + 2) * size)
+    spare = work[(2 * len(factors) + 1) * size :]
     sums = scratch(targets, len(out) * width)
     sums[:] = 0
     picked = np.zeros((2, CHUNK), np.int64)
@@ -89,17 +93,30 @@ def gradient_loop(worker: int, workers: int, arguments: tuple) -> None:
                 separations(targets, base, sources, picked, count, factors[f], values)
                 for at in range(0, count * width, width):
                     weight, separation = load(work, at), load(values, at)
-                    if factors[f, 0] != DOT:
+                    if factors[f, 0] < DOT:
                         weight = weight * _slope(factors[f, 0], separation, cap)
                         store(values, at, profile_value(factors[f, 0], separation, cap))
                     store(slopes, at, weight)
+                if factors[f, 0] >= RATIONAL:
+                    apply_shaped(
+                        factors[f, 0], coefficients[factors[f, 4] : factors[f, 5]], count, values, cap
+                    )
             for f in range(len(factors)):
                 term, slopes = factors[f, 3], work[(2 * f + 2) * size :]
                 for other in range(len(factors)):
                     if other != f and factors[other, 3] == term:
                         multiply_entries(slopes, work[(2 * other + 1) * size :], count)
-                _pull_back(targets, base, sources, picked, count, factors[f], slopes, scales[term], sums)
-            for term in range(len(scales)):
+                if factors[f, 0] >= RATIONAL:
+                    separations(targets, base, sources, picked, count, factors[f], spare)
+                    shape, into = (
+                        coefficients[factors[f, 4] : factors[f, 5]],
+                        sums[(features + factors[f, 4]) * width :],
+                    )
+                    shaped_gradient(factors[f, 0], shape, count, spare, slopes, coefficients[term], into, cap)
+                _pull_back(
+                    targets, base, sources, picked, count, factors[f], slopes, coefficients[term], sums
+                )
+            for term in range(factors[-1, 3] + 1):
                 total = load(sums, (features + term) * width)
                 for at in range(0, count * width, width):
                     value = load(work, at)
@@ -121,7 +138,7 @@ def threaded_gradient(
     boxes: ndarray,
     sources: ndarray,
     factors: ndarray,
-    scales: ndarray,
+    coefficients: ndarray,
     reach: ndarray,
     lefts: ndarray,
     right: ndarray,
@@ -129,5 +146,7 @@ def threaded_gradient(
 ) -> None:
     for worker in numba.prange(workers):
         gradient_loop(
-            np.int64(worker), workers, (targets, boxes, sources, factors, scales, reach, lefts, right, out)
+            np.int64(worker),
+            workers,
+            (targets, boxes, sources, factors, coefficients, reach, lefts, right, out),
         )

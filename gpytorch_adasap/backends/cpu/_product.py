@@ -36,7 +36,7 @@ def _recentre_picked(sources: ndarray, picked: ndarray, count: int, box: ndarray
 @compiled()
 def product_loop(worker: int, workers: int, arguments: tuple) -> None:
     """out += (K(targets, sources) @ rhs).T"""
-    targets, boxes, sources, factors, scales, reach, extent, rhs, out = arguments
+    targets, boxes, sources, factors, coefficients, reach, extent, rhs, out = arguments
     width, columns = lanes(targets), rhs.shape[1]
     work = scratch(targets, 3 * CHUNK * width)
     sums = scratch(targets, columns * width)
@@ -58,7 +58,9 @@ def product_loop(worker: int, workers: int, arguments: tuple) -> None:
             if count:
                 if recentres:
                     _recentre_picked(sources, picked, count, boxes[panel], near_sources)
-                scale = kernel_entries(near_targets, base, near_sources, picked, count, factors, scales, work)
+                scale = kernel_entries(
+                    near_targets, base, near_sources, picked, count, factors, coefficients, work
+                )
                 contract(work, picked, count, rhs, sums)
                 chunks += 1
             if chunks == FLUSH or (chunks and cursor >= len(rhs)):
@@ -73,7 +75,7 @@ def threaded_product(
     boxes: ndarray,
     sources: ndarray,
     factors: ndarray,
-    scales: ndarray,
+    coefficients: ndarray,
     reach: ndarray,
     extent: ndarray,
     rhs: ndarray,
@@ -81,5 +83,7 @@ def threaded_product(
 ) -> None:
     for worker in numba.prange(workers):
         product_loop(
-            np.int64(worker), workers, (targets, boxes, sources, factors, scales, reach, extent, rhs, out)
+            np.int64(worker),
+            workers,
+            (targets, boxes, sources, factors, coefficients, reach, extent, rhs, out),
         )

@@ -1,4 +1,4 @@
-"""The exponential, cosine and sine of a SIMD vector, as polynomials that are right to rounding."""
+"""The exponential, logarithm, cosine and sine of a SIMD vector, as polynomials that are right to rounding."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -51,6 +51,35 @@ def exp_negative(typing: TypingContext, t: Vector) -> Intrinsic:
         return builder.fmul(power, builder.bitcast(scale, value.type))
 
     return lanewise(emit, t)
+
+
+@intrinsic
+def log1p(typing: TypingContext, x: Vector) -> Intrinsic:
+    """log(1 + x) to rounding, for x that is not negative."""
+    bits = x.dtype.bitwidth
+    mantissa, terms = (23, 5) if bits == 32 else (52, 11)
+
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        def constant(number: float) -> ir.Value:
+            return ir.Constant(value.type, [float(number)] * x.lanes)
+
+        whole, one = ir.VectorType(ir.IntType(bits), x.lanes), constant(1)
+        shift, total = ir.Constant(whole, [mantissa] * x.lanes), builder.fadd(value, one)
+        # 1 + x = 2ᵏm, with m between √½ and √2.
+        above = builder.sub(builder.bitcast(total, whole), builder.bitcast(constant(0.5**0.5), whole))
+        k = builder.lshr(above, shift)
+        inverse = builder.bitcast(builder.sub(builder.bitcast(one, whole), builder.shl(k, shift)), value.type)
+        excess = call_llvm(builder, "fmuladd", value, inverse, builder.fsub(inverse, one))  # m − 1
+        t = builder.fdiv(excess, builder.fadd(excess, constant(2)))
+        series = _polynomial(builder, [2 / (2 * j + 1) for j in reversed(range(terms))], builder.fmul(t, t))
+        # Placed in the low bits of a large power of two, k becomes a float without a conversion.
+        large = constant(2**mantissa)
+        exponent = builder.fsub(
+            builder.bitcast(builder.or_(k, builder.bitcast(large, whole)), value.type), large
+        )
+        return call_llvm(builder, "fmuladd", exponent, constant(math.log(2)), builder.fmul(t, series))
+
+    return lanewise(emit, x)
 
 
 def _wave_coefficients(terms: int) -> list[ndarray]:

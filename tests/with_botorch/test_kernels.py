@@ -1,0 +1,79 @@
+"""The kernels of mixed and multi-fidelity models, against their own `forward`."""
+
+import numpy as np
+import pytest
+import torch
+from botorch.models import MixedSingleTaskGP, SingleTaskMultiFidelityGP
+from kernel_cases import CPU, embedded, scrambled
+from reference import dense, relative
+
+from gpytorch_adasap import AdasapLinearOperator, adasap
+from gpytorch_adasap.backends._choice import choose_backend
+from gpytorch_adasap.backends._keops import KeOpsBackend
+from gpytorch_adasap.backends._prior_draws import PriorDraws
+
+MODELS = {
+    "mixed": lambda x, y: MixedSingleTaskGP(x, y, cat_dims=[0, 1]),
+    "categories": lambda x, y: MixedSingleTaskGP(x, y, cat_dims=[0, 1, 2, 3]),
+    "truncated": lambda x, y: SingleTaskMultiFidelityGP(x, y, data_fidelities=[3]),
+    "two truncated": lambda x, y: SingleTaskMultiFidelityGP(x, y, iteration_fidelity=1, data_fidelities=[3]),
+    "decaying": lambda x, y: SingleTaskMultiFidelityGP(
+        x, y, iteration_fidelity=1, data_fidelities=[3], linear_truncated=False
+    ),
+}
+
+
+def case(name, rows):
+    x = torch.rand(rows, 4).double()
+    x[:, :2] = (3 * x[:, :2]).round() / 3
+    model = MODELS[name](x, x.sum(-1, keepdim=True).sin())
+    for parameter in model.covar_module.parameters():
+        parameter.data = (parameter.data + 0.3 * torch.randn_like(parameter)).abs() + 0.2
+    return model, model.covar_module, x
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_products_and_gradients(name):
+    _, kernel, x = case(name, 150)
+    x, (left, right) = (0.98 * x + 0.01).requires_grad_(), torch.randn(2, 150, 3).double()
+    products = (
+        AdasapLinearOperator.from_kernel(kernel, x, 0.0) @ right,
+        kernel(x, x.clone()).to_dense() @ right,
+    )
+    gradients = (
+        torch.autograd.grad((left * product).sum(), [x, *kernel.parameters()], materialize_grads=True)
+        for product in products
+    )
+    assert relative(*products) < 1e-7
+    assert relative(*(torch.cat([g.flatten() for g in found]) for found in gradients)) < 1e-6
+    function, points, coefficients = embedded(kernel, x.detach())
+    backend, expected = choose_backend(function, coefficients, CPU), dense(kernel, x)
+    assert backend.name == "numba" and relative(backend.block(points, points, torch.float32), expected) < 1e-6
+    assert relative(function.evaluate(coefficients, points, points), expected) < 1e-7
+    assert relative(function.paired(coefficients, points, points), expected.diagonal()) < 1e-7
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_prior_draws(name):
+    _, kernel, x = case(name, 16)
+    function, points, coefficients = embedded(kernel, x)
+    draws = PriorDraws(function.formula, coefficients, 4000, 256, np.random.default_rng(0), points[0])(points)
+    expected = dense(kernel, x)
+    assert (draws @ draws.T / 4000 - expected).abs().max() < 0.1 * expected.diagonal().max()
+
+
+def test_keops_formulas_in_cpu_mode():
+    pytest.importorskip("pykeops")
+    kernels = [case(name, 10)[1] for name in ("categories", "truncated", "decaying")]
+    function, points, coefficients = embedded(sum(kernels, scrambled("shapes")), case("mixed", 40)[2])
+    out = torch.zeros(1, 40).double()
+    KeOpsBackend(function.formula, coefficients).multiplier(points, torch.float64)(
+        out, points, out.T + 1, 0.0
+    )
+    assert relative(out[0], function.evaluate(coefficients, points, points).sum(1)) < 1e-10
+
+
+def test_a_negative_decaying_fidelity_is_named():
+    model, _, x = case("decaying", 50)
+    with adasap(min_size=0), pytest.raises(ValueError, match="negative fidelities"):
+        model.posterior(x[:5] - 1.5).rsample()
