@@ -125,3 +125,48 @@ class _Refused(torch.autograd.Function):
             f"adasap gives no second derivatives of {ctx.subject}, and so no `jvp`. Use finite differences "
             "of the gradient, or work outside the context."
         )
+
+
+def with_exact_curvature(
+    quick: Callable[[Tensor], Tensor], exact: Callable[[Tensor], Tensor], points: Tensor
+) -> Tensor:
+    """`quick(points)` with its own first derivatives. Higher ones are those of `exact`."""
+    if points.requires_grad and torch.is_grad_enabled():
+        return _ExactCurvature.apply(quick, exact, points)
+    return quick(points)
+
+
+class _ExactCurvature(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, quick: Callable, exact: Callable, points: Tensor) -> Tensor:
+        ctx.exact = exact
+        ctx.save_for_backward(points)
+        with torch.enable_grad():
+            ctx.leaf = points.detach().requires_grad_()
+            ctx.value = quick(ctx.leaf)
+        return ctx.value.detach().clone()
+
+    @staticmethod
+    @backward_pass
+    def backward(ctx: Any, cotangent: Tensor) -> Gradients:
+        if torch.is_grad_enabled():  # The caller wants to differentiate again.
+            (points,) = ctx.saved_tensors
+            return None, None, *torch.autograd.grad(ctx.exact(points), points, cotangent, create_graph=True)
+        return None, None, *torch.autograd.grad(ctx.value, ctx.leaf, cotangent, retain_graph=True)
+
+
+def without_curvature(value: Tensor, subject: str) -> Tensor:
+    """The value, whose second derivatives raise an error that names the `subject`."""
+    return _WithoutCurvature.apply(subject, value)
+
+
+class _WithoutCurvature(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, subject: str, value: Tensor) -> Tensor:
+        ctx.subject = subject
+        ctx.save_for_backward(value)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Gradients:
+        return None, *last_derivatives((cotangent,), ctx.subject, cotangent, *ctx.saved_tensors)

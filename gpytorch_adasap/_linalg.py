@@ -1,6 +1,7 @@
 """Small dense factorisations and divisions that survive nearly singular input."""
 
 import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ._checks import IndefiniteError, NonFiniteError
@@ -32,6 +33,12 @@ def cholesky(block: Tensor, scale: float) -> Tensor:
             raise IndefiniteError("The kernel matrix is not positive definite. Check the kernel.")
         block.diagonal().add_(jitter)
         jitter *= 4
+
+
+def relative_cholesky(matrix: Tensor) -> Tensor:
+    """A differentiable lower factor. Any jitter is a share of each variance, which may be tiny."""
+    deviations = matrix.diagonal(dim1=-1, dim2=-2).clamp(min=1e-300).sqrt()[..., None]
+    return deviations * psd_safe_cholesky(matrix / deviations / deviations.mT, max_tries=8)
 
 
 def solve_with_factor(factor: Tensor, rhs: Tensor) -> Tensor:

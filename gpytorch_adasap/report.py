@@ -26,7 +26,7 @@ class SolveReport:
         history: (passes, residual of the worst column) after each pass.
         rows: The rows of Y, which are the training rows.
         columns: The columns of Y, which were solved together.
-        solver: The name of the solver's class: "Adasap", "SDD" or "PCG".
+        solver: "Adasap", "SDD" or "PCG", or else "Cholesky", which makes no passes.
         backend: What made the kernel products: "numba", "keops" or "torch". Several are joined by "+".
         purpose: What the solve was for: "mean", "variances", "covariance", "samples", "likelihood",
             "gradient" in a backward pass, or "solve" for an operator's own method.

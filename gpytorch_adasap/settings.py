@@ -36,6 +36,9 @@ class adasap(ContextDecorator):
         progress: Whether long solves show a bar. By default they do in a terminal or a notebook.
         num_variance_samples: Posterior draws behind estimated variances. 128, or 64 above 50,000 rows.
         exact_variances: Solve one column a test point instead of estimating variances. Default False.
+        exact_samples: Sample through the exact covariance, and keep BoTorch's base samples. Default False.
+        max_cholesky_size: Up to this many rows, a posterior that needs hundreds of columns may use a
+            Cholesky factor, of 4 n² bytes. Default 16,384. With 0, none does.
         num_features: Random features in each prior draw. Default 2048.
         num_probes: Probe vectors behind the log-determinant. By default 7 to 31, fewer for more rows.
         devices: Devices to shard over, or "all" for every visible GPU. By default, the data's own.
@@ -54,6 +57,8 @@ class adasap(ContextDecorator):
         progress: bool | None = None,
         num_variance_samples: int | None = None,
         exact_variances: bool | None = None,
+        exact_samples: bool | None = None,
+        max_cholesky_size: int | None = None,
         num_features: int | None = None,
         num_probes: int | None = None,
         devices: Devices | None = None,
@@ -69,6 +74,8 @@ class adasap(ContextDecorator):
             progress=progress,
             num_variance_samples=num_variance_samples,
             exact_variances=exact_variances,
+            exact_samples=exact_samples,
+            max_cholesky_size=max_cholesky_size,
             num_features=num_features,
             num_probes=num_probes,
             devices=devices,

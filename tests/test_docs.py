@@ -50,7 +50,7 @@ def test_shell_block_in_the_readme_runs(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "VENV")}
     environment |= {
         "DEMO_OPTIONS": "--side 100",
-        "PYTEST_ADDOPTS": "-k 'tree_locates or serves_stock_posteriors'",
+        "PYTEST_ADDOPTS": "-k 'thresholds_separate or serves_stock_posteriors'",
     }
     result = subprocess.run(
         ["sh", "-ec", block], cwd=tmp_path, env=environment, capture_output=True, text=True

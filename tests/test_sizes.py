@@ -36,7 +36,8 @@ LOWERED = {
     "no room to keep": {
         "solvers._adasap._projections._FACTOR_BYTES": 0,
         "solvers._adasap._sweeps._HISTORY_BYTES": 0,
-        "posterior._variance._KEPT_CELLS": 1,
+        "posterior._neighbourhoods.KEPT_CELLS": 1,
+        "posterior._variance.KEPT_FOR_OPTIMISERS": 1,
         "likelihood._logdet._FACTOR_BYTES": 0,
     },
     "in pieces": {

@@ -1,36 +1,41 @@
-"""Every patch of BoTorch and every registration with its dispatchers, each with its reason."""
+"""Installs every patch of BoTorch, and holds those of models, posteriors and fits, each with its reason."""
 
 import functools
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import botorch.fit
 import torch
-from botorch.acquisition import cached_cholesky
+from botorch import cross_validation
+from botorch.acquisition import utils as acquisition_utils
 from botorch.models.model import Model, ModelList
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors import gpytorch as gpytorch_posteriors
-from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import GetSampler
 from botorch.sampling.pathwise import MatheronPath, draw_kernel_feature_paths, gaussian_update
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.utils.sampling import manual_seed
 from botorch.utils.transforms import is_ensemble
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from linear_operator import LinearOperator
 from linear_operator.operators import BlockDiagLinearOperator
+from torch import Tensor
 
 from .._active import suspended
 from .._checks import Unsupported
 from .._copying import frozen_copy
-from .._patching import hooked, patch
+from .._patching import Patch, hooked, patch
 from ..context._dense_warnings import warn_of_stock
+from ..context._scope import current_scope
 from ..hooks._routing import serving_scope, strategy_for, training_size
 from ..posterior._scalarised import ScalarisedCovariance
 from ..posterior._structure import posterior_of, unscaled
+from ._baselines import BASELINE_PATCHES
 from ._fitting import fit_to_resolution
 from ._matheron import PosteriorPaths
-from ._sampler import PathwiseSampler
+from ._stock_samplers import SAMPLER_PATCHES, default_sampler
 
 
 def _is_large(model: Model) -> bool:
@@ -44,18 +49,29 @@ def _is_large(model: Model) -> bool:
     )
 
 
-def _get_sampler(
-    original: Callable, posterior: GPyTorchPosterior, sample_shape: torch.Size, *, seed: int | None = None
-) -> MCSampler:
-    """BoTorch's default sampler uses base samples, which would cost solves at every step of an optimiser."""
-    if (lazy := posterior_of(posterior.distribution)) is None:
-        return original(posterior, sample_shape=sample_shape, seed=seed)
-    return PathwiseSampler(sample_shape, lazy.scope.fresh_seed() if seed is None else seed)
+def _objective_floor(original: Callable, model: Model, *args: object, **kwargs: object) -> Tensor:
+    """Stock code bounds an objective at new random points each time, so that the same X changes its value."""
+    with manual_seed(0) if _is_large(model) else nullcontext():
+        return original(model, *args, **kwargs)
 
 
-def _supports_cache_root(original: Callable, model: Model) -> bool:
-    """With `cache_root`, qLogNEI would factorise the baseline's covariance and expect base samples."""
-    return not _is_large(model) and original(model)
+def _leave_one_out(original: Callable, model: Model, observation_noise: bool = True) -> tuple[Tensor, ...]:
+    """The means, variances and targets behind `loo_cv`. Stock code inverts the dense matrix."""
+    if not isinstance(model, ExactGP) or not _is_large(model):
+        return original(model, observation_noise)
+    try:
+        # A model in training mode has no solves to share, and stays in that mode.
+        strategy = strategy_for(frozen_copy(model, "it").eval() if model.training else model, {})
+        if strategy is not None:
+            mean, variance = strategy.leave_one_out()
+            if not observation_noise:
+                variance = cross_validation._subtract_observation_noise(model, variance).detach()
+            return mean.to(model.train_targets), variance.to(model.train_targets), model.train_targets
+    except Unsupported as reason:
+        if (scope := current_scope()) is not None:
+            warn_of_stock(scope, training_size(model), reason)
+    with suspended():
+        return original(model, observation_noise)
 
 
 def _scalarise(
@@ -104,15 +120,15 @@ def _fit(
 
 @functools.cache
 def install() -> None:
-    patch(
-        [
-            (cached_cholesky, "supports_cache_root", _supports_cache_root),
-            (gpytorch_posteriors, "scalarize_posterior_gpytorch", _scalarise),
-            (botorch.fit, "_fit_fallback", _fit),
-        ]
-    )
+    own: list[Patch] = [
+        (acquisition_utils, "_estimate_objective_lower_bound", _objective_floor),
+        (cross_validation, "_compute_loo_predictions", _leave_one_out),
+        (gpytorch_posteriors, "scalarize_posterior_gpytorch", _scalarise),
+        (botorch.fit, "_fit_fallback", _fit),
+    ]
+    patch([*own, *SAMPLER_PATCHES, *BASELINE_PATCHES])
     for dispatcher, kind, hook in (
-        (GetSampler, MultivariateNormal, _get_sampler),
+        (GetSampler, MultivariateNormal, default_sampler),
         (DrawMatheronPaths, ExactGP, _draw_paths),
     ):
         dispatcher.add((kind,), hooked(dispatcher.dispatch(kind), hook))

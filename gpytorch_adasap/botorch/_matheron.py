@@ -14,6 +14,7 @@ from .._checks import Unsupported
 from .._precision import guarded
 from ..hooks._strategy import PredictionStrategy
 from ..posterior._paths import Paths
+from ..posterior._repeats import at_each_point
 from ..system._batch import by_key, pick_columns
 
 
@@ -59,8 +60,8 @@ class _Draws:
         elements = torch.arange(len(self._paths), device=x.device).view(posterior.batch_shape).expand(batch)
 
         def work(element: int, groups: Tensor) -> Tensor:
-            embedded = posterior.parts[self._system_indices[element]].embed(groups.flatten(0, 1))
-            return part(self._paths[element])(embedded).unflatten(0, groups.shape[:2])
+            embedded = posterior.parts[self._system_indices[element]].embed(groups)
+            return at_each_point(part(self._paths[element]), embedded)
 
         table = by_key(elements, work, x.expand(*batch, -1, -1))
         paths = torch.arange(shape.numel(), device=x.device).view((*shape, *[1] * len(posterior.batch_shape)))

@@ -1,4 +1,4 @@
-"""Warnings that a dense matrix is being formed. Each is given once in a context."""
+"""Warnings of costly work, such as forming a dense matrix. Each is given once in a context."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from .._checks import Structured, Unsupported
 from ._scope import Scope
 
 
-def _warn_once(scope: Scope, message: str) -> None:
+def warn_once(scope: Scope, message: str) -> None:
     if not scope.quiet and message not in scope.shared.dense_warnings:
         scope.shared.dense_warnings.add(message)
         warnings.warn(message, PerformanceWarning, stacklevel=5)
@@ -20,7 +20,7 @@ def warn_of_stock(scope: Scope, size: int, reason: Unsupported) -> None:
     if not isinstance(reason, Structured) and not scope.quiet:
         scope.shared.stock_sizes.add(size)
         opening = f"adasap leaves this model to stock GPyTorch, which forms a dense {size} × {size} matrix"
-        _warn_once(scope, f"{opening}, because {reason}.")
+        warn_once(scope, f"{opening}, because {reason}.")
 
 
 def warn_of_dense(scope: Scope, shape: Sequence[int], subject: str, least_size: int = 1) -> None:
@@ -30,7 +30,7 @@ def warn_of_dense(scope: Scope, shape: Sequence[int], subject: str, least_size: 
         rows * columns >= max(scope.options.min_size, least_size) ** 2
         and rows not in scope.shared.stock_sizes
     ):
-        _warn_once(
+        warn_once(
             scope,
             f"This call forms a dense {rows} × {columns} {subject}, since adasap has no matrix-free route "
             "for it. Means, variances, samples, solves and the marginal likelihood need none.",

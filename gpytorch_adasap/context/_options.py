@@ -29,6 +29,8 @@ class OptionKeywords(TypedDict, total=False):
     progress: bool | None
     num_variance_samples: int | None
     exact_variances: bool | None
+    exact_samples: bool | None
+    max_cholesky_size: int | None
     num_features: int | None
     num_probes: int | None
     devices: Devices | None
@@ -53,13 +55,22 @@ class Options:
     devices: tuple[torch.device, ...] | None = None
     process_group: "ProcessGroup | None" = None
     checkpoint: Path | None = None
+    exact_samples: bool = False
+    max_cholesky_size: int = 16_384
 
     def portable(self) -> "Options":
         """Without the process group, devices and file, which belong to the process that named them."""
         return replace(self, process_group=None, devices=None, checkpoint=None)
 
 
-_MINIMUM = {"min_size": 0, "seed": 0, "num_variance_samples": 2, "num_features": 2, "num_probes": 1}
+_MINIMUM = {
+    "min_size": 0,
+    "seed": 0,
+    "num_variance_samples": 2,
+    "num_features": 2,
+    "num_probes": 1,
+    "max_cholesky_size": 0,
+}
 
 
 def validated(**given: Unpack[OptionKeywords]) -> CheckedOptions:
@@ -69,7 +80,7 @@ def validated(**given: Unpack[OptionKeywords]) -> CheckedOptions:
         if name in _MINIMUM:
             check_integer(name, value, _MINIMUM[name])
             options[name] = int(value)
-        elif name in ("progress", "exact_variances"):
+        elif name in ("progress", "exact_variances", "exact_samples"):
             check_flag(name, value)
         elif name in ("tolerance", "max_passes"):
             check_positive(name, value, below=1 if name == "tolerance" else float("inf"))

@@ -13,8 +13,8 @@ from .._active import suspended
 from .._checks import Unsupported
 from .._patching import Patch
 from ..context._dense_warnings import warn_of_stock
-from ._routing import check_trainable, predict, serving_scope, strategy_for
-from ._strategy import PredictionStrategy
+from ._routing import check_trainable, predict, serving_scope, strategy_for, training_size
+from ._strategy import FantasyStrategy, PredictionStrategy
 
 
 def _marginal_likelihood(
@@ -45,9 +45,11 @@ def _predict(original: Callable, self: ExactGP, *args: Tensor, **kwargs: object)
 def _fantasise(original: Callable, self: ExactGP, *args: object, **kwargs: object) -> ExactGP:
     """Bring the strategy up to date first, since `get_fantasy_model` builds on it.
 
-    Ours hands the new model a warm start. Stock code's updates dense roots, with the context suspended.
+    Ours hands the new model its solves. Stock code's updates dense roots, with the context suspended.
     """
     current = self.prediction_strategy
+    if isinstance(current, FantasyStrategy) and serving_scope(training_size(self)) is not None:
+        return original(self, *args, **kwargs)  # It checks the new model against its parent at each call.
     keywords = current.problem.kwargs if isinstance(current, PredictionStrategy) else {}
     if current is not None and strategy_for(self, keywords) is None:
         if self.prediction_strategy is None:  # It was ours, and stock code needs caches of its own.

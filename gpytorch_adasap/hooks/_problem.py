@@ -26,6 +26,7 @@ from ._tables import agree_to_rounding, copied, folded, identical
 
 _COUPLED = "its `forward` makes each row depend on the others. Fix any statistics in advance"
 _PROBED_ROWS = 32
+_SAME = 0.01  # Of the usual allowance for rounding. Rows that differ by more get solves of their own.
 
 
 class PriorRows(NamedTuple):
@@ -74,6 +75,21 @@ def _rows_of(prior: MultivariateNormal) -> PriorRows:
     return PriorRows(prior.loc, x, hyperparameters, None, function)
 
 
+def read_training_rows(
+    model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
+) -> tuple[MultivariateNormal, AdasapLinearOperator, Tensor]:
+    """The prior at the training inputs, its covariance with the noise, and the targets in the same order."""
+    prior = _prior(model, inputs, scope, kwargs)
+    with _at_any_size(scope):
+        operator = model.likelihood(prior, inputs).lazy_covariance_matrix
+    if operator is prior.lazy_covariance_matrix:
+        raise ValueError("The likelihood's fixed noise must have one value for each training row.")
+    if not isinstance(operator, AdasapLinearOperator):
+        check_pointwise(describe(prior.lazy_covariance_matrix))
+        raise Unsupported("its likelihood's noise is not diagonal")
+    return prior, operator, _flat_targets(model.train_targets, prior)
+
+
 class TrainingProblem:
     """The kernel's `x` and `hyperparameters`, the `noise`, and the `targets` less the prior mean."""
 
@@ -81,19 +97,11 @@ class TrainingProblem:
         self, model: ExactGP, scope: Scope, kwargs: dict[str, object], attached: bool = False
     ) -> None:
         """If `attached`, the tensors keep their autograd history."""
-        self.kwargs, self.attached = kwargs, attached
+        self.kwargs, self.attached, self._inputs = kwargs, attached, list(model.train_inputs)
         # Cached tensors must be usable with autograd later, whatever the mode of the first call.
         with torch.inference_mode(False), torch.set_grad_enabled(attached):
-            inputs = list(model.train_inputs)
-            self.prior = prior = _prior(model, inputs, scope, kwargs)
-            with _at_any_size(scope):
-                operator = model.likelihood(prior, inputs).lazy_covariance_matrix
-            if operator is prior.lazy_covariance_matrix:
-                raise ValueError("The likelihood's fixed noise must have one value for each training row.")
-            if not isinstance(operator, AdasapLinearOperator):
-                check_pointwise(describe(prior.lazy_covariance_matrix))
-                raise Unsupported("its likelihood's noise is not diagonal")
-            observed = _flat_targets(model.train_targets, prior)
+            prior, operator, observed = read_training_rows(model, self._inputs, scope, kwargs)
+            self.prior, self._observed, self._mean = prior, observed.detach(), prior.loc.detach()
             targets, magnitudes = observed - prior.loc, observed.abs().maximum(prior.loc.abs())
             self._all_x = operator._kernel.x1
             if gpytorch.settings.observation_nan_policy.value() == "mask":
@@ -112,15 +120,15 @@ class TrainingProblem:
             t if attached else t.detach() for t in tensors
         )
         self.function, self.magnitudes = kernel.function, magnitudes.detach()
-        self._probe = self._probed(kernel)
+        self._probe = self._probed(kernel, kernel.shape[-1])
 
     @staticmethod
     @torch.no_grad()
-    def _probed(kernel: KernelOperator) -> Tensor:
-        """Some entries of a kernel that may depend on more than its module holds."""
+    def _probed(kernel: KernelOperator, size: int) -> Tensor:
+        """Some entries in the first `size` rows of a kernel that may depend on more than its module."""
         if kernel.function.is_stable_in_float32:
             return kernel.x1.new_zeros(0)
-        rows = slice(None, None, max(1, kernel.shape[-1] // _PROBED_ROWS))
+        rows = slice(None, size, max(1, size // _PROBED_ROWS))
         x, hyperparameters = (tensor[(0,) * len(kernel.batch_shape)] for tensor in kernel._args[::2])
         points, coefficients = kernel.function.embed(x[rows], hyperparameters, x.new_zeros(()))
         return kernel.function.evaluate(coefficients, points, points)
@@ -131,6 +139,7 @@ class TrainingProblem:
         if not self.attached:
             is_whole = self._all_x.shape == self.x.shape
             self.x, self.noise = copied(self.x), copied(self.noise)
+            self._observed, self._mean = copied(self._observed), copied(self._mean)
             self._all_x = self.x if is_whole else copied(self._all_x.detach())
         return TrainingData(
             self.function, self.x, self.hyperparameters, self.noise, self.targets, self.magnitudes
@@ -143,9 +152,35 @@ class TrainingProblem:
             identical(getattr(self, name), getattr(other, name)) for name in names
         )
 
-    def at(self, model: ExactGP, inputs: list[Tensor], scope: Scope) -> PriorRows:
-        """The prior at test inputs, as stock code gets it: from one `forward` with the training inputs."""
-        trained = [x if self.attached else x.detach() for x in model.train_inputs]
+    def begins(self, prior: MultivariateNormal, operator: AdasapLinearOperator, observed: Tensor) -> bool:
+        """Whether our rows are the first of those that `read_training_rows` gave for another model."""
+        size, kernel = self.x.shape[-2], operator._kernel
+        columns = [
+            (self.noise, operator._noise_variances),
+            (self._mean, prior.loc),
+            (self._observed, observed),
+        ]
+        tables = [(self.x, kernel.x1), *((ours[..., None], theirs[..., None]) for ours, theirs in columns)]
+        try:
+            return (
+                self._all_x.shape == self.x.shape
+                and self._has_kernel_of(kernel)
+                and identical(self._probe, self._probed(kernel, size))
+                and all(
+                    a.dtype == b.dtype and agree_to_rounding(a, b[..., :size, :], _SAME) for a, b in tables
+                )
+            )
+        except RuntimeError:  # Their batches do not broadcast, or their devices differ.
+            return False
+
+    def at(self, model: ExactGP, inputs: list[Tensor], scope: Scope, extended: bool = False) -> PriorRows:
+        """The prior at test inputs, as stock code gets it: from one `forward` with the training inputs.
+
+        An `extended` model has more rows than ours, so its test points must not depend on any.
+        """
+        trained = [
+            x if self.attached else x.detach() for x in (self._inputs if extended else model.train_inputs)
+        ]
         if len(inputs) != len(trained):
             raise ValueError(f"The model was trained on {len(trained)} input tensors, but got {len(inputs)}.")
         for given, own in zip(inputs, trained, strict=True):
@@ -161,7 +196,7 @@ class TrainingProblem:
             full = torch.broadcast_shapes(batch, *(x.shape[:-2] for x in inputs))
         except RuntimeError:
             raise Unsupported("the test inputs' batch shape does not broadcast with the model's") from None
-        if math.prod(full) == math.prod(batch):
+        if math.prod(full) == math.prod(batch) and not extended:
             rows = self._joined(model, trained, inputs, scope)
         else:
             rows = self._batched(model, trained, inputs, scope, batch)
@@ -202,7 +237,7 @@ class TrainingProblem:
             raise Unsupported(f"its `forward` fails on test points alone ({error})") from error
         raise Unsupported(_COUPLED)
 
-    def _has_kernel_of(self, rows: PriorRows) -> bool:
+    def _has_kernel_of(self, rows: PriorRows | KernelOperator) -> bool:
         return self.function.same_as(rows.function) and agree_to_rounding(
             self.hyperparameters[..., None, :], rows.hyperparameters[..., None, :]
         )

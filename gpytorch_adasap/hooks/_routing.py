@@ -1,6 +1,7 @@
 """Decides whether a model is ours to serve, and says so once when it is not."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 import gpytorch
@@ -19,10 +20,10 @@ from ..context._scope import Scope, current_scope
 from ..kernels._describe import describe, is_structured
 from ..operator import AdasapLinearOperator
 from ._problem import TrainingProblem
-from ._strategy import FantasyWarmStart, PredictionStrategy
+from ._strategy import FantasyStrategy, PredictionStrategy
 
 # A strategy of another type belongs to a structured kernel or to the user, and stays.
-_REPLACEABLE = (type(None), PredictionStrategy, FantasyWarmStart, DefaultPredictionStrategy)
+_REPLACEABLE = (type(None), PredictionStrategy, FantasyStrategy, DefaultPredictionStrategy)
 # The methods of `ExactGP` that a model overrides to get a posterior other than the usual one.
 POSTERIOR_FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_distribution")
 # Stock strategies of models that were turned down, and why, since finding out may cost a dense matrix.
@@ -81,10 +82,23 @@ def _up_to_date(
     return PredictionStrategy(model, problem, scope)
 
 
+@uncompiled
+def _bordered(model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object]) -> MultivariateNormal | None:
+    """A fantasy model's posterior from its parent's solves, if they serve."""
+    current = model.prediction_strategy
+    if isinstance(current, FantasyStrategy) and (scope := serving_scope(training_size(model))) is not None:
+        with suppress(Unsupported):  # The usual route will meet the reason too, and say so.
+            _check_predictable(model)
+            return current.predict(model, inputs, scope, kwargs)
+    return None
+
+
 def predict(
     model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object], stock: Callable[[], MultivariateNormal]
 ) -> MultivariateNormal:
     """Our posterior, or else what `stock` returns."""
+    if (prediction := _bordered(model, inputs, kwargs)) is not None:
+        return prediction
     refusal = None
     if (strategy := strategy_for(model, kwargs)) is not None:
         try:
@@ -103,9 +117,9 @@ def predict(
 def strategy_for(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrategy | None:
     """Swap our strategy in and return it, or swap it out for stock code to make its own."""
     current = model.prediction_strategy
-    if isinstance(current, FantasyWarmStart):
+    if isinstance(current, FantasyStrategy):
         current.hand_to(model)
-    if isinstance(current, PredictionStrategy | FantasyWarmStart):
+    if isinstance(current, PredictionStrategy | FantasyStrategy):
         model.prediction_strategy = None
     if current_scope() is None or type(current) not in _REPLACEABLE:
         return None

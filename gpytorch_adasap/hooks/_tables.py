@@ -22,11 +22,11 @@ def identical(a: Tensor, b: Tensor) -> bool:
     return torch.equal(*torch.broadcast_tensors(_compact(a), _compact(b)))
 
 
-def agree_to_rounding(a: Tensor, b: Tensor) -> bool:
+def agree_to_rounding(a: Tensor, b: Tensor, allowance: float = 1.0) -> bool:
     """Whether two tables are the same but for rounding."""
     if a.shape[-2:] != b.shape[-2:]:
         return False
-    share = max(_ROUNDING.get(table.dtype, 0) for table in (a, b))
+    share = allowance * max(_ROUNDING.get(table.dtype, 0) for table in (a, b))
     a, b = torch.broadcast_tensors(_compact(a.detach()), _compact(b.detach()))
     return torch.equal(a, b) or not ((a - b).abs() > share * a.abs().amax(-2, keepdim=True)).any()
 

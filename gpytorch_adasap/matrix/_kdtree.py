@@ -36,12 +36,3 @@ class KdTree:
             tree.thresholds[middle] = (values[ranks[:cut]].max() + values[ranks[cut]]) / 2
             pending += [(low, middle), (middle, high)]
         return tree
-
-    def locate(self, points: ndarray) -> ndarray:
-        """The leaf that each point falls in."""
-        low, high = np.zeros(len(points), np.int64), np.full(len(points), len(self.axes))
-        while (open_ := high - low > 1).any():
-            middle = (low + high) // 2
-            above = points[np.arange(len(points)), self.axes[middle]] > self.thresholds[middle]
-            low, high = np.where(open_ & above, middle, low), np.where(open_ & ~above, middle, high)
-        return low

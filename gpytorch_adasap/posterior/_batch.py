@@ -13,6 +13,7 @@ from ..system._batch import build_systems, by_key, indices, map_columns, pick_co
 from ..system._gradients import with_gradient
 from ._covariance import PosteriorCovariance
 from ._posterior import SystemPosterior
+from ._repeats import at_each_point
 from ._warm_start import SavedSolves
 
 
@@ -86,8 +87,12 @@ class BatchPosterior:
             # As in stock code, the hyperparameters' gradient passes through the cross-covariance alone.
             if own.requires_grad and not self._attached:
                 train = system.function.embed(part.solved.x, own[0], system.origin)[0]
-            product = part.mean_products.multiply(coefficients, test, train, weights[number])
-            return product.unflatten(0, points.shape[:2])
+
+            def product(test: Tensor, coefficients: Tensor, train: Tensor, weights: Tensor) -> Tensor:
+                return part.mean_products.multiply(coefficients, test, train, weights)
+
+            groups = test.unflatten(0, points.shape[:2])
+            return at_each_point(product, groups, coefficients, train, weights[number])
 
         system_indices = self.system_indices().expand(batch)
         table = by_key(system_indices, work, x.expand(*batch, -1, -1), hyperparameters.expand(*batch, -1))
@@ -95,6 +100,14 @@ class BatchPosterior:
         padded = (1,) * (len(self.batch_shape) - len(self._shape)) + self._shape
         spanned = [size if own == 1 else 1 for size, own in zip(self.batch_shape, padded, strict=True)]
         return pick_columns(table, torch.arange(math.prod(spanned), device=x.device).view(spanned))
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """At each training row, given the others: the mean's update and noisy variance, as (*batch, n)."""
+        self.mean_weights()
+        updates, variances = zip(*(part.leave_one_out() for part in self.parts), strict=True)
+        like = self._data.targets.expand(*self.batch_shape, -1)
+        update = map_columns(self._shape, lambda number, _: updates[number], like[..., None])[..., 0]
+        return update, torch.stack(variances).view(*self._shape, -1).expand_as(like)
 
     def covariance(self, x: Tensor) -> PosteriorCovariance:
         """The lazy covariance at inputs that have the full batch shape."""

@@ -1,7 +1,8 @@
 """The lazy posterior covariance. It carries all state, since distributions get rebuilt around it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import torch
 from linear_operator import LinearOperator
@@ -15,8 +16,9 @@ from ..context._scope import Scope
 from ..matrix._shards import Shards
 from ..system._batch import by_key
 from ..system._kernel_operator import Index
-from ._exact import covariance_blocks, covariance_product
+from ._exact import covariance_product
 from ._posterior import EXACT_POINTS_WITHOUT_WARNING, SystemPosterior
+from ._repeats import at_each_point
 
 _FOLDED_POINTS = 64
 
@@ -27,8 +29,13 @@ class PosteriorCovariance(LinearOperator):
     `system_indices`, of shape (*batch, 1, 1), says which of the `posteriors` serves each batch element.
     """
 
-    def __init__(self, x: Tensor, system_indices: Tensor, *, posteriors: tuple[SystemPosterior, ...]) -> None:
-        super().__init__(x, system_indices, posteriors=posteriors)
+    _POINT_TABLES: tuple[int, ...] = (0,)  # The arguments that have a row for each point.
+    _FINE = False  # Whether exact entries need the finer solves.
+
+    def __init__(
+        self, x: Tensor, system_indices: Tensor, *more: Tensor, posteriors: tuple[SystemPosterior, ...]
+    ) -> None:
+        super().__init__(x, system_indices, *more, posteriors=posteriors)
         self.x, self.system_indices, self.posteriors = x, system_indices, posteriors
 
     @property
@@ -41,14 +48,19 @@ class PosteriorCovariance(LinearOperator):
 
     @guarded
     def per_system(self, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        """Call `work(posterior, x, *tensors)` on each system's batch elements, and reassemble the batch."""
-        keys = self.system_indices[..., 0, 0].long()
-        return by_key(keys, lambda key, *groups: work(self.posteriors[key], *groups), self.x, *tensors).to(
-            self.dtype
-        )
+        """Call `work(posterior, points, *tensors)` on each system's batch elements, and join the batch."""
 
-    def _with(self, x: Tensor, system_indices: Tensor) -> "PosteriorCovariance":
-        return PosteriorCovariance(x, system_indices, posteriors=self.posteriors)
+        def embedded(key: int, x: Tensor, *groups: Tensor) -> Tensor:
+            return work(self.posteriors[key], self.posteriors[key].embed(x), *groups)
+
+        return by_key(self.system_indices[..., 0, 0].long(), embedded, self.x, *tensors)
+
+    def _with(self, tensors: Iterable[Tensor]) -> "PosteriorCovariance":
+        return type(self)(*tensors, posteriors=self.posteriors)
+
+    def at_rows(self, rows: slice | Tensor) -> "PosteriorCovariance":
+        """The covariance of some of the points."""
+        return self._with(t[..., rows, :] if i in self._POINT_TABLES else t for i, t in enumerate(self._args))
 
     def _size(self) -> torch.Size:
         return torch.Size((*self.x.shape[:-1], self.x.shape[-2]))
@@ -57,7 +69,7 @@ class PosteriorCovariance(LinearOperator):
         return self
 
     def _expand_batch(self, batch_shape: torch.Size) -> "PosteriorCovariance":
-        return self._with(*(tensor.expand(*batch_shape, -1, -1) for tensor in self._args))
+        return self._with(tensor.expand(*batch_shape, -1, -1) for tensor in self._args)
 
     def _diagonal(self) -> Tensor:
         # A value made without gradients must not stand in for one that needs them.
@@ -67,7 +79,12 @@ class PosteriorCovariance(LinearOperator):
     def _variances(self, with_gradients: bool) -> Tensor:
         if not self.x.numel():
             return self.x.new_zeros(self.shape[:-1])
-        return self.per_system(lambda posterior, x: posterior.variances(x.flatten(0, 1)).view(x.shape[:2]))
+        return self._precise_variances().to(self.dtype)
+
+    def _precise_variances(self) -> Tensor:
+        return self.per_system(
+            lambda posterior, points: at_each_point(partial(posterior.variances, fine=self._FINE), points)
+        )
 
     def to_dense(self) -> Tensor:
         return self._dense(torch.is_grad_enabled())
@@ -78,11 +95,22 @@ class PosteriorCovariance(LinearOperator):
         if not self.x.numel():
             return self.x.new_zeros(self.shape)
         warn_of_dense(self.scope, self.matrix_shape, "posterior covariance", EXACT_POINTS_WITHOUT_WARNING)
-        return self.per_system(
-            lambda posterior, x: covariance_blocks(
-                posterior.system, posterior.embed(x.flatten(0, 1)).unflatten(0, x.shape[:2])
-            )
-        )
+        return self.precise_entries(self._FINE).to(self.dtype)
+
+    @torch.no_grad()
+    def prepare_fine_entries(self) -> None:
+        """Make the finer solves for our points now, in place of coarse ones that would not serve later."""
+
+        def work(posterior: SystemPosterior, points: Tensor) -> Tensor:
+            posterior.cross_weights(points.flatten(0, 1), "covariance", fine=True)
+            return points
+
+        if self.x.numel():
+            self.per_system(work)
+
+    def precise_entries(self, fine: bool) -> Tensor:
+        """The exact covariance in float64."""
+        return self.per_system(lambda posterior, points: posterior.covariances(points, fine))
 
     @guarded
     def _matmul(self, rhs: Tensor) -> Tensor:
@@ -94,23 +122,21 @@ class PosteriorCovariance(LinearOperator):
             _FOLDED_POINTS, rhs.shape[-1] * math.prod(batch) // self.batch_shape.numel()
         ):
             return precise_product(self.to_dense(), rhs)
+        return self._expand_batch(batch)._precise_product(rhs.expand(*batch, -1, -1)).to(self.dtype)
 
-        def work(posterior: SystemPosterior, x: Tensor, vectors: Tensor) -> Tensor:
-            pairs = zip(x, vectors, strict=True)
-            return torch.stack(
-                [covariance_product(posterior.system, posterior.embed(u), v) for u, v in pairs]
-            )
+    def _precise_product(self, rhs: Tensor) -> Tensor:
+        def work(posterior: SystemPosterior, points: Tensor, vectors: Tensor) -> Tensor:
+            pairs = zip(points, vectors, strict=True)
+            return torch.stack([covariance_product(posterior.system, *pair) for pair in pairs])
 
-        return self._expand_batch(batch).per_system(work, rhs.expand(*batch, -1, -1))
+        return self.per_system(work, rhs)
 
     def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index) -> LinearOperator:
-        x, system_indices = self.x[batch_indices], self.system_indices[batch_indices]
+        chosen = self._with(tensor[batch_indices] for tensor in self._args)
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            return self._with(x[..., row_index, :], system_indices)
+            return chosen.at_rows(row_index)
         # Stays lazy, since rows are often picked first and columns next.
-        return LinearOperator._getitem(
-            self._with(x, system_indices), row_index, col_index, *[slice(None)] * (x.dim() - 2)
-        )
+        return LinearOperator._getitem(chosen, row_index, col_index, *[slice(None)] * (chosen.dim() - 2))
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, columns, *batch = torch.broadcast_tensors(row_index, col_index, *batch_indices)

@@ -32,10 +32,10 @@ class Paths:
         if not isinstance(system.function, FormulaKernel):
             raise NotImplementedError(
                 f"Sample paths need random features, and there are none for {system.function.name}. "
-                "They exist for RBF, Matérn, RQ, periodic, linear, constant and index kernels, and their "
-                "scales, sums and products. `rsample` works for any kernel, through the exact covariance."
+                "They exist for most of GPyTorch's and BoTorch's own kernels, and their scales, sums and "
+                "products. `rsample` works for any kernel, through the exact covariance."
             )
-        self.seed = system.shards.from_first_rank(seed)
+        self.count, self.seed = count, system.shards.from_first_rank(seed)
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
         rng = np.random.default_rng([self.seed, 3])
         self.prior = system.prior_draws(

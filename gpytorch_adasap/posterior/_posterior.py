@@ -2,26 +2,31 @@
 
 import warnings
 from collections import OrderedDict
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
-from .._autograd import Gradients, backward_pass
+from .._autograd import with_exact_curvature
+from .._purpose import Purpose
+from ..context._dense_warnings import warn_once
 from ..kernels._formula_kernel import FormulaKernel
 from ..solvers._solve import WarmStart
 from ..system._rounding import PrecisionChoice
 from ..system._system import System
 from ..system._tolerances import solve_for_mean
+from ._cross_weights import CrossWeights
 from ._exact import covariance_blocks
+from ._leave_one_out import leave_one_out_variances
 from ._paths import Paths
 from ._variance import VarianceEstimator
 from ._warm_start import SavedSolves
 
 _PATH_BYTES = 1 << 29  # Of kept paths, beyond which the oldest are dropped.
+_SPARED_SAMPLERS = 2  # The latest keep their paths at any size: a sampler, and the one that prunes for it.
+_CALLS_OF_A_LOOP = 3
 EXACT_POINTS_WITHOUT_WARNING = 1024
 
 
@@ -33,20 +38,22 @@ class SystemPosterior:
     ) -> None:
         """`earlier` holds the model's last solves, from before its data or parameters changed."""
         self.system = system
+        system.permit_cholesky()
         self.hyperparameters = hyperparameters
         self.solved = SavedSolves(x.detach(), hyperparameters.detach(), system.noise.detach())
         # Only appended rows warm-start, so that the same model and seed always give the same answer.
         grown = earlier is not None and len(earlier.x) < len(x) and earlier.x.shape[1] == x.shape[1]
         self._earlier = earlier if grown else None
         self.mean_products = system.products(collective=False)
-        self._estimator: VarianceEstimator | None = None
+        self.cross_weights, self._solving_calls = CrossWeights(system), 0
         self._paths: OrderedDict[tuple[int, ...], Paths] = OrderedDict()
         # Random features know nothing of hyperparameter gradients, so those take the exact route.
         self.has_random_features = isinstance(system.function, FormulaKernel) and not system.requires_grad
 
     def embed(self, x: Tensor) -> Tensor:
-        """The kernel's points for test inputs."""
-        return self.system.function.embed(x, self.hyperparameters, self.system.origin)[0]
+        """The kernel's points for test inputs, which may come in groups."""
+        points = self.system.function.embed(x.flatten(0, -2), self.hyperparameters, self.system.origin)[0]
+        return points.unflatten(0, x.shape[:-1])
 
     @cached_property
     def _precision(self) -> PrecisionChoice:
@@ -67,21 +74,23 @@ class SystemPosterior:
             self.solved.mean = WarmStart(solution.weights, targets.detach() - solution.residual)
         return self.solved.mean.weights
 
-    def variances(self, x: Tensor) -> Tensor:
-        """Latent variances at test inputs: estimated if there are random features, and otherwise exact."""
-        points = self.embed(x)
-        if self.system.options.exact_variances or not self.has_random_features:
-            subject = f"Variances of {self.system.function.name}"
-            return self._exact_variances(
-                points, subject, "Kernels with random features get a far quicker estimate."
-            )
-        if self._estimator is None:
-            self._estimator = self._new_estimator()
-        if points.requires_grad and torch.is_grad_enabled():
-            return _EstimatedVariances.apply(self, points)
-        return self._estimator(points)
+    @property
+    def estimates_variances(self) -> bool:
+        return self.has_random_features and not self.system.options.exact_variances
 
-    def _exact_variances(self, points: Tensor, subject: str, remedy: str) -> Tensor:
+    def variances(self, points: Tensor, fine: bool = False) -> Tensor:
+        """Latent variances: estimated if there are random features, and otherwise exact, or even `fine`."""
+        if not self.estimates_variances:
+            subject, remedy = (
+                f"Variances of {self.system.function.name}",
+                "Kernels with random features get a far quicker estimate.",
+            )
+            return self._exact_variances(subject, remedy, points, fine)
+        # The estimate's curvature would be mostly noise.
+        exact = partial(self._exact_variances, "Second derivatives of variances", "Ask at fewer points.")
+        return with_exact_curvature(self.estimator, exact, points)
+
+    def _exact_variances(self, subject: str, remedy: str, points: Tensor, fine: bool = False) -> Tensor:
         """One column of a solve for each point. `subject` and `remedy` word the warning if there are many."""
         if len(points) > EXACT_POINTS_WITHOUT_WARNING and not self.system.options.exact_variances:
             warnings.warn(
@@ -90,10 +99,34 @@ class SystemPosterior:
                 PerformanceWarning,
                 stacklevel=3,
             )
-        return covariance_blocks(self.system, points[:, None], "variances").flatten().clamp(min=1e-300)
+        return self.covariances(points[:, None], fine, "variances").flatten().clamp(min=1e-300)
 
+    def covariances(self, points: Tensor, fine: bool = False, purpose: Purpose = "covariance") -> Tensor:
+        """The exact covariance within each group of points: (groups, t, features) to (groups, t, t)."""
+        system, before = self.system, self.cross_weights.solves
+        blocks = covariance_blocks(system, self.cross_weights, points, purpose, fine)
+        self._solving_calls += self.cross_weights.solves > before
+        accepted = system.options.exact_variances or system.options.exact_samples
+        if self._solving_calls >= _CALLS_OF_A_LOOP and not (accepted or self.has_random_features):
+            warn_once(
+                system.scope,
+                f"{system.function.name} has no random features, so each call at new points makes a solve, "
+                "as at every step of an optimiser. Use a kernel that has features, or pass "
+                "exact_variances=True to accept the cost.",
+            )
+        return blocks
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """At each training row, given the others: each column's mean update, and the noisy variance."""
+        mean = self.solved.mean
+        assert mean is not None and mean.image is not None
+        noisy = leave_one_out_variances(self.system, self.estimator) + self.system.matrix.noise
+        # With the image in place of the targets, a row's own residual does not reach its prediction.
+        return mean.image - mean.weights * noisy[:, None], noisy
+
+    @cached_property
     @torch.inference_mode(False)  # What is kept must serve later calls that need gradients.
-    def _new_estimator(self) -> VarianceEstimator:
+    def estimator(self) -> VarianceEstimator:
         """Solve for the estimator's draws. After rows are appended, they go on from the earlier draws."""
         system, earlier = self.system, self._earlier
         count = system.options.num_variance_samples or (128 if system.size <= 50_000 else 64)
@@ -120,37 +153,8 @@ class SystemPosterior:
             )
         if keep:
             self._paths[key] = paths
-            for old in [old for old in self._paths if old[:2] != key[:2]]:
+            spared = list(dict.fromkeys(kept[:2] for kept in reversed(self._paths)))[:_SPARED_SAMPLERS]
+            for old in [old for old in self._paths if old[:2] not in spared]:
                 if sum(kept.weights.nbytes for kept in self._paths.values()) > _PATH_BYTES:
                     del self._paths[old]
         return paths
-
-
-class _EstimatedVariances(torch.autograd.Function):
-    """Estimated variances. Their curvature would be mostly noise, so second derivatives are exact."""
-
-    @staticmethod
-    def forward(ctx: Any, posterior: SystemPosterior, points: Tensor) -> Tensor:
-        assert posterior._estimator is not None
-        ctx.posterior, ctx.slopes = posterior, None
-        ctx.save_for_backward(points)
-        with torch.enable_grad():
-            ctx.leaf = points.detach().requires_grad_()
-            ctx.variances = posterior._estimator(ctx.leaf)
-        return ctx.variances.detach().clone()
-
-    @staticmethod
-    @backward_pass
-    def backward(ctx: Any, cotangent: Tensor) -> Gradients:
-        # Each variance depends on its own point alone, so one pass gives all slopes.
-        ones, slopes = cotangent.new_ones(len(cotangent)), ctx.slopes
-        if torch.is_grad_enabled():
-            (points,) = ctx.saved_tensors
-            exact = ctx.posterior._exact_variances(
-                points, "Second derivatives of variances", "Ask at fewer points."
-            )
-            (slopes,) = torch.autograd.grad(exact, points, ones, create_graph=True)
-        elif slopes is None:
-            (slopes,) = torch.autograd.grad(ctx.variances, ctx.leaf, ones)
-        ctx.slopes = slopes.detach()
-        return None, cotangent[:, None] * slopes

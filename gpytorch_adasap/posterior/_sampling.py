@@ -6,19 +6,23 @@ import numpy as np
 import torch
 from linear_operator import LinearOperator
 from linear_operator import operators as ops
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from .._linalg import relative_cholesky
 from .._precision import guarded, precise_product
 from ..system._kernel_operator import KernelOperator
+from ._bordered_covariance import BorderedCovariance
 from ._covariance import PosteriorCovariance
 from ._posterior import SystemPosterior
 from ._prior_samples import has_features, prior_samples
+from ._repeats import at_each_point
 from ._scalarised import ScalarisedCovariance
 from ._structure import is_covariance, is_sum, parts_in, unscaled
 
 _PATHS_AT_ONCE = 512
 _LARGEST_EXACT = 8192
+_ALL = slice(None)
+Rows = slice | Tensor  # All of them, or their ascending indices.
 
 
 @dataclass(frozen=True)
@@ -33,18 +37,20 @@ class Draw:
     def branch(self, index: int) -> "Draw":
         return replace(self, seed=(*self.seed, index + 1))
 
-    def normal(self, like: LinearOperator) -> Tensor:
-        """Standard normal values for the rows of a covariance, of shape (count, *batch, t)."""
+    def normal(self, like: LinearOperator, size: int | None = None) -> Tensor:
+        """Standard normal values for the rows of a covariance, or `size` others, as (count, *batch, t)."""
         batch = [1] * len(like.batch_shape) if self.fixed else like.batch_shape
         # Row by row, so that a point keeps its draw when more points follow it.
-        values = np.random.default_rng(self.seed).standard_normal((like.shape[-1], self.count, *batch))
+        values = np.random.default_rng(self.seed).standard_normal(
+            (size or like.shape[-1], self.count, *batch)
+        )
         return torch.from_numpy(values).movedim(0, -1).to(like.device, like.dtype)
 
 
 @guarded
-def sample(covariance: LinearOperator, draw: Draw) -> Tensor:
-    """Zero-mean samples, of shape (count, *batch, t)."""
-    return _sample(covariance, draw).expand(draw.count, *covariance.shape[:-1])
+def sample(covariance: LinearOperator, draw: Draw, rows: Rows = _ALL) -> Tensor:
+    """Zero-mean samples, of shape (count, *batch, t), or only some `rows` of the t."""
+    return _sample(covariance, draw, rows).expand(draw.count, *covariance.batch_shape, -1)
 
 
 def fresh_samples(covariance: LinearOperator, count: int) -> Tensor:
@@ -56,34 +62,43 @@ def fresh_samples(covariance: LinearOperator, count: int) -> Tensor:
     return sample(covariance, Draw(count, (seed,), fixed=False))
 
 
-def _sample(covariance: LinearOperator, draw: Draw) -> Tensor:
+def _sample(covariance: LinearOperator, draw: Draw, rows: Rows) -> Tensor:
     """Take the covariance apart as far as its structure allows, and factorise only what is left."""
     if isinstance(covariance, PosteriorCovariance):
-        return _from_posterior(covariance, draw)
+        return _from_posterior(covariance, draw, rows)
     if isinstance(covariance, KernelOperator) and has_features(covariance):
-        return prior_samples(covariance, draw.count, np.random.default_rng(draw.seed))
+        return prior_samples(covariance, draw.count, np.random.default_rng(draw.seed))[..., rows]
     if isinstance(covariance, ScalarisedCovariance):
-        return covariance.combine(sample(covariance.joint, draw))
+        return covariance.combine(sample(covariance.joint, draw))[..., rows]
     if isinstance(covariance, ops.DiagLinearOperator):
-        return covariance.diagonal().sqrt() * draw.normal(covariance)
+        return covariance.diagonal()[..., rows].sqrt() * draw.normal(covariance)[..., rows]
     if isinstance(covariance, ops.ConstantMulLinearOperator) and is_covariance(covariance):
-        return covariance.expanded_constant[..., 0].sqrt() * sample(covariance.base_linear_op, draw)
+        return covariance.expanded_constant[..., 0].sqrt() * sample(covariance.base_linear_op, draw, rows)
     # A kernel without features is singular on its own, so it is factorised with its noise.
     if is_sum(covariance) and is_covariance(covariance) and not any(map(_lacks_features, covariance._args)):
         first, *others = covariance.linear_ops
         # The first part keeps the seed, so that noise is added to the very paths that lack it.
-        noises = (sample(part, draw.branch(1000 + index)) for index, part in enumerate(others))
-        return sum(noises, sample(first, draw))
+        noises = (sample(part, draw.branch(1000 + index), rows) for index, part in enumerate(others))
+        return sum(noises, sample(first, draw, rows))
     left, core, right = unscaled(covariance)
     if left is not None and right is not None and torch.equal(*torch.broadcast_tensors(left, right)):
-        return left * sample(core, draw)
+        return left[..., rows] * sample(core, draw, rows)
     if isinstance(covariance, ops.BlockDiagLinearOperator | ops.BlockInterleavedLinearOperator):
-        base = covariance.base_linear_op
-        blocks = [sample(base[..., index, :, :], draw.branch(index)) for index in range(base.shape[-3])]
-        return torch.stack(
-            blocks, dim=-2 if isinstance(covariance, ops.BlockDiagLinearOperator) else -1
-        ).flatten(-2)
-    return _from_dense(covariance, draw)
+        return _from_blocks(covariance, draw, rows)
+    return _from_dense(covariance, draw)[..., rows]
+
+
+def _from_blocks(covariance: ops.BlockLinearOperator, draw: Draw, rows: Rows) -> Tensor:
+    base = covariance.base_linear_op
+    count, size = base.shape[-3:-1]
+
+    def block(index: int, own: Rows) -> Tensor:
+        return sample(base[..., index, :, :], draw.branch(index), own)
+
+    if isinstance(covariance, ops.BlockInterleavedLinearOperator):
+        return torch.stack([block(index, _ALL) for index in range(count)], dim=-1).flatten(-2)[..., rows]
+    shares = (rows if isinstance(rows, slice) else rows[rows // size == i] % size for i in range(count))
+    return torch.cat([block(index, own) for index, own in enumerate(shares)], dim=-1)
 
 
 def _lacks_features(part: LinearOperator) -> bool:
@@ -91,10 +106,8 @@ def _lacks_features(part: LinearOperator) -> bool:
 
 
 def dense_root(covariance: LinearOperator) -> Tensor:
-    """A float64 Cholesky factor. Its jitter is a share of each variance, which may be tiny."""
-    matrix = covariance.to_dense().double()
-    deviations = matrix.diagonal(dim1=-1, dim2=-2).clamp(min=1e-300).sqrt()[..., None]
-    return deviations * psd_safe_cholesky(matrix / deviations / deviations.mT, max_tries=8)
+    """A float64 Cholesky factor."""
+    return relative_cholesky(covariance.to_dense().double())
 
 
 def _from_dense(covariance: LinearOperator, draw: Draw) -> Tensor:
@@ -102,32 +115,40 @@ def _from_dense(covariance: LinearOperator, draw: Draw) -> Tensor:
     return precise_product(root, draw.normal(covariance)[..., None])[..., 0].to(covariance.dtype)
 
 
-def _from_posterior(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
+def _from_posterior(covariance: PosteriorCovariance, draw: Draw, rows: Rows) -> Tensor:
     """From paths, unless there are none, or the exact covariance takes fewer columns to solve."""
     size, first = covariance.shape[-1], covariance.posteriors[0]
     if not covariance.x.numel():
-        return draw.normal(covariance)
+        return draw.normal(covariance)[..., rows]
     if not first.has_random_features and size > _LARGEST_EXACT:
         raise NotImplementedError(
             f"{first.system.function.name} has no random features here, so samples need the exact "
             f"covariance, of at most {_LARGEST_EXACT} points. Use fewer, or a kernel that has features."
         )
     crowded = covariance.batch_shape.numel() > len(covariance.posteriors)
-    if not first.has_random_features or (not draw.fixed and crowded and size < draw.count):
-        return _from_dense(covariance, draw)
+    is_cheaper = crowded and size < draw.count
+    if not first.has_random_features or (
+        not draw.fixed and (is_cheaper or first.system.options.exact_samples)
+    ):
+        return _from_dense(covariance, draw)[..., rows]
+    return _from_paths(covariance.at_rows(rows), draw).to(covariance.dtype)
 
-    def work(posterior: SystemPosterior, x: Tensor) -> Tensor:
-        seed, points = (
-            (*draw.seed, covariance.posteriors.index(posterior) + 1),
-            posterior.embed(x.flatten(0, 1)),
-        )
+
+def _from_paths(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
+    if isinstance(covariance, BorderedCovariance):
+        normal = draw.branch(2000).normal(covariance, covariance.noise.shape[-1])
+        return covariance.conditioned(_from_paths(covariance.parent_with_border(), draw), normal)
+
+    def work(posterior: SystemPosterior, groups: Tensor) -> Tensor:
+        seed = (*draw.seed, covariance.posteriors.index(posterior) + 1)
         if draw.fixed:
-            return posterior.paths(draw.count, seed, keep=True)(points).unflatten(0, x.shape[:2])
+            return at_each_point(posterior.paths(draw.count, seed, keep=True), groups)
         # Each batch element gets paths of its own, a limited number at a time.
-        groups, width = points.unflatten(0, x.shape[:2]), min(draw.count, _PATHS_AT_ONCE)
+        size, width = groups.shape[1], min(draw.count, _PATHS_AT_ONCE)
+        posterior.system.expect(len(groups) * draw.count)
         rows = []
         for number, chunk in enumerate(groups.split(max(1, min(8, _PATHS_AT_ONCE // width)))):
-            columns, own = [], torch.arange(len(chunk), device=x.device)
+            columns, own = [], torch.arange(len(chunk), device=groups.device)
             for start in range(0, draw.count, width):
                 count = min(width, draw.count - start)
                 paths = posterior.paths(count * len(chunk), (*seed, number + 1, start + 1), keep=False)

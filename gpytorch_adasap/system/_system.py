@@ -22,6 +22,7 @@ from ..solvers._protocol import PreparedSolver, Solver
 from ..solvers._solve import Solution, SolveSettings, WarmStart, solve
 from ..solvers._stopping import ResidualLimits
 from ._cells import Cells
+from ._direct import CholeskyChoice, allows_cholesky
 
 
 def product_dtype(function: KernelFunction, dtype: torch.dtype) -> torch.dtype:
@@ -69,6 +70,7 @@ class System:
         self.refined = False  # Whether some solve found float32 products too coarse.
         self._keep_factors = keep_factors
         self._prepared: PreparedSolver | None = None
+        self._direct: CholeskyChoice | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_prepared": None, "options": self.options.portable()}
@@ -95,6 +97,16 @@ class System:
         if self._prepared is None:
             self._prepared = self.solver._prepare(self.matrix)
         return self._prepared
+
+    def permit_cholesky(self) -> None:
+        """Let a dense factor take over where it is quicker. The public operator never asks for this."""
+        if allows_cholesky(self.options, self.size):
+            self._direct = CholeskyChoice(self.matrix, self._keep_factors)
+
+    def expect(self, columns: int) -> None:
+        """Say that solves for so many columns are about to follow."""
+        if self._direct is not None:
+            self._direct.expect(columns)
 
     def release_factors(self) -> None:
         self._prepared = None
@@ -138,6 +150,12 @@ class System:
         check_finite("the right-hand side", rhs)
         if tolerances is None:
             tolerances = np.full(rhs.shape[1], options.tolerance)
+        if self._direct is not None and (factor := self._direct.factor_for(rhs.shape[1])) is not None:
+            self.release_factors()
+            solution = factor.solve(rhs, tolerances)
+            if solution.report.converged:
+                return self._reported(solution, purpose, "Cholesky")
+            start = solution.weights  # Rounding left it short. Iterating will mend that, or warn.
         # Never torch's seed, so that a cached solve equals the one that a fresh model would make.
         seed = (options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
@@ -151,13 +169,15 @@ class System:
             prepared.release_scratch()
             self._prepared = prepared
         self.refined |= solution.refined
+        if self._direct is not None:
+            self._direct.record(rhs.shape[1], solution.report.passes)
+        return self._reported(solution, purpose, type(self.solver).__name__)
+
+    def _reported(self, solution: Solution, purpose: Purpose, solver: str) -> Solution:
+        rows, columns = solution.weights.shape
+        backend = self.matrix.backend_name
         report = replace(
-            solution.report,
-            rows=self.size,
-            columns=rhs.shape[1],
-            solver=type(self.solver).__name__,
-            backend=self.matrix.backend_name,
-            purpose=purpose,
+            solution.report, rows=rows, columns=columns, solver=solver, backend=backend, purpose=purpose
         )
         self.scope.record(report)
         return solution._replace(report=report)

@@ -3,7 +3,10 @@ import numpy as np
 from gpytorch_adasap.matrix._kdtree import KdTree
 
 
-def test_tree_locates_its_own_points():
-    points = np.random.default_rng(0).normal(size=(1000, 3))
+def test_thresholds_separate_neighbouring_leaves():
+    points = np.random.default_rng(0).normal(size=(1024, 3))
     tree = KdTree.build(points, 64)
-    assert (tree.locate(points[tree.order]) == np.arange(1000) // 64).all()
+    leaves = points[tree.order].reshape(16, 64, 3)
+    assert sorted(tree.order) == list(range(1024))
+    for leaf, (axis, threshold) in enumerate(zip(tree.axes[1:], tree.thresholds[1:], strict=True), 1):
+        assert leaves[leaf - 1, :, axis].max() < threshold < leaves[leaf, :, axis].min()

@@ -14,7 +14,7 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.get_sampler import get_sampler
 from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
-from gpytorch.kernels import SpectralMixtureKernel
+from gpytorch.kernels import PiecewisePolynomialKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from reference import LargestTensor, assert_moments, data, relative
 
@@ -146,8 +146,8 @@ def test_matheron_paths(name):
 
 
 def test_paths_of_a_kernel_without_features_name_it():
-    model = single(covar_module=SpectralMixtureKernel(2, ard_num_dims=3))
-    with adasap(min_size=0), pytest.raises(NotImplementedError, match="SpectralMixtureKernel"):
+    model = single(covar_module=PiecewisePolynomialKernel())
+    with adasap(min_size=0), pytest.raises(NotImplementedError, match="PiecewisePolynomialKernel"):
         draw_matheron_paths(model, torch.Size([2]))
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from botorch.models import MixedSingleTaskGP, SingleTaskMultiFidelityGP
 from kernel_cases import CPU, embedded, scrambled
-from reference import dense, relative
+from reference import assert_accurate, assert_moments, dense, posterior, relative
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.backends._choice import choose_backend
@@ -77,3 +77,18 @@ def test_a_negative_decaying_fidelity_is_named():
     model, _, x = case("decaying", 50)
     with adasap(min_size=0), pytest.raises(ValueError, match="negative fidelities"):
         model.posterior(x[:5] - 1.5).rsample()
+
+
+@pytest.mark.parametrize("name", MODELS)
+@torch.no_grad()
+def test_posteriors_come_from_one_set_of_draws(name):
+    model, _, x = case(name, 1500)
+    test = torch.cat([x[:60, :2], x[60:120, 2:]], dim=1)
+    model.eval().likelihood.noise = 0.02
+    with adasap(min_size=0) as run:
+        found = model(test)
+        samples = model(test[:5]).sample(torch.Size([400]))
+    mean, covariance = posterior(model, test)
+    assert_accurate(found, mean, covariance)
+    assert_moments(samples, mean[:5], covariance[:5, :5])
+    assert [report.purpose for report in run.reports] == ["mean", "samples", "variances"]

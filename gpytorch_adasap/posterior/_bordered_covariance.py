@@ -1,0 +1,88 @@
+"""The lazy covariance of a bordered posterior: its parent's, less a term of low rank."""
+
+import torch
+from torch import Tensor
+
+from .._autograd import without_curvature
+from .._precision import guarded
+from ._covariance import PosteriorCovariance
+from ._neighbourhoods import smooth_step
+from ._posterior import SystemPosterior
+
+_SHARES = 0.25, 0.5  # Of the parent's variance. As a border explains this much, its own estimate takes over.
+
+
+class BorderedCovariance(PosteriorCovariance):
+    """C(x, x) − loadings @ loadingsᵀ.
+
+    The new rows have inputs `added` and a column of `noise`, and `inverse_root` whitens their observations.
+    Batch elements with the same number in `elements` have the same new rows.
+    """
+
+    _POINT_TABLES = (0, 2)
+    _FINE = True
+
+    def __init__(
+        self,
+        x: Tensor,
+        system_indices: Tensor,
+        loadings: Tensor,
+        added: Tensor,
+        noise: Tensor,
+        inverse_root: Tensor,
+        elements: Tensor,
+        *,
+        posteriors: tuple[SystemPosterior, ...],
+    ) -> None:
+        super().__init__(
+            x, system_indices, loadings, added, noise, inverse_root, elements, posteriors=posteriors
+        )
+        self._added, self._elements = added, elements
+        self._loadings, self._inverse_root, self.noise = (
+            t.double() for t in (loadings, inverse_root, noise[..., 0])
+        )
+
+    def precise_entries(self, fine: bool) -> Tensor:
+        return super().precise_entries(fine) - self._loadings @ self._loadings.mT
+
+    def _precise_product(self, rhs: Tensor) -> Tensor:
+        return super()._precise_product(rhs) - self._loadings @ (self._loadings.mT @ rhs.double())
+
+    @guarded
+    def _precise_variances(self) -> Tensor:
+        """The exact reduction keeps small differences between borders, and the parent's error beside it.
+
+        Where little of the variance is left, that error would swamp it.
+        """
+        parent, explained = super()._precise_variances(), self._loadings.square().sum(-1)
+        variances = (parent - explained).maximum(1e-15 * parent)
+        weights = smooth_step((explained / parent - _SHARES[0]) / (_SHARES[1] - _SHARES[0]))
+        if not self.posteriors[0].estimates_variances:
+            return variances
+        elements = self._elements[..., 0].long().expand_as(weights)
+        for element in elements[weights > 0].unique().tolist():
+            places = ((elements == element) & (weights > 0)).nonzero(as_tuple=True)
+            variances = variances.index_put(
+                places, variances[places].lerp(self._estimates(places), weights[places])
+            )
+        return variances
+
+    def _estimates(self, places: tuple[Tensor, ...]) -> Tensor:
+        """Estimated variances at some points that have the same new rows."""
+        first = tuple(index[0] for index in places[:-1])
+        posterior = self.posteriors[int(self.system_indices[first])]
+        points, added = posterior.embed(self.x[places]), posterior.embed(self._added[first])
+        gains = self._loadings[places] @ self._inverse_root[first]
+        estimates = posterior.estimator.bordered(points, added, self.noise[first], gains)
+        return without_curvature(estimates, "a fantasy model's estimated variances near its new rows")
+
+    def parent_with_border(self) -> PosteriorCovariance:
+        """The parent's covariance at the new rows, and then at the points."""
+        x = torch.cat([self._added.to(self.x.dtype), self.x], dim=-2)
+        return PosteriorCovariance(x, self.system_indices, posteriors=self.posteriors)
+
+    def conditioned(self, samples: Tensor, normal: Tensor) -> Tensor:
+        """Our samples, from those of `parent_with_border` and standard normal values for the new rows."""
+        at_border, at_points = samples.double().tensor_split([self.noise.shape[-1]], dim=-1)
+        observed = (at_border + self.noise.sqrt() * normal).movedim(0, -1)
+        return at_points - (self._loadings @ (self._inverse_root @ observed)).movedim(-1, 0)

@@ -1,0 +1,116 @@
+"""The weights (K + D)⁻¹k(X, z) of test points z, solved to an accuracy that suits their posterior."""
+
+from collections import OrderedDict
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._linalg import safe_ratio
+from .._purpose import Purpose
+from ..system._system import System
+from ..system._tolerances import LEAST_NOISE, tolerances_for
+
+COLUMNS = 64  # Handled at once, so that memory does not grow with the number of points.
+_TIGHTENINGS = 4
+_FINE = 30  # Fine weights are so much more accurate. A fantasy's worth is a small difference of them.
+_KEPT_BYTES = 1 << 27
+
+
+def solve_cross(
+    system: System,
+    rhs: Tensor,
+    prior: Tensor,
+    purpose: Purpose,
+    fine: bool = False,
+    start: Tensor | None = None,
+) -> tuple[Tensor, ndarray]:
+    """Weights and their tolerances for columns of cross-covariances, whose prior variances are `prior`.
+
+    The posterior variance v is a small difference, so the tolerance follows it: a residual of δ√(v · noise)
+    moves a covariance by at most δ of the posterior's, and δ is the root of the user's tolerance.
+    """
+    rhs, prior, matrix = rhs.detach(), prior.detach(), system.matrix
+    noise = max(matrix.least_noise, LEAST_NOISE * matrix.scale)
+    share = system.options.tolerance**0.5 / (_FINE if fine else 1)
+
+    def needed(variance: Tensor) -> ndarray:
+        return tolerances_for(system, rhs, share * (variance.clamp(min=0) * noise).sqrt())
+
+    tolerances, weights = needed(prior.clamp(max=noise)), start
+    for _ in range(_TIGHTENINGS):
+        solution = system.solve(rhs, purpose, tolerances, weights)
+        weights = solution.weights
+        if solution.report.solver == "Cholesky":
+            return weights, tolerances
+        wanted = needed(prior - (weights * (rhs + solution.residual)).sum(0))
+        reached = (solution.residual.norm(dim=0) / rhs.norm(dim=0)).cpu().numpy()
+        if not solution.report.converged or not system.shards.from_first_rank(
+            int((reached > 2 * wanted).any())
+        ):
+            break
+        tolerances = np.minimum(tolerances, wanted)
+    assert weights is not None
+    # Scaled to be orthogonal to its true residual, a column gives its own variance to second order.
+    products = system.products(collective=False, dtype=torch.float64)
+    image = products.multiply(matrix.coefficients, matrix.points, matrix.points, weights)
+    energy = (weights * (image + matrix.noise[:, None] * weights)).sum(0)
+    return weights * safe_ratio((weights * rhs).sum(0), energy), tolerances
+
+
+def cross_covariance(system: System, points: Tensor) -> Tensor:
+    """K(X, points), differentiable."""
+    products = system.products(collective=False, dtype=torch.float64)
+    columns = [
+        products.multiply(system.coefficients, system.points, chunk, torch.eye(len(chunk)).to(chunk))
+        for chunk in points.split(COLUMNS)
+    ]
+    return torch.cat(columns, dim=1)
+
+
+class _Column(NamedTuple):
+    weights: Tensor
+    tolerance: float
+    fine: bool
+
+
+class CrossWeights:
+    """Keeps the latest points' weights, so that a baseline or a pending point is solved only once."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._kept: OrderedDict[bytes, _Column] = OrderedDict()
+        self.capacity = max(COLUMNS, _KEPT_BYTES // (8 * system.size))
+        self.solves = 0
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_kept": OrderedDict()}
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __call__(self, points: Tensor, purpose: Purpose, fine: bool) -> tuple[Tensor, float]:
+        """A column for each point, with all new ones from one solve, and the least of their tolerances."""
+        keys, kept = [row.tobytes() for row in points.detach().cpu().numpy()], self._kept
+        missing = {key: row for row, key in enumerate(keys) if key not in kept or fine > kept[key].fine}
+        if missing:
+            self._solve(list(missing), points[list(missing.values())], purpose, fine)
+        for key in keys:
+            kept.move_to_end(key)
+        while len(kept) > max(self.capacity, len(keys)):
+            kept.popitem(last=False)
+        columns = [kept[key] for key in keys]
+        return torch.stack([column.weights for column in columns]).T, min(c.tolerance for c in columns)
+
+    def _solve(self, keys: list[bytes], points: Tensor, purpose: Purpose, fine: bool) -> None:
+        system, start = self._system, None
+        if all(key in self._kept for key in keys):
+            start = torch.stack([self._kept[key].weights for key in keys], dim=1)
+        prior = system.function.paired(system.coefficients, points, points)
+        weights, tolerances = solve_cross(
+            system, cross_covariance(system, points), prior, purpose, fine, start
+        )
+        for key, column, tolerance in zip(keys, weights.T.contiguous(), tolerances.tolist(), strict=True):
+            self._kept[key] = _Column(column.clone(), tolerance, fine)
+        self.solves += 1

@@ -1,0 +1,65 @@
+"""The dense factor that takes over from the iterative solver."""
+
+import pytest
+import torch
+from kernel_cases import embedded
+from reference import LargestTensor, Model, data, matern, noisy, posterior, relative, residuals
+
+from gpytorch_adasap import AdasapLinearOperator, adasap, solvers
+from gpytorch_adasap._checks import IndefiniteError
+from gpytorch_adasap.context._options import Options
+from gpytorch_adasap.matrix._matrix import KernelMatrix
+from gpytorch_adasap.matrix._shards import Shards
+from gpytorch_adasap.solvers._cholesky import CholeskyFactor
+from gpytorch_adasap.system import _direct
+
+
+def matrix_of(x, noise):
+    return KernelMatrix(*embedded(matern().double(), x), noise, Shards([x.device]))
+
+
+@pytest.mark.parametrize("size", [1, 511, 512, 1300])
+def test_panels_solve_exactly(size):
+    x, rhs, noise = torch.rand(size, 3).double(), torch.randn(size, 3).double(), 0.01 + torch.rand(size)
+    solution = CholeskyFactor(matrix_of(x, noise)).solve(rhs, 1e-9)
+    assert residuals(noisy(matern(), x, noise), solution.weights, rhs).max() < 1e-6
+    assert solution.report.converged and solution.report.residual < 1e-11
+
+
+def test_a_singular_matrix_has_no_factor():
+    with pytest.raises(IndefiniteError):
+        CholeskyFactor(matrix_of(torch.zeros(600, 2).double(), torch.zeros(600)))
+
+
+@torch.no_grad()
+def test_hundreds_of_columns_go_to_cholesky_and_a_few_do_not():
+    model, test = Model(*data(4200, 6), noise=0.003), torch.rand(400, 6).double()
+    with adasap(min_size=0) as run, LargestTensor() as largest:
+        prediction = model(test)
+        model(test[:3]).sample(torch.Size([4]))
+        assert {report.solver for report in run.reports} == {"Adasap"}
+        covariance = prediction.covariance_matrix
+    assert (run.reports[-1].solver, run.reports[-1].columns) == ("Cholesky", 400)
+    assert relative(covariance, posterior(model, test)[1]) < 1e-6 and largest.entries <= 4200 * 600
+
+
+@torch.no_grad()
+def test_many_small_solves_end_on_cholesky_but_not_those_of_an_operator(monkeypatch):
+    monkeypatch.setattr(_direct, "_LEAST_ROWS", 0)
+    x, y = data(1500, 5)
+    model, operator = Model(x, y), AdasapLinearOperator.from_kernel(matern().double(), x, 0.05)
+    with adasap(min_size=0) as run:
+        for _ in range(6):
+            _ = model(torch.rand(2, 5).double()).covariance_matrix
+    operator.solve(torch.randn(1500, 200).double())
+    assert run.reports[0].solver == operator.reports[0].solver == "Adasap"
+    assert run.reports[-1].solver == "Cholesky"
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"solver": solvers.Adasap()}, {"max_cholesky_size": 0}, {"devices": ("cpu",)}, {"checkpoint": "file"}],
+)
+def test_options_that_rule_it_out(option):
+    assert _direct.allows_cholesky(Options(), 10_000) and not _direct.allows_cholesky(Options(), 20_000)
+    assert not _direct.allows_cholesky(Options(**option), 10_000)
