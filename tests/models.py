@@ -4,6 +4,7 @@ import gpytorch
 import torch
 from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from kernel_cases import Doubled
 from reference import Model, data, gaussian_likelihood, matern, rbf
 
 N = 400
@@ -102,6 +103,7 @@ MODELS = {
     ),
     "rational": lambda: (Model(*data(N), kernels.ScaleKernel(kernels.RQKernel())), _points()),
     "mixture": lambda: (_mixture(), _points()),
+    "subclass": lambda: (Model(*data(N), Doubled(active_dims=[1]) + matern()), _points()),
     "deep": lambda: (Deep(*data(N)), _points()),
     "nugget": lambda: (Nugget(*data(N)), _points()),
     "two matrices": lambda: (TwoMatrices(*data(N)), _points()),

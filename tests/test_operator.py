@@ -3,6 +3,7 @@ import unittest
 import gpytorch
 import pytest
 import torch
+from kernel_cases import Doubled
 from linear_operator.operators import DiagLinearOperator
 from linear_operator.test import linear_operator_test_case
 from reference import data, dense, matern, noisy, rbf, relative, residuals
@@ -32,7 +33,7 @@ class TestBatchConformance(TestConformance):
 
 
 @pytest.mark.parametrize("method", ["solve", "inv_quad"])
-@pytest.mark.parametrize("make", [lambda: matern(ard_num_dims=3), lambda: gpytorch.kernels.RQKernel()])
+@pytest.mark.parametrize("make", [lambda: matern(ard_num_dims=3), Doubled])
 def test_gradients(make, method):
     kernel, x = make().double(), data(300)[0].requires_grad_()
     rhs, noise = (

@@ -41,7 +41,8 @@ def test_wheel_is_pure_typed_and_runs_elsewhere(tmp_path):
     assert (tmp_path / "site/gpytorch_adasap/py.typed").exists()
     script = """
 import torch, gpytorch, gpytorch_adasap as package
-operator = package.AdasapLinearOperator.from_kernel(gpytorch.kernels.RQKernel(), torch.rand(99, 2), 0.1)
+kernel = gpytorch.kernels.PiecewisePolynomialKernel()
+operator = package.AdasapLinearOperator.from_kernel(kernel, torch.rand(99, 2), 0.1)
 operator.solve(torch.rand(99))
 print(package.__file__, operator.reports[0])
 """

@@ -122,7 +122,7 @@ def test_many_batch_members_and_a_long_preconditioner():
 
 @torch.no_grad()
 def test_many_exact_variances_warn_of_their_cost():
-    model, test = Model(*data(100), kernels.PolynomialKernel(2)), torch.rand(1025, 3).double()
+    model, test = Model(*data(100), kernels.PiecewisePolynomialKernel()), torch.rand(1025, 3).double()
     with adasap(min_size=0), pytest.warns(PerformanceWarning, match="each of 1025 points"):
         found = model(test).variance
     assert relative(found, posterior(model, test)[1].diagonal()) < 1e-2

@@ -15,7 +15,9 @@ from ..system._tolerances import LEAST_NOISE, tolerances_for
 
 COLUMNS = 64  # Handled at once, so that memory does not grow with the number of points.
 _TIGHTENINGS = 4
-_FINE = 30  # Fine weights are so much more accurate. A fantasy's worth is a small difference of them.
+# Fine weights are so much more accurate: a line search compares fantasies that differ in the ninth digit.
+_FINE, _LEAST_FINE_TOLERANCE = 300, 1e-11
+_OVER_LEAST = 20  # A first guess at a variance, over its lower bound. A high one costs a second solve.
 _KEPT_BYTES = 1 << 27
 
 
@@ -34,12 +36,16 @@ def solve_cross(
     """
     rhs, prior, matrix = rhs.detach(), prior.detach(), system.matrix
     noise = max(matrix.least_noise, LEAST_NOISE * matrix.scale)
-    share = system.options.tolerance**0.5 / (_FINE if fine else 1)
 
     def needed(variance: Tensor) -> ndarray:
-        return tolerances_for(system, rhs, share * (variance.clamp(min=0) * noise).sqrt())
+        allowed = (system.options.tolerance * variance.clamp(min=0) * noise).sqrt()
+        usual = tolerances_for(system, rhs, allowed)
+        finer = tolerances_for(system, rhs, allowed / _FINE).clip(min=_LEAST_FINE_TOLERANCE)
+        return np.minimum(usual, finer) if fine else usual
 
-    tolerances, weights = needed(prior.clamp(max=noise)), start
+    # No variance is below what it would be if its point were the only unknown.
+    least = prior / (1 + (rhs.square().T @ (1 / matrix.noise.clamp(min=noise))) / prior.clamp(min=1e-300))
+    tolerances, weights = needed(prior.clamp(max=noise).minimum(_OVER_LEAST * least)), start
     for _ in range(_TIGHTENINGS):
         solution = system.solve(rhs, purpose, tolerances, weights)
         weights = solution.weights

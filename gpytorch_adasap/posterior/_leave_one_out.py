@@ -1,7 +1,8 @@
 """Each training row's prediction from all the others, with no solve beyond the mean's and the draws'.
 
 With w = (K + D)⁻¹y and p the diagonal of (K + D)⁻¹, the others predict y − w / p at a row, with a noisy
-variance of 1 / p. The same holds within a cell's local rows, so the estimate for test points carries over.
+variance of 1 / p. The posterior variance at the row itself is D − D²p, so the estimate for test points gives
+p. It is taken here from the draws' weights, which keep their digits where that variance is almost D.
 """
 
 import numpy as np
@@ -9,9 +10,8 @@ import torch
 from torch import Tensor
 
 from ..system._system import System
+from ..system._tolerances import LEAST_NOISE
 from ._variance import VarianceEstimator, most_likely
-
-_REFINEMENTS = 2  # The draws' full predictions depend on p, though only to second order.
 
 
 @torch.no_grad()
@@ -30,16 +30,13 @@ def leave_one_out_variances(system: System, estimator: VarianceEstimator) -> Ten
         noise, observed, image, weights = (
             tensor[rows].double() for tensor in (matrix.noise, paths.observed, paths.image, paths.weights)
         )
-        bound = (1 / local_precision - noise).clamp(min=1e-15 * matrix.scale)
-        local_predictions = observed - local_weights / local_precision[:, None]
-        # The draws' weights have variance p, and what they add to the local ones is independent of those.
-        added = weights + local_precision[:, None] * (observed - image) - local_weights
-        precision, truth = local_precision + added.square().mean(1), paths.prior(matrix.points[rows])
-        for _ in range(_REFINEMENTS):
-            full = image - weights / precision[:, None]
-            estimate = most_likely(
-                bound, *((full - other).square().mean(1) for other in (truth, local_predictions))
-            )
-            precision = 1 / (estimate + noise)
-        variances[rows] = estimate
+        noise = noise.clamp(min=LEAST_NOISE * matrix.scale)
+        # One more step of the solve, for each row alone, keeps its own residual out of its weights.
+        weights = weights + local_precision[:, None] * (observed - image)
+        errors = paths.prior(matrix.points[rows]) - observed + noise[:, None] * weights
+        gap = noise.square() * (weights - local_weights).square().mean(1)
+        bound = noise * (1 - noise * local_precision).clamp(min=1e-15)
+        with_own_row = most_likely(bound, errors.square().mean(1), gap)
+        precision = local_precision + (bound - with_own_row) / noise.square()
+        variances[rows] = with_own_row / (noise * precision)
     return variances

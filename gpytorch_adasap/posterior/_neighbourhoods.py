@@ -14,7 +14,7 @@ from ..matrix._matrix import KernelMatrix
 # A cell's local rows are its own, filled up with near ones, and some far ones that all cells share.
 _CELL_ROWS, _NEAR_ROWS, _FAR_ROWS = 256, 768, 256
 _CANDIDATE_CELLS = 48
-_BLEND = 0.1  # Of a small cell's extent: how far each side of a split the other side still counts.
+_BLEND = 0.1  # Of the thinnest cell beside a split: how far from the split its other side still counts.
 KEPT_CELLS, KEPT_FOR_OPTIMISERS = 24, 96  # An optimiser comes back to the cells of all its restarts.
 
 
@@ -51,8 +51,8 @@ class Neighbourhoods:
             if high - low > 1:
                 middle = (low + high) // 2
                 ends, threshold = boxes[low:high, :, tree.axes[middle]], tree.thresholds[middle]
-                extents = np.sort(ends[:, 1] - ends[:, 0])
-                half = _BLEND * (extents[len(extents) // 4] or np.ptp(ends) / len(ends) or 1.0)
+                reaches = np.abs(ends - threshold).max(1)
+                half = _BLEND * (reaches[reaches > 0].min() if reaches.any() else 1.0)
                 # Rows that tie at a split stay on one side, or their point would visit every cell of them.
                 ties = ends[: middle - low].max() == threshold
                 zones[middle] = threshold - (0 if ties else half), 2 * half

@@ -88,7 +88,7 @@ class VarianceEstimator:
             if not remakes:
                 self.neighbourhoods.capacity = KEPT_FOR_OPTIMISERS
         estimates = []
-        for chunk, own_cells in zip(*(t.split(8 * _POINTS_AT_ONCE) for t in (rows, cells)), strict=True):
+        for chunk, own_cells in zip(*(t.split(_POINTS_AT_ONCE * 8) for t in (rows, cells)), strict=True):
             ids, counts = own_cells.unique_consecutive(return_counts=True)
             parts = [
                 checkpoint(self._local, cell, piece, border, use_reentrant=False)

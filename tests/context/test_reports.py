@@ -39,7 +39,9 @@ def test_reports_say_what_each_solve_was_for():
 
 
 @pytest.mark.parametrize("solver", [None, solvers.PCG(), solvers.SDD(step_size=1.0, block_size=20)])
-@pytest.mark.parametrize(("kernel", "backend"), [(matern(), "numba"), (gpytorch.kernels.RQKernel(), "torch")])
+@pytest.mark.parametrize(
+    ("kernel", "backend"), [(matern(), "numba"), (gpytorch.kernels.PiecewisePolynomialKernel(), "torch")]
+)
 def test_reports_name_the_solver_and_the_back_end(kernel, backend, solver):
     operator = AdasapLinearOperator.from_kernel(
         kernel, torch.rand(100, 2), 2.0, solver=solver, devices=["cpu"] * 2

@@ -258,7 +258,7 @@ def test_batched_fantasies_at_repeated_inputs_share_one_solve():
         model(test)
         fantasy = model.get_fantasy_model(x[:2], torch.randn(5, 2).double())
         found = fantasy(test)
-    assert len(run.reports) == 2
+    assert [report.columns for report in run.reports] == [1, 1]  # The new rows are one point.
     mean, covariance = posterior(fantasy, test)
     assert relative(found.mean, mean) < 1e-4 and relative(found.covariance_matrix, covariance) < 1e-2
     assert relative(fantasy(test).mean, mean) < 1e-6

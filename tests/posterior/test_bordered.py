@@ -34,7 +34,7 @@ def test_moments_near_and_far_from_the_new_rows(dims, noise, kernel):
 
 @pytest.mark.parametrize("kernel", [matern, Doubled])
 def test_a_batch_of_borders_shares_one_solve_and_has_exact_gradients(kernel):
-    (x, y), noise = data(500), 0.01 + 0.1 * torch.rand(500).double()
+    (x, y), noise = data(120), 0.01 + 0.1 * torch.rand(120).double()
     model = Model(x, y, kernel(), likelihood=FixedNoiseGaussianLikelihood(noise))
     shapes = ((20, 2, 3), (3, 20, 2), (20, 2), (3, 20, 4, 3))
     added, targets, noise, test = leaves = [torch.rand(s).double().requires_grad_() for s in shapes]

@@ -6,6 +6,7 @@ import gpytorch
 import pytest
 import torch
 from gpytorch import kernels
+from kernel_cases import Doubled
 from linear_operator.utils.warnings import PerformanceWarning
 from reference import Model, data, matern, posterior, rbf, relative
 from torch.autograd import functional
@@ -15,7 +16,8 @@ from gpytorch_adasap import AdasapLinearOperator, adasap
 KERNELS = {
     "fused": rbf,
     "composite": lambda: matern() * kernels.PeriodicKernel() + kernels.RQKernel(),
-    "tiled": lambda: rbf() + kernels.PolynomialKernel(2),
+    "tiled": lambda: rbf() + Doubled(),
+    "mixture": lambda: kernels.SpectralMixtureKernel(2, ard_num_dims=2) + kernels.PolynomialKernel(2),
 }
 
 

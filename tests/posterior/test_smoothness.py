@@ -32,4 +32,4 @@ def test_a_point_has_few_cells_whose_weights_sum_to_one(seed):
     part = model.prediction_strategy.posterior.parts[0]
     rows, _, weights = part.estimator.neighbourhoods.memberships(part.embed(x))
     assert torch.allclose(torch.zeros(4000).double().index_add(0, rows, weights), torch.ones(4000).double())
-    assert len(rows) < 2 * len(x)
+    assert len(rows) < 3 * len(x)

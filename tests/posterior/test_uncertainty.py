@@ -160,6 +160,6 @@ def test_samples_are_differentiable_and_seeded():
 
 
 def test_many_samples_of_a_kernel_without_features_name_it():
-    model, _ = MODELS["mixture"]()
-    with adasap(min_size=0), pytest.raises(NotImplementedError, match="SpectralMixtureKernel"):
+    model, _ = MODELS["subclass"]()
+    with adasap(min_size=0), pytest.raises(NotImplementedError, match="Doubled"):
         model(torch.rand(9000, 3).double()).sample()

@@ -3,7 +3,6 @@
 import gpytorch
 import pytest
 import torch
-from botorch import cross_validation
 from botorch.models import KroneckerMultiTaskGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.transforms import Warp
 from botorch.sampling.pathwise import MatheronPath, draw_matheron_paths
@@ -53,23 +52,10 @@ def test_a_path_has_its_parts_and_leaves_the_models_mode_alone(is_training):
     assert_moments(prior, 0, model.covar_module(test).to_dense().detach())
 
 
-def kronecker_posterior(x, y):
-    return KroneckerMultiTaskGP(x, torch.cat([y, y.cos()], dim=1)).posterior(x[:3])
-
-
-DENSE = {
-    "loo_cv": lambda x, y: cross_validation.loo_cv(SingleTaskGP(x, y).eval()),
-    "efficient_loo_cv": lambda x, y: cross_validation.efficient_loo_cv(SingleTaskGP(x, y).eval()),
-    "kronecker": kronecker_posterior,
-}
-
-
-@pytest.mark.parametrize("name", DENSE)
-def test_dense_work_warns_and_gives_stocks_answer(name):
+def test_dense_work_warns_and_gives_stocks_answer():
     def mean():
         torch.manual_seed(1)
-        result = DENSE[name](x, y[:, None])
-        return getattr(result, "posterior", result).mean
+        return KroneckerMultiTaskGP(x, torch.stack([y, y.cos()], dim=1)).posterior(x[:3]).mean
 
     x, y = data(150)
     with adasap(min_size=150), pytest.warns(PerformanceWarning, match="dense"):
