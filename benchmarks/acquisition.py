@@ -57,9 +57,15 @@ def _optimised(name, function):
         bounds, fixed = BOUNDS.clone(), [{5: category} for category in CATEGORIES]
         bounds[1, 5] = CATEGORIES[-1]
         return optimize_acqf_mixed(function, bounds, 1, 8, fixed, 256, options=options)[0]
-    if name == "KG":  # Stock code holds several n × n matrices for each t-batch, and takes seconds over each.
-        options |= {"maxiter": 20, "batch_limit": 1, "init_batch_limit": 1, "num_inner_restarts": 4}
-        return optimize_acqf(function, BOUNDS, 1, 2, 16, options=options | {"raw_inner_samples": 256})[0]
+    if name == "KG":
+        # Stock code holds several n × n matrices for each t-batch, and takes seconds over each. So both sides
+        # get two starts, with the candidate near the best observation and the fantasies' optima on it.
+        starts = function.model.train_inputs[0][function.model.train_targets.argmax()].repeat(
+            2, 1 + FANTASIES, 1
+        )
+        starts[:, 0] = (starts[:, 0] + 0.05 * torch.randn_like(starts[:, 0])).clamp(0, 1)
+        options |= {"maxiter": 15, "batch_limit": 1}
+        return optimize_acqf(function, BOUNDS, 1, 2, batch_initial_conditions=starts, options=options)[0]
     return optimize_acqf(function, BOUNDS, 1 + (name == "qLogEI"), 8, 256, options=options)[0]
 
 
@@ -67,9 +73,9 @@ def _step(name, rows, code):
     model, x, y = _problem(name, rows)
     if name == "qLogNEHVI":  # BoTorch builds an extension at first use.
         _acquisition(name, *_problem(name, 50))
-    with warnings.catch_warnings(record=True) as warned, clock() as timer:
-        with adasap() if code == "ours" else nullcontext() as solves:
-            pick = _optimised(name, _acquisition(name, model, x, y))
+    context = adasap() if code == "ours" else nullcontext()
+    with warnings.catch_warnings(record=True) as warned, clock() as timer, context as solves:
+        pick = _optimised(name, _acquisition(name, model, x, y))
     reports = solves.reports if solves else []
     return {
         "seconds": timer.seconds,

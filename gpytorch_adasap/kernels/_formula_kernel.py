@@ -9,6 +9,8 @@ from ._atoms import Atom
 from ._formula import Factor, Formula, evaluate
 from ._function import KernelFunction
 
+_OLDEST_KINDS = ("constant", "linear", "index", "periodic", "radial")
+
 
 def _laid_out(terms: tuple[tuple[Atom, ...], ...]) -> Formula:
     """Give each atom the next columns of the points, and the next coefficients after the scales."""
@@ -33,6 +35,7 @@ class FormulaKernel(KernelFunction):
         lengths = [1 + sum(sum(atom.sizes) for atom in atoms) for atoms in terms]
         self.scale_slots = [0, *itertools.accumulate(lengths[:-1])]
         self.formula = _laid_out(terms)
+        self.was_summarised_otherwise = any(a.kind not in _OLDEST_KINDS for atoms in terms for a in atoms)
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [size for atoms in self._terms for size in (1, *(s for atom in atoms for s in atom.sizes))]

@@ -22,6 +22,8 @@ class KernelFunction(ABC):
     scale_slots: list[int]  # Scaling these hyperparameters scales the kernel.
     # Whether float32 entries are right to rounding, so that a product needs no check in float64.
     is_stable_in_float32 = True
+    # Whether checkpoints up to version 0.1.2 knew it by other points and coefficients.
+    was_summarised_otherwise = False
 
     @abstractmethod
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:

@@ -58,7 +58,7 @@ def covariance_blocks(
         distinct = flat[distinct_rows(flat)[0]]
         if len(distinct) > min(_SOLVED_TOGETHER, weights.capacity):
             system.expect(len(distinct))
-        elif len(flat) > COLUMNS:
+        elif len(flat) > COLUMNS and system.options.checkpoint is None:  # Saved solves are of 64 columns.
             weights(distinct, purpose, fine)
         # The covariance is symmetric, so the gradient in one of its points is all that it takes: no solve.
         blocks = _blocks(system, points, lambda chunk: weights(chunk, purpose, fine)[0], attached=False)

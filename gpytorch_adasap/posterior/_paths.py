@@ -11,6 +11,8 @@ from ..system._rounding import PrecisionChoice
 from ..system._system import System
 from ..system._tolerances import solve_for_draws
 
+_PRUNING_PATHS = 512  # So many are most likely drawn to prune a baseline, which is often the training rows.
+
 
 class Paths:
     """f − K(·, X)(K + D)⁻¹(f(X) + ε), for prior draws f and noise ε. Fixed once drawn, and differentiable."""
@@ -43,11 +45,16 @@ class Paths:
         )
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         observed.mul_(system.noise.detach().sqrt()[:, None])
+        noise = observed.clone() if count >= _PRUNING_PATHS and not keep_observed else None
         observed = system.shards.broadcast(observed.add_(self.prior(self._points)))
         solution = solve_for_draws(system, observed, purpose, start, self.seed)
         self._products = precision.products_for(solution.weights)
         self.weights = solution.weights.to(self._products.dtype)
-        self.observed = self.image = None
+        self.observed = self.image = self._at_rows = None
+        if noise is not None:  # f − K w is D w + residual − ε, with no product.
+            self._at_rows = (
+                solution.residual.addcmul(system.matrix.noise[:, None], solution.weights).sub_(noise).float()
+            )
         if keep_observed:
             self.observed, self.image = observed, (observed - solution.residual).to(self.weights.dtype)
 
@@ -56,4 +63,6 @@ class Paths:
         return self._products.multiply(self._coefficients, points, self._points, self.weights)
 
     def __call__(self, points: Tensor) -> Tensor:
+        if self._at_rows is not None and not points.requires_grad and torch.equal(points, self._points):
+            return self._at_rows.double()
         return self.prior(points) - self.update(points)

@@ -34,7 +34,7 @@ class VarianceEstimator:
 
     def __init__(self, system: System, paths: Paths) -> None:
         assert paths.observed is not None
-        self._system, self.paths = system, paths
+        self._system, self.paths, self._was_called = system, paths, False
         self.neighbourhoods = Neighbourhoods(system.matrix, paths.observed)
 
     def _loadings(self, local: LocalFactor, points: Tensor) -> Tensor:
@@ -81,12 +81,13 @@ class VarianceEstimator:
     def _blended(self, points: Tensor, border: _Border | None, corrections: Tensor | None) -> Tensor:
         """`corrections` are what the border adds to the full prediction of each draw."""
         rows, cells, weights = self.neighbourhoods.memberships(points)
-        remakes = False
-        if points.requires_grad and torch.is_grad_enabled():
-            # Many cells' factors would outweigh the data, so the backward pass makes them again.
-            remakes = len(cells.unique_consecutive()) > KEPT_FOR_OPTIMISERS
-            if not remakes:
-                self.neighbourhoods.capacity = KEPT_FOR_OPTIMISERS
+        has_gradient = points.requires_grad and torch.is_grad_enabled()
+        # Many cells' factors would outweigh the data, so the backward pass makes them again.
+        remakes = has_gradient and len(cells.unique_consecutive()) > KEPT_FOR_OPTIMISERS
+        all_fit = len(self.neighbourhoods.cells) <= KEPT_FOR_OPTIMISERS
+        if (has_gradient and not remakes) or (self._was_called and all_fit):
+            self.neighbourhoods.capacity = KEPT_FOR_OPTIMISERS
+        self._was_called = True
         estimates = []
         for chunk, own_cells in zip(*(t.split(_POINTS_AT_ONCE * 8) for t in (rows, cells)), strict=True):
             ids, counts = own_cells.unique_consecutive(return_counts=True)

@@ -21,6 +21,7 @@ _LEAST_SECONDS = 1.0
 _COST_RATIO = 20  # Saving takes at most about a twentieth of the time.
 _STEPS_A_LOOK = 32  # Ranks have to agree on the clock, so they do not ask at every step.
 _ROUNDING = 3e-5  # Of a tensor's norm: what float32 arithmetic may change from one processor to another.
+_SHARED = slice(2, None)  # The parts of a summary that do not depend on how a kernel is laid out.
 _TRIED_ROWS, _USEFUL_RESIDUAL = 256, 0.5
 
 
@@ -93,22 +94,28 @@ class Checkpoint:
             )
         if (own := read_checkpoint(self._path)) is not None and not self._is_ours(own, rhs):
             raise ValueError(f"checkpoint '{self._path}' belongs to another problem. Delete or move it.")
-        unsummarised = (read_checkpoint(file) for file, summary in beside.items() if summary is None)
-        return own or useful or next((saved for saved in unsummarised if self._is_useful(saved, rhs)), None)
+        older = (read_checkpoint(file) for file, summary in beside.items() if self._may_be_older(summary))
+        return own or useful or next((saved for saved in older if self._is_useful(saved, rhs)), None)
 
-    def _is_near(self, summary: np.ndarray | None) -> bool:
+    def _may_be_older(self, summary: np.ndarray | None) -> bool:
+        """Whether an older release could have written this summary, or none, for this problem."""
+        return summary is None or (
+            self._matrix.function.was_summarised_otherwise and self._is_near(summary, _SHARED)
+        )
+
+    def _is_near(self, summary: np.ndarray | None, parts: slice = slice(None)) -> bool:
         """Whether a file's summary is this problem's, but for rounding."""
         if summary is None or summary.shape != self._summary.shape:
             return False
-        return bool((np.abs(summary - self._summary) <= _ROUNDING * self._summary[:, :1]).all())
+        return bool((np.abs(summary - self._summary) <= _ROUNDING * self._summary[:, :1])[parts].all())
 
     def _is_ours(self, saved: SavedSolve, rhs: Tensor) -> bool:
         matches = saved.identity == self._identity or self._is_near(saved.summary)
         return matches and saved.weights.shape == rhs.shape
 
     def _is_useful(self, saved: SavedSolve | None, rhs: Tensor) -> bool:
-        """A file with no summary is known by its weights alone: enough to read it, not to replace it."""
-        if saved is None or saved.summary is not None or saved.weights.shape != rhs.shape:
+        """An older release's file is known by its weights alone: enough to read it, not to replace it."""
+        if saved is None or not self._may_be_older(saved.summary) or saved.weights.shape != rhs.shape:
             return False
         matrix, everything = self._matrix, np.arange(len(rhs))
         rows = everything[:: max(1, len(rhs) // _TRIED_ROWS)]

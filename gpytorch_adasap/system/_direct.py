@@ -13,7 +13,7 @@ from ..solvers._cholesky import CholeskyFactor
 # Only a user who has lowered `min_size` gets here with fewer rows, and then wants the iterative solver.
 _LEAST_ROWS = 4096
 # Costs, in the time of one float64 operation of a matrix product for each entry of the kernel matrix.
-_ENTRY, _PASS_COLUMN = 25.0, 1.3  # Evaluating the kernel in a pass, and each column's share of that pass.
+_ENTRY, _PASS_COLUMN = 50.0, 1.4  # Evaluating the kernel in a pass, and each column's share of that pass.
 _BLOCK_ROWS = 1000  # A pass's block solves cost as much as this many more entries in each row.
 _READING, _DIRECT_COLUMN = 30.0, 2.0  # Reading the factor twice, and each column's two substitutions.
 _USUAL_PASSES = 8.0

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import SpectralMixtureKernel
 from reference import data, matern, noisy, residuals
 
-from gpytorch_adasap import adasap
+from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.solvers import _checkpoint
 
 
@@ -119,3 +120,14 @@ def test_version_one_files_resume_despite_rounding_and_stay_intact(tmp_path):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         assert solve(path, x * (1 + 1e-9), x.prod(1)) == [1]
     assert path.read_bytes() == content
+
+
+def test_a_file_from_before_its_kernel_had_a_formula_resumes(tmp_path):
+    x, path = torch.cartesian_prod(*[torch.arange(12).double() / 16] * 2), tmp_path / "run"
+    path.write_bytes(stored := Path(__file__).with_name("mixture_by_0.1.2.npz").read_bytes())
+    kernel = SpectralMixtureKernel(2, ard_num_dims=2).double()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        operator = AdasapLinearOperator.from_kernel(kernel, x, 0.1, checkpoint=path)
+        assert residuals(noisy(kernel, x, 0.1), operator.solve(x.prod(1)), x.prod(1)) < 1.02e-3
+    assert operator.reports[0].passes == 1 and path.read_bytes() == stored

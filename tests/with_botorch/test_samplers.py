@@ -177,3 +177,11 @@ def test_a_kernel_without_features_warns_of_its_solves(accepted):
 def test_antithetic_is_checked():
     with pytest.raises(TypeError, match="antithetic"):
         PathwiseSampler(torch.Size([2]), antithetic="yes")
+
+
+@torch.no_grad()
+def test_paths_at_the_training_rows_are_those_at_any_points():
+    model, sampler = rough(), sobol(1024)
+    with adasap(min_size=0):
+        x = model.train_inputs[0]
+        assert torch.allclose(sampler(model.posterior(x))[:, 1:], sampler(model.posterior(x[1:])), atol=1e-4)
