@@ -1,5 +1,7 @@
 """Whole steps of Bayesian optimisation with BoTorch, in float64, with fixed hyperparameters."""
 
+import os
+import resource
 import warnings
 from contextlib import nullcontext
 
@@ -16,7 +18,7 @@ from gpytorch_adasap import adasap
 
 BOUNDS = torch.tensor([[0.0] * 6, [1.0] * 6], dtype=torch.float64)
 CATEGORIES = (0.0, 1.0, 2.0)
-FANTASIES = 16
+FANTASIES = 8
 
 
 def _sobol(count, seed=0):
@@ -58,8 +60,8 @@ def _optimised(name, function):
         bounds[1, 5] = CATEGORIES[-1]
         return optimize_acqf_mixed(function, bounds, 1, 8, fixed, 256, options=options)[0]
     if name == "KG":
-        # Stock code holds several n × n matrices for each t-batch, and takes seconds over each. So both sides
-        # get two starts, with the candidate near the best observation and the fantasies' optima on it.
+        # Stock code factorises an n × n matrix for each fantasy at each call. So both sides
+        # get just two starts, with the candidate near the best observation and the fantasies' optima on it.
         starts = function.model.train_inputs[0][function.model.train_targets.argmax()].repeat(
             2, 1 + FANTASIES, 1
         )
@@ -73,9 +75,17 @@ def _step(name, rows, code):
     model, x, y = _problem(name, rows)
     if name == "qLogNEHVI":  # BoTorch builds an extension at first use.
         _acquisition(name, *_problem(name, 50))
-    context = adasap() if code == "ours" else nullcontext()
+    # Running out of memory should be an error here, and not the end of some other process.
+    memory = int(0.85 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    resource.setrlimit(resource.RLIMIT_DATA, (memory, memory))
+    context = adasap(min_size=0) if code == "ours" else nullcontext()
     with warnings.catch_warnings(record=True) as warned, clock() as timer, context as solves:
-        pick = _optimised(name, _acquisition(name, model, x, y))
+        try:
+            pick = _optimised(name, _acquisition(name, model, x, y))
+        except RuntimeError as error:
+            if "allocate memory" not in str(error):
+                raise
+            return {"outcome": "out of memory"}
     reports = solves.reports if solves else []
     return {
         "seconds": timer.seconds,

@@ -21,7 +21,7 @@ _LEAST_SECONDS = 1.0
 _COST_RATIO = 20  # Saving takes at most about a twentieth of the time.
 _STEPS_A_LOOK = 32  # Ranks have to agree on the clock, so they do not ask at every step.
 _ROUNDING = 3e-5  # Of a tensor's norm: what float32 arithmetic may change from one processor to another.
-_SHARED = slice(2, None)  # The parts of a summary that do not depend on how a kernel is laid out.
+_SHARED = np.s_[2:, 0]  # Of a summary: the norms that do not depend on how a kernel is laid out.
 _TRIED_ROWS, _USEFUL_RESIDUAL = 256, 0.5
 
 
@@ -103,7 +103,7 @@ class Checkpoint:
             self._matrix.function.was_summarised_otherwise and self._is_near(summary, _SHARED)
         )
 
-    def _is_near(self, summary: np.ndarray | None, parts: slice = slice(None)) -> bool:
+    def _is_near(self, summary: np.ndarray | None, parts: tuple = ()) -> bool:
         """Whether a file's summary is this problem's, but for rounding."""
         if summary is None or summary.shape != self._summary.shape:
             return False
