@@ -12,6 +12,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples, manual_seed
 from torch import Tensor
 
 from .._patching import Patch
+from ..hooks._fantasies import MOST_IMAGINED
 from ._path_samples import PathChoice, covariances_in, path_samples, prefers_paths
 from ._sampler import PathwiseSampler
 
@@ -54,7 +55,8 @@ def _forward(original: Callable, self: NormalMCSampler, posterior: Posterior) ->
         return path_samples(posterior, choice)
     if fantasize_flag.on():  # The fantasy model will need these points' fine solves, which then serve both.
         for part in covariances_in(posterior):
-            part.prepare_fine_entries()
+            if part.shape[-1] <= MOST_IMAGINED:
+                part.prepare_fine_entries()
     return original(self, posterior)
 
 

@@ -11,7 +11,7 @@ from ..posterior._bordered import NewRows
 from ._problem import TrainingProblem, read_training_rows
 
 # Each new row is a column of a solve. Beyond these, a warm start of the model's own solves is quicker.
-_MOST_OBSERVED, _MOST_IMAGINED = 16, 256
+_MOST_OBSERVED, MOST_IMAGINED = 16, 256
 
 
 def _unrepeated(inputs: Tensor, source: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def rows_after(
     # A bordered update has no gradient in the hyperparameters, which only a look-ahead can do without.
     if torch.is_grad_enabled() and not looks_ahead:
         return None
-    is_few = 0 < operator.shape[-1] - size <= (_MOST_IMAGINED if looks_ahead else _MOST_OBSERVED)
+    is_few = 0 < operator.shape[-1] - size <= (MOST_IMAGINED if looks_ahead else _MOST_OBSERVED)
     if not scope.shards_for(parent.x.device).from_first_rank(
         int(is_few and parent.begins(prior, operator, observed))
     ):

@@ -104,7 +104,7 @@ class CrossWeights:
             self._solve(list(missing), points[list(missing.values())], purpose, fine)
         for key in keys:
             kept.move_to_end(key)
-        while len(kept) > max(self.capacity, len(keys)):
+        while missing and len(kept) > max(self.capacity, len(keys)):
             kept.popitem(last=False)
         columns = [kept[key] for key in keys]
         return torch.stack([column.weights for column in columns]).T, min(c.tolerance for c in columns)

@@ -14,6 +14,7 @@ from ..solvers._cholesky import CholeskyFactor
 _LEAST_ROWS = 4096
 # Costs, in the time of one float64 operation of a matrix product for each entry of the kernel matrix.
 _ENTRY, _PASS_COLUMN = 50.0, 1.4  # Evaluating the kernel in a pass, and each column's share of that pass.
+_UNCOMPILED = 4  # An entry costs at least so much more on the torch back end.
 _BLOCK_ROWS = 1000  # A pass's block solves cost as much as this many more entries in each row.
 _READING, _DIRECT_COLUMN = 30.0, 2.0  # Reading the factor twice, and each column's two substitutions.
 _USUAL_PASSES = 8.0
@@ -52,7 +53,8 @@ class CholeskyChoice:
         return share + _BLOCK_ROWS / matrix.size
 
     def _saving(self, columns: int) -> float:
-        iterative = self._passes * self._density * (_ENTRY + _PASS_COLUMN * columns)
+        entry = _ENTRY * (_UNCOMPILED if self._matrix.backend_name == "torch" else 1)
+        iterative = self._passes * self._density * (entry + _PASS_COLUMN * columns)
         return iterative - _READING - _DIRECT_COLUMN * columns
 
     def factor_for(self, columns: int) -> CholeskyFactor | None:
