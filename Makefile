@@ -19,7 +19,7 @@ test-botorch: setup
 
 # Something of every layer, without the tests at served sizes, of several processes, or of the docs.
 QUICK := test_layout.py context hooks solvers kernels system/test_ownership.py matrix/test_sharding.py \
-	backends/test_products.py test_operator.py likelihood/test_training.py::test_value_and_gradient_match_cholesky \
+	backends/test_products.py likelihood/test_training.py::test_value_and_gradient_match_cholesky \
 	posterior/test_uncertainty.py::test_estimated_variances posterior/test_uncertainty.py::test_sample_moments
 quick: setup
 	$(BIN)/python -m pytest -q $(addprefix tests/,$(QUICK))

@@ -14,7 +14,7 @@ from ..matrix._matrix import KernelMatrix
 # A cell's local rows are its own, filled up with near ones, and some far ones that all cells share.
 _CELL_ROWS, _NEAR_ROWS, _FAR_ROWS = 256, 768, 256
 _CANDIDATE_CELLS = 48
-_BLEND = 0.1  # Of the thinnest cell beside a split: how far from the split its other side still counts.
+_BLEND = 0.04  # Of the thinnest cell beside a split: how far from the split its other side still counts.
 KEPT_CELLS, KEPT_FOR_OPTIMISERS = 24, 96  # An optimiser comes back to the cells of all its restarts.
 
 

@@ -17,6 +17,7 @@ _ENTRY, _PASS_COLUMN = 50.0, 1.4  # Evaluating the kernel in a pass, and each co
 _UNCOMPILED = 4  # An entry costs at least so much more on the torch back end.
 _BLOCK_ROWS = 1000  # A pass's block solves cost as much as this many more entries in each row.
 _READING, _DIRECT_COLUMN = 30.0, 2.0  # Reading the factor twice, and each column's two substitutions.
+_PLAIN_SOLVES, _PLAIN_COLUMNS = 3, 200  # A mean, variances and a few samples always stay matrix-free.
 _USUAL_PASSES = 8.0
 _NEGLIGIBLE = 1e-6  # Of the kernel's scale: about what passes skip.
 
@@ -30,7 +31,7 @@ def allows_cholesky(options: Options, size: int) -> bool:
 class CholeskyChoice:
     """Factorises once iterating has cost, or is about to cost, as much more as the factor does.
 
-    By this model, a run of solves of any length takes at most twice as long as by the better method.
+    By this model, a long run of solves takes at most twice as long as by the better method.
     """
 
     def __init__(self, matrix: KernelMatrix, keep: bool) -> None:
@@ -38,6 +39,7 @@ class CholeskyChoice:
         self._matrix, self._keep = matrix, keep
         self._factor: CholeskyFactor | None = None
         self._passes, self._lost, self._is_singular = _USUAL_PASSES, 0.0, False
+        self._solves = 0
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_factor": None}
@@ -61,7 +63,8 @@ class CholeskyChoice:
         """The factor, if it should serve so many columns."""
         if self._factor is not None or self._is_singular:
             return self._factor
-        if self._lost + self._saving(columns) < self._matrix.size / 3 + _ENTRY:
+        is_plain = self._solves < _PLAIN_SOLVES and columns < _PLAIN_COLUMNS
+        if is_plain or self._lost + self._saving(columns) < self._matrix.size / 3 + _ENTRY:
             return None
         try:
             factor = CholeskyFactor(self._matrix)
@@ -78,6 +81,6 @@ class CholeskyChoice:
 
     def record(self, columns: int, passes: float) -> None:
         """Hear of an iterative solve."""
-        self._passes = max(passes, 1.0)
-        if self._keep:
+        self._passes, self._solves = max(passes, 1.0), self._solves + 1
+        if self._keep and self._solves > 1:  # The first is the mean's, which will not come again.
             self._lost += max(0.0, self._saving(columns))

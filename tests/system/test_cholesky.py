@@ -36,6 +36,7 @@ def test_hundreds_of_columns_go_to_cholesky_and_a_few_do_not():
     model, test = Model(*data(4200, 6), noise=0.003), torch.rand(400, 6).double()
     with adasap(min_size=0) as run, LargestTensor() as largest:
         prediction = model(test)
+        _ = model(test[:3]).variance
         model(test[:3]).sample(torch.Size([4]))
         assert {report.solver for report in run.reports} == {"Adasap"}
         covariance = prediction.covariance_matrix
