@@ -22,7 +22,6 @@ def test_latent_moments_are_as_accurate_as_predictions(dims, lengthscale, noise)
     with torch.no_grad():
         exact = loo_cv(model, observation_noise=False).posterior
     errors, ratios = (found.mean - exact.mean).abs() / exact.variance.sqrt(), found.variance / exact.variance
-    print(errors.median(), errors.quantile(0.99), ratios.log().abs().median(), ratios.log().abs().max())
     assert errors.median() < 0.05 and errors.quantile(0.99) < 0.3
     assert ratios.log().abs().median() < 0.1 and ratios.log().abs().max() < 0.45
     assert [report.purpose for report in run.reports] == [
