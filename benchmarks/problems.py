@@ -63,3 +63,36 @@ def load(folder, name, rows=None, test_rows=2000, dtype=torch.float32):
         test_rows = min(test_rows, max(len(y) - rows, len(y) // 10))
     hyper = json.loads((Path(folder) / "hyperparameters.json").read_text())[name]
     return Data(x[test_rows:][:rows], y[test_rows:][:rows], x[:test_rows], y[:test_rows], hyper)
+
+
+def _cosines(x, lengthscale, rng, count=600):
+    """A draw from a Matérn-3/2 prior, as a sum of waves."""
+    frequencies = (
+        rng.standard_normal((x.shape[1], count)) / np.sqrt(rng.chisquare(3, count) / 3) / lengthscale
+    )
+    waves = (frequencies, rng.uniform(0, 2 * np.pi, count), rng.standard_normal(count) * (2 / count) ** 0.5)
+    frequencies, phases, heights = (torch.from_numpy(array) for array in waves)
+    return torch.cat(
+        [torch.addmm(phases, part, frequencies).float().cos_() @ heights.float() for part in x.split(512)]
+    )
+
+
+SYNTHETIC = {
+    "series": (1, 0.002, 0.05),
+    "field": (2, 0.1, 0.1),
+    "towns": (2, 0.05, 0.1),
+}  # Inputs, lengthscale, noise.
+
+
+def synthetic(name, rows, test_rows=10_000):
+    """Many noisy rows to a lengthscale, in float64. `towns` has 300 clusters of very unequal sizes."""
+    (inputs, lengthscale, noise), rng, size = SYNTHETIC[name], np.random.default_rng(7), rows + test_rows
+    x = rng.random((size, inputs))
+    if name == "towns":
+        populations = 1 / np.arange(1, 301)
+        homes = rng.choice(300, size, p=populations / populations.sum())
+        x = x[:300][homes] + 0.008 * rng.standard_t(3, x.shape).clip(-30, 30)
+    x = torch.from_numpy(x)
+    y = _cosines(x, lengthscale, rng) + noise**0.5 * torch.from_numpy(rng.standard_normal(size))
+    hyper = {"kernel": "matern32", "lengthscale": [lengthscale] * inputs, "outputscale": 1.0, "noise": noise}
+    return Data(x[test_rows:], y[test_rows:], x[:test_rows], y[:test_rows], hyper)

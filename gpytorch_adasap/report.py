@@ -26,8 +26,9 @@ class SolveReport:
         history: (passes, residual of the worst column) after each pass.
         rows: The rows of Y, which are the training rows.
         columns: The columns of Y, which were solved together.
-        solver: "Adasap", "SDD" or "PCG", or else "Cholesky", which makes no passes.
-        backend: What made the kernel products: "numba", "keops" or "torch". Several are joined by "+".
+        solver: "Adasap", "Vecchia", "SDD" or "PCG", or else "Cholesky", which makes no passes.
+            "Vecchia+Adasap" means that the first was slow, and the second took over.
+        backend: What made the kernel products: "numba", "split", "keops" or "torch", or several with "+".
         purpose: What the solve was for: "mean", "variances", "covariance", "samples", "likelihood",
             "gradient" in a backward pass, or "solve" for an operator's own method.
     """

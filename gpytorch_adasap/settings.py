@@ -28,13 +28,15 @@ class adasap(ContextDecorator):
     Entering gives a `Run`, which lists the solves.
 
     Args:
-        solver: `solvers.Adasap()` (default), `solvers.Adasap.paper()`, `solvers.SDD()` or `solvers.PCG()`.
+        solver: `Adasap()`, `Adasap.paper()`, `Vecchia()`, `SDD()` or `PCG()`, from `solvers`. By default, a
+            cost model picks `Vecchia()` for most large problems with up to three inputs, and else `Adasap()`.
         tolerance: The bound on ‖(K + D) w − y‖ / ‖y‖ in every column. Default 1e-3.
         max_passes: The most products with the whole matrix in one solve. Default 300.
         min_size: Stock code runs below this many rows. The default is the crossover with Cholesky.
         seed: Makes results reproducible without touching torch's generator, which governs otherwise.
         progress: Whether long solves show a bar. By default they do in a terminal or a notebook.
         num_variance_samples: Posterior draws behind estimated variances. 128, or 64 above 50,000 rows.
+            With `Vecchia`, as few as a trial finds enough.
         exact_variances: Solve one column a test point instead of estimating variances. Default False.
         exact_samples: Sample through the exact covariance, and keep BoTorch's base samples. Default False.
         max_cholesky_size: Up to this many rows, a posterior that needs hundreds of columns may use a

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from reference import Model, data, matern
 
 from gpytorch_adasap import adasap
-from gpytorch_adasap.solvers import PCG, Adasap
+from gpytorch_adasap.solvers import PCG, Adasap, Vecchia
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
 
 
@@ -33,6 +33,28 @@ def everything(rank, group, folder):
         value = mll(model(*model.train_inputs), model.train_targets)
         value.backward()
     assert run.reports
+    return results | {
+        "value": value.detach(),
+        "gradient": torch.cat([p.grad.flatten() for p in model.parameters()]),
+    }
+
+
+def crowded():
+    torch.manual_seed(0)
+    return Model(*data(3000, 2), matern(2.5, 0.3)), torch.rand(9, 2).double()
+
+
+def near_linear(rank, group, folder):
+    Shards.dense_speed = 0.01  # At this size, dense products would be quicker.
+    model, test = crowded()
+    torch.manual_seed(100 + rank)
+    with adasap(min_size=0, process_group=group, solver=Vecchia(), checkpoint=f"{folder}/solve") as run:
+        prediction = model(test)
+        results = {"mean": prediction.mean.detach(), "variance": prediction.variance}
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+        value = mll(model(*model.train_inputs), model.train_targets)
+        value.backward()
+    assert {(report.solver, report.backend) for report in run.reports} == {("Vecchia", "split")}
     return results | {
         "value": value.detach(),
         "gradient": torch.cat([p.grad.flatten() for p in model.parameters()]),

@@ -7,11 +7,21 @@ import pytest
 import torch
 from gpytorch import kernels
 from linear_operator.utils.warnings import PerformanceWarning
-from reference import Model, assert_accurate, data, log_likelihood, matern, noisy, posterior, relative
+from reference import (
+    Model,
+    assert_accurate,
+    data,
+    islands,
+    log_likelihood,
+    matern,
+    noisy,
+    posterior,
+    relative,
+)
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.likelihood import _logdet
-from gpytorch_adasap.solvers import PCG
+from gpytorch_adasap.solvers import PCG, Adasap
 
 
 class Threshold(int):
@@ -78,14 +88,6 @@ def test_lowered_thresholds_give_the_same_answers(group, monkeypatch):
     assert not [path for path, threshold in thresholds.items() if not threshold.was_used]
 
 
-def islands(count, rows=500):
-    """A large model whose matrix is block diagonal, and the batch model of its blocks."""
-    x, y = data(count * rows, 2)
-    blocks = Model(x.view(count, rows, 2), y.view(count, rows), matern(lengthscale=0.1))
-    shifts = 20.0 * torch.arange(count).repeat_interleave(rows)[:, None]
-    return Model(x + shifts, y, matern(lengthscale=0.1)), blocks
-
-
 def test_fewer_probes_from_fifteen_thousand_rows(monkeypatch):
     widths, lanczos = [], _logdet.lanczos
     monkeypatch.setattr(_logdet, "lanczos", lambda *given: widths.append(given[2].width) or lanczos(*given))
@@ -102,7 +104,7 @@ def test_fewer_probes_from_fifteen_thousand_rows(monkeypatch):
 def test_fewer_variance_draws_above_fifty_thousand_rows():
     (model, blocks), test = islands(101), torch.rand(100, 2).double()
     first = Model(blocks.train_inputs[0][0], blocks.train_targets[0], blocks.covar_module)
-    with adasap(num_features=64):
+    with adasap(num_features=64, solver=Adasap()):
         found = model(test)
     assert_accurate(found, *posterior(first, test))
     assert model.prediction_strategy.posterior.parts[0].solved.draws.weights.shape[1] == 64

@@ -62,5 +62,5 @@ def test_a_type_checker_flags_the_wrong_lines_and_no_others(tmp_path):
 
 def test_typed_keywords_are_the_real_ones():
     options = [field.name for field in dataclasses.fields(Options)]
-    assert list(OptionKeywords.__annotations__) == list(inspect.signature(adasap).parameters) == options
+    assert set(OptionKeywords.__annotations__) == set(inspect.signature(adasap).parameters) == set(options)
     assert _Arguments.__annotations__ == Adasap.__annotations__

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._autograd import recomputed
 from .._precision import guarded
-from ..kernels._features import ROUGH_DECADES, TermFeatures, draw_features
+from ..kernels._features import FEATURE_SETS, ROUGH_DECADES, TermFeatures, draw_features
 from ..kernels._formula import NOT_STATIONARY, Formula
 
 _PHASES_PER_CHUNK = 1 << 19
@@ -48,6 +48,7 @@ class PriorDraws:
         origin: Tensor,
         gaussian: bool = True,
         rough_decades: int = ROUGH_DECADES,
+        sets: int = FEATURE_SETS,
     ) -> None:
         """Phases count from the point `origin`, so that draws do not depend on how the points were centred.
 
@@ -60,7 +61,9 @@ class PriorDraws:
             self._origin[factor.columns] = 0
         self._count = count
         self._rows = max(16, _PHASES_PER_CHUNK * (1 if coefficients.is_cpu else 64) // num_features)
-        self._terms = draw_features(formula, coefficients, count, num_features, rng, gaussian, rough_decades)
+        self._terms = draw_features(
+            formula, coefficients, count, num_features, rng, gaussian, rough_decades, sets
+        )
 
     def _chunk(self, points: Tensor) -> Tensor:
         return torch.stack([_term_values(term, points) for term in self._terms]).sum(0)[:, : self._count]

@@ -87,7 +87,9 @@ def validated(**given: Unpack[OptionKeywords]) -> CheckedOptions:
             options[name] = float(value)
         elif name == "solver":
             if not isinstance(value, Solver):
-                raise TypeError(f"solver must be solvers.Adasap(), .SDD() or .PCG(), got {value!r}.")
+                raise TypeError(
+                    f"solver must be solvers.Adasap(), .Vecchia(), .SDD() or .PCG(), got {value!r}."
+                )
         elif name == "devices":
             options[name] = _devices(value)
         elif name == "checkpoint":

@@ -20,21 +20,19 @@ from ._formula import (
     DECAY,
     GAUSSIAN,
     MATERN12,
-    MATERN32,
-    MATERN52,
     MIXTURE,
     NOT_STATIONARY,
     POWER,
     RATIONAL,
+    SMOOTHNESS,
     Factor,
     Formula,
     profiles,
 )
 
-_SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
 # Of the spectrum's tail. That of Matérn-1/2 is so heavy that fewer reach finer than most data.
 DECADES, ROUGH_DECADES = 9, 5
-_FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
+FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
 _SCRAMBLING = 1e6  # A frequency so high that each category gets an unrelated phase.
 
 
@@ -70,7 +68,7 @@ def _radial(
             squared = squared * special.gammainccinv(shape[0], tail) / shape[0]
             weights = weights * mixing_weights
     else:
-        squared = 1 / special.betaincinv(_SMOOTHNESS[profile], width / 2, tail) - 1
+        squared = 1 / special.betaincinv(SMOOTHNESS[profile], width / 2, tail) - 1
     directions = rng.standard_normal((width, count))
     return directions * np.sqrt(squared / (directions**2).sum(0)), weights
 
@@ -133,12 +131,13 @@ def draw_features(
     rng: np.random.Generator,
     gaussian: bool = True,
     rough_decades: int = ROUGH_DECADES,
+    sets: int = FEATURE_SETS,
 ) -> list[TermFeatures]:
     """The frequencies and weights of at least `count` draws, in the dtype and device of the coefficients.
 
     If not `gaussian`, only the phases are random: the same covariance, and steadier quadratic forms.
     """
-    terms, sets, values = [], min(count, _FEATURE_SETS), np.array(coefficients.tolist())
+    terms, sets, values = [], min(count, sets), np.array(coefficients.tolist())
     for scale, factors in zip(values, formula, strict=False):
         stationary = [f for f in factors if f.profile not in NOT_STATIONARY]
         finite = [FiniteFeatures(f, coefficients) for f in factors if f.profile in NOT_STATIONARY]

@@ -6,8 +6,10 @@ A factor has no lengthscale. It reads its own columns of the *points*, which are
 import functools
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
+from numpy import ndarray
 from scipy.optimize import brentq
 from torch import Tensor
 
@@ -22,6 +24,8 @@ MIXTURE = 7  # Σ w exp(-a r²) cos(2π f r) in one column. The shape is all w, 
 POWER = 8  # (1 + u·v)^p for u and v in the unit cube, with the shape p
 DECAY = 9  # (1 + |u + v|)^-p + c in one column, with the shape p, c
 NOT_STATIONARY = (DOT, POWER, DECAY)
+SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
+Distances = TypeVar("Distances", Tensor, ndarray, float)
 _CLOSE = 1e-14  # The squared distance under which a Matérn profile goes by its series.
 
 
@@ -52,7 +56,7 @@ def profiles(formula: Formula) -> set[int]:
     return {factor.profile for factors in formula for factor in factors}
 
 
-def matern_polynomial(profile: int, r: Tensor | float) -> Tensor | float:
+def matern_polynomial(profile: int, r: Distances) -> Distances | float:
     if profile == MATERN12:
         return 1.0
     return 1 + r if profile == MATERN32 else 1 + r * (1 + r / 3)

@@ -35,6 +35,9 @@ class FormulaKernel(KernelFunction):
         lengths = [1 + sum(sum(atom.sizes) for atom in atoms) for atoms in terms]
         self.scale_slots = [0, *itertools.accumulate(lengths[:-1])]
         self.formula = _laid_out(terms)
+        self.num_inputs = len(
+            {c for atoms in terms for a in atoms if a.kind != "constant" for c in a.columns}
+        )
         self.was_summarised_otherwise = any(a.kind not in _OLDEST_KINDS for atoms in terms for a in atoms)
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:

@@ -55,7 +55,8 @@ class LikelihoodEstimator:
             self._past_steps.append(near := self._past_steps.pop(system.shards.from_first_rank(int(nearest))))
         ignores_loss = system.shards.from_first_rank(int(self._optimiser.stepped_without_loss()))
         has_probes = isinstance(system.function, FormulaKernel) and vary_smoothly(system.function.formula)
-        if ignores_loss and has_probes and system.size >= _SOLVED_ROWS and system.requires_grad:
+        is_lanczos_slow = system.size >= _SOLVED_ROWS and not system.is_near_linear
+        if ignores_loss and has_probes and is_lanczos_slow and system.requires_grad:
             here, residual = self._by_solving(system, rhs, near, place)
         else:
             here, residual = self._by_lanczos(system, rhs, near, place, steady=not ignores_loss)

@@ -1,4 +1,4 @@
-"""log det(P⁻¹(K + D)) by Lanczos quadrature, with its coefficients taken from conjugate gradients."""
+"""A preconditioned log-determinant by Lanczos quadrature, with the coefficients of conjugate gradients."""
 
 import warnings
 from typing import NamedTuple
@@ -11,9 +11,8 @@ from scipy.linalg import eigh_tridiagonal
 from .._checks import IndefiniteError
 from .._linalg import safe_ratio
 from ..matrix._columns import Columns
-from ..matrix._matrix import KernelMatrix
 from ..report import ConvergenceWarning
-from ._preconditioner import LeafPreconditioner
+from ..solvers._conjugate import ColumnMap
 
 _EXHAUSTED = 1e-10  # Of a probe's squared norm: its Krylov space has nothing more to give.
 
@@ -47,30 +46,30 @@ def _remainder(estimates: list[float]) -> float:
 
 
 def lanczos(
-    matrix: KernelMatrix,
-    preconditioner: LeafPreconditioner,
+    multiply: ColumnMap,
+    precondition: ColumnMap,
     probes: Columns,
     dtype: torch.dtype,
     effort: Effort,
     with_draws: bool,
 ) -> tuple[float, Columns | None] | None:
-    """The log-determinant from probes of covariance P, and if wanted, draws of covariance (K + D)⁻¹.
+    """log det(P⁻¹A) from probes of covariance P, and if wanted, draws of covariance A⁻¹.
 
     Or nothing, if it has not settled within the patience.
     """
-    residual, solved = probes, preconditioner.solve(probes)
+    residual, solved = probes, precondition(probes)
     direction = solved.clone()
     first = size = residual.dot(solved)
     basis, lengths, turns, estimates = [], [], [], []
     for _ in range(max(1, int(effort.max_passes))):
         if with_draws:
             basis.append(solved.stored(dtype).mul_(safe_ratio(first, size).sqrt()))
-        image = matrix.product(direction, dtype)
+        image = multiply(direction)
         energy, alive = direction.dot(image), size > _EXHAUSTED * first
         if not (energy[alive] > 0).all():
             raise IndefiniteError("The kernel matrix plus noise is not positive definite.")
         length = safe_ratio(size, energy) * alive
-        solved = preconditioner.solve(residual.add_(image, -length))
+        solved = precondition(residual.add_(image, -length))
         new_size = residual.dot(solved).clamp(min=0) * alive
         turn, size = safe_ratio(new_size, size), new_size
         direction.mul_(turn).add_(solved)
@@ -83,7 +82,7 @@ def lanczos(
         left = float((size / first).mean())
         settled = len(estimates) >= 3 and abs(_remainder(estimates)) < 4 * effort.tolerance
         settled &= left < 4 * effort.tolerance or not with_draws
-        if matrix.shards.from_first_rank(int(settled or left < _EXHAUSTED)):
+        if probes.placement.shards.from_first_rank(int(settled or left < _EXHAUSTED)):
             break
         if len(estimates) == effort.patience:
             return None
@@ -93,7 +92,7 @@ def lanczos(
             ConvergenceWarning,
             stacklevel=2,
         )
-    logdet = preconditioner.logdet + matrix.size * (estimates[-1] + _remainder(estimates))
+    logdet = probes.placement.size * (estimates[-1] + _remainder(estimates))
     if not with_draws:
         return logdet, None
     # The inverse square root of the preconditioned matrix, applied to each probe within its Krylov space.

@@ -1,12 +1,16 @@
 """The log-determinant from scratch: an exact part from a preconditioner, and the rest from probes."""
 
+import math
 import time
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..matrix._columns import Columns
 from ..solvers._adasap import Adasap, PreparedAdasap
 from ..solvers._adasap._blocks import BlockPlan
 from ..solvers._adasap._sizes import automatic_sizes, enlarged
@@ -15,6 +19,9 @@ from ..system._system import System
 from ._continuation import log_distances
 from ._lanczos import Effort, lanczos
 from ._preconditioner import LeafPreconditioner
+
+if TYPE_CHECKING:
+    from ._sparse_logdet import SparseLogdet
 
 _EXACT_TRACE_ROWS = 128  # Up to here, there is a probe for each row.
 _DISTORTION = 0.35  # Spread of the log-ratios of distances, beyond which old leaves are no longer compact.
@@ -51,6 +58,7 @@ class LogdetEstimator:
         white = np.eye(size) * size**0.5 if size <= _EXACT_TRACE_ROWS else signs
         self.signs = torch.from_numpy(white).to(system.points.device)
         self._plans: list[tuple[list[BlockPlan], ndarray]] = []
+        self._sparse: SparseLogdet | None = None
 
     def _ladder(self, system: System) -> list[BlockPlan]:
         """Plans of growing size: the earliest that suit, so that parameters which come back find theirs."""
@@ -71,20 +79,38 @@ class LogdetEstimator:
         self._plans = [*self._plans, (ladder, distances)][-_KEPT_PLANS:]
         return ladder
 
+    def _by_leaves(
+        self, system: System, dtype: torch.dtype, with_draws: bool
+    ) -> tuple[float, Columns | None]:
+        solver, options = _block_solver(system), system.options
+        for plan in (ladder := self._ladder(system)):
+            projections = solver.use_plan(plan, dtype)
+            preconditioner = LeafPreconditioner(projections, np.random.default_rng([self.seed, 2]), dtype)
+            probes, multiply = (
+                preconditioner.correlate(self.signs),
+                partial(system.matrix.product, dtype=dtype),
+            )
+            effort = Effort(options.tolerance, options.max_passes, None if plan is ladder[-1] else _PATIENCE)
+            if result := lanczos(multiply, preconditioner.solve, probes, dtype, effort, with_draws):
+                break
+        assert result is not None
+        return preconditioner.logdet + result[0], result[1]
+
+    def _by_vecchia(
+        self, system: System, dtype: torch.dtype, with_draws: bool
+    ) -> tuple[float, Columns | None] | None:
+        from ._sparse_logdet import SparseLogdet  # Importing numba takes a noticeable time.
+
+        self._sparse = self._sparse or SparseLogdet(self.seed)
+        if (result := self._sparse(system, self.signs, dtype, with_draws)) is None:
+            system.routes.record(math.inf)
+        return result
+
     def __call__(self, system: System, with_draws: bool) -> tuple[float, Tensor]:
         """The value, and if wanted, draws of covariance (K + D)⁻¹."""
-        matrix, dtype, options = system.matrix, unchecked_dtype(system), system.options
-        began, solver = time.perf_counter(), _block_solver(system)
+        points, dtype, began = system.matrix.points, unchecked_dtype(system), time.perf_counter()
         with solving():
-            for plan in (ladder := self._ladder(system)):
-                projections = solver.use_plan(plan, dtype)
-                preconditioner = LeafPreconditioner(projections, np.random.default_rng([self.seed, 2]), dtype)
-                probes = preconditioner.correlate(self.signs)
-                patience = None if plan is ladder[-1] else _PATIENCE
-                effort = Effort(options.tolerance, options.max_passes, patience)
-                if result := lanczos(matrix, preconditioner, probes, dtype, effort, with_draws):
-                    break
+            result = self._by_vecchia(system, dtype, with_draws) if system.is_near_linear else None
+            value, draws = result or self._by_leaves(system, dtype, with_draws)
         system.scope.record_logdet(time.perf_counter() - began)
-        assert result is not None
-        value, draws = result
-        return value, matrix.points[:, :0] if draws is None else draws.collect(matrix.points.device)
+        return value, points[:, :0] if draws is None else draws.collect(points.device)

@@ -11,7 +11,8 @@ from .._linalg import solve_with_factor
 from ..matrix._columns import Columns
 from ..solvers._adasap._projections import Projections
 
-_SINGULAR = 1e-12  # Of the kernel's scale: a conditional variance that is lost in float64's rounding.
+SINGULAR = 1e-12  # Of the kernel's scale: a conditional variance that is lost in float64's rounding.
+SINGULAR_MESSAGE = "The kernel matrix plus noise is singular. Raise the noise's lower bound."
 
 
 class LeafPreconditioner:
@@ -27,10 +28,10 @@ class LeafPreconditioner:
         empty = torch.empty(0, dtype=torch.float64, device=shards.main_device)
         variances = torch.cat([empty, *(factor.diagonal().double().square() for factor in factors)])
         totals = shards.all_reduce(
-            torch.stack([variances.log().sum(), (variances < _SINGULAR * self._matrix.scale).sum()])
+            torch.stack([variances.log().sum(), (variances < SINGULAR * self._matrix.scale).sum()])
         )
         if totals[1]:
-            raise IndefiniteError("The kernel matrix plus noise is singular. Raise the noise's lower bound.")
+            raise IndefiniteError(SINGULAR_MESSAGE)
         self.logdet = float(totals[0])
 
     def _on_leaves(self, whole: Tensor, apply: Callable[[Tensor, Tensor], Tensor]) -> Columns:

@@ -1,5 +1,6 @@
 """Tall matrices, such as weights and residuals, whose rows stay on their shards."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..backends._kdtree import TILE
 from ._shards import Shards
-
-TILE = 64  # Consecutive rows that go to one shard. It is also the leaf size of the tree that orders them.
 
 
 class LocatedRows(NamedTuple):
@@ -25,15 +25,17 @@ class Placement:
 
     def __init__(self, order: ndarray, shards: Shards) -> None:
         self.shards, self.size = shards, len(order)
-        self._position = np.empty_like(order)
-        self._position[order] = np.arange(len(order))
+        self.order, self.positions = order, np.empty_like(order)  # Each is the other's inverse.
+        self.positions[order] = np.arange(len(order))
         shard = np.arange(len(order)) // TILE % shards.count
-        self.rows = [torch.from_numpy(order[shard == own]) for own in shards.local]
+        self.rows = [
+            torch.from_numpy(order if shards.count == 1 else order[shard == own]) for own in shards.local
+        ]
 
     def locate(self, rows: ndarray) -> LocatedRows:
         """Find some rows, numbered as the user's, on this rank's shards."""
         shards = self.shards
-        tile, lane = np.divmod(self._position[rows], TILE)
+        tile, lane = np.divmod(self.positions[rows], TILE)
         turn, shard = np.divmod(tile, shards.count)
         located = LocatedRows(rows, [], [])
         for own, device in zip(shards.local, shards.devices, strict=True):
@@ -137,3 +139,18 @@ class Columns:
         for chunk in out.split(1 << 20) if self._shards.num_ranks > 1 else ():
             chunk.copy_(self._shards.all_reduce(chunk))
         return out
+
+    def mapped(self, work: Callable[[ndarray], ndarray]) -> "Columns":
+        """Apply a function of whole columns on the CPU. Ranks share out the columns.
+
+        `work` takes and gives them as the rows of an array, in the placement's order.
+        """
+        shards, cpu = self._shards, torch.device("cpu")
+        if shards.count == 1:
+            result = work(self.parts[0].cpu().contiguous().numpy())
+            return Columns(self.placement, [torch.from_numpy(result).to(shards.main_device)])
+        whole, order = self.collect(cpu), torch.from_numpy(self.placement.order)
+        out, own = torch.zeros_like(whole), slice(shards.rank, None, shards.num_ranks)
+        if shards.rank < self.width:
+            out[order, own] = torch.from_numpy(work(whole[order, own].T.contiguous().numpy())).T
+        return self.placement.scatter(shards.all_reduce(out))

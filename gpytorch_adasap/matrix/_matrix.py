@@ -6,20 +6,25 @@ its own part of that row, and only block-sized tensors move.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..backends._choice import choose_backend
+from ..backends._choice import choose_backend, choose_split
+from ..backends._kdtree import KdTree
 from ..backends._protocol import Multiplier
 from ..kernels._function import KernelFunction
-from ._columns import TILE, Columns, LocatedRows, Placement
-from ._kdtree import KdTree
+from ._columns import Columns, LocatedRows, Placement
 from ._shards import Shards
 
+if TYPE_CHECKING:
+    from ..backends.split._kernel import SplitKernel
+
 STREAMED_ROWS = 1 << 20  # Rows of another shard that visit a device at once.
+SAFE_SHARE = 1e-4  # Of the variance that other rows leave unexplained in a row.
 
 
 class KernelMatrix:
@@ -29,7 +34,13 @@ class KernelMatrix:
     """
 
     def __init__(
-        self, function: KernelFunction, points: Tensor, coefficients: Tensor, noise: Tensor, shards: Shards
+        self,
+        function: KernelFunction,
+        points: Tensor,
+        coefficients: Tensor,
+        noise: Tensor,
+        shards: Shards,
+        may_split: bool = False,
     ) -> None:
         self.function, self.shards, self.size = function, shards, len(points)
         self.points, self.coefficients = points.detach(), coefficients.detach()
@@ -42,13 +53,33 @@ class KernelMatrix:
         ]
         self._main_backend = choose_backend(function, coefficients, shards.main_device)
         self.can_skip = self._main_backend.can_skip(self.points, 1e-9 * self.scale)
-        self.placement = Placement(self.tree_order if self.can_skip else np.arange(self.size), shards)
-        self._multipliers: dict[
-            torch.dtype, list[Multiplier]
-        ] = {}  # With each local shard's rows as targets.
+        self._may_split, self._is_sorted = may_split, self.can_skip or may_split
+        self.placement = Placement(self.tree_order if self._is_sorted else np.arange(self.size), shards)
+        # With each local shard's rows as targets.
+        self._multipliers: dict[torch.dtype, list[Multiplier]] = {}
+        # Of a split product that no residual checks. A solver that knows the least eigenvalues may raise it.
+        self.safe_error = SAFE_SHARE * self.least_noise
+        self.is_cautious = (
+            False  # Whether all split products keep to it, since an energy inherits their error.
+        )
+        self.split_products = 0  # How many products have gone to the split back end.
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_multipliers": {}}
+        return {name: value for name, value in vars(self).items() if name != "split"} | {"_multipliers": {}}
+
+    @cached_property
+    def split(self) -> "SplitKernel | None":
+        """The near-linear product, in the tree's order, if it is allowed and can serve the kernel."""
+        if not self._may_split:
+            return None
+        points = self.points.cpu()[torch.from_numpy(self.tree_order)]
+        return choose_split(
+            self.function, self.coefficients, points, None, self.shards.dense_speed, is_sorted=True
+        )
+
+    @cached_property
+    def _sorted_noise(self) -> ndarray:
+        return self.noise.cpu().numpy()[self.tree_order]
 
     @property
     def backend_name(self) -> str:
@@ -61,11 +92,11 @@ class KernelMatrix:
 
     @cached_property
     def tree_order(self) -> ndarray:
-        return KdTree.build(self.geometry, TILE).order
+        return KdTree.build(self.geometry).order
 
     @cached_property
     def _shard_points(self) -> list[Tensor]:
-        if self.shards.count == 1 and not self.can_skip:
+        if self.shards.count == 1 and not self._is_sorted:
             return [self.points.to(self.shards.main_device)]
         return [
             self.points[rows].to(d) for rows, d in zip(self.placement.rows, self.shards.devices, strict=True)
@@ -80,6 +111,11 @@ class KernelMatrix:
         return self.noise.index_select(0, torch.from_numpy(rows).to(self.noise.device)).to(
             self.shards.main_device
         )
+
+    def variances_at(self, points: ndarray) -> ndarray:
+        """The prior variance at any points on the CPU."""
+        here = torch.from_numpy(points)
+        return self.function.paired(self.coefficients.cpu(), here, here).numpy()
 
     def block(self, rows: ndarray, columns: ndarray, dtype: torch.dtype) -> Tensor:
         """Entries of K, without the noise."""
@@ -183,9 +219,58 @@ class KernelMatrix:
             self.subtract_columns([(target, 1.0)], located, values, dtype, negligible)
         return target
 
-    def product(self, weights: Columns, dtype: torch.dtype) -> Columns:
-        """(K + D) @ weights."""
+    def product(
+        self, weights: Columns, dtype: torch.dtype, error: float = 0.0, products: float = 1
+    ) -> Columns:
+        """(K + D) @ weights. The last two arguments are those of `split_product`, which is tried first."""
+        if (image := self.split_product(weights, error, products)) is not None:
+            return image
         return self.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
+
+    def split_product(
+        self, weights: Columns, error: float, products: float = 1, check: bool = False
+    ) -> Columns | None:
+        """(K + D) @ weights to about `error` times their norm, or None where the dense product is quicker.
+
+        About so many `products` will share the set-up. Exact entries confirm the first, or any to `check`.
+        """
+        split, declined = self.split, torch.zeros(1, device="cpu")
+        if split is None or not error:
+            return None
+        error = min(error, self.safe_error) if self.is_cautious else error
+
+        def work(vectors: ndarray) -> ndarray:
+            if (out := split.product(vectors, error, products, check)) is None:
+                declined.fill_(1)
+                return vectors
+            return (
+                torch.from_numpy(out)
+                .addcmul_(torch.from_numpy(vectors), torch.from_numpy(self._sorted_noise))
+                .numpy()
+            )
+
+        image = weights.mapped(work)
+        if self.shards.all_reduce(declined):
+            return None
+        self.split_products += 1
+        return image
+
+    def split_gradient(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor] | None:
+        """As `KernelProducts.symmetric_gradient`, or None where the dense one is quicker."""
+        assert self.split is not None
+        shards, order = self.shards, torch.from_numpy(self.tree_order)
+        own = [
+            side.cpu()[order, shards.rank :: shards.num_ranks].T.double().contiguous().numpy()
+            for side in (left, right)
+        ]
+        in_points, in_coefficients = torch.zeros_like(self.points), torch.zeros_like(self.coefficients)
+        result = self.split.gradient(own[0], own[1], self.safe_error) if len(own[0]) else ()
+        if shards.all_reduce(torch.tensor([float(result is None)], device="cpu")):
+            return None
+        if result:
+            in_points[order] = 2 * torch.from_numpy(result[0]).to(in_points.device)
+            in_coefficients.copy_(torch.from_numpy(result[1]))
+        return shards.all_reduce(in_points), shards.all_reduce(in_coefficients)
 
     def rows_product(self, located: LocatedRows, weights: Columns) -> Tensor:
         """(K + D)[located.rows] @ weights, in float64."""

@@ -1,7 +1,7 @@
 """Differentiable products with K(a, b) for any two sets of points, spread over the shards."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,15 +9,15 @@ from torch import Tensor
 
 from .._autograd import Gradients, backward_pass, pull_back
 from .._precision import guarded
-from ..backends._choice import choose_backend
+from ..backends._choice import choose_backend, choose_split
+from ..backends._kdtree import TILE, KdTree
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
-from ._columns import TILE
-from ._kdtree import KdTree
 from ._matrix import STREAMED_ROWS, below_rounding
 from ._shards import Shards
 
 _WORTH_ORDERING = 1 << 12  # Sources from which skipped tiles repay the sorting of the targets.
+_WORTH_SPLITTING = 2048  # Points on the shorter side, from which a split product may repay its planning.
 _TORCH_ROWS, _TORCH_ENTRIES = 512, 1 << 18  # Of a tile whose gradient will be differentiated.
 
 
@@ -27,11 +27,15 @@ _TileWork = Callable[[Backend, Tensor, Tensor, Tensor, slice, float], tuple[Tens
 
 @dataclass(frozen=True)
 class KernelProducts:
-    """Results are float64, on the device of the points. `dtype` is the arithmetic's."""
+    """Results are float64, on the device of the points. `dtype` is the arithmetic's.
+
+    With an `error`, a large product may go to the split back end, which says what that number means.
+    """
 
     function: KernelFunction
     shards: Shards
     dtype: torch.dtype
+    error: float = 0.0
 
     @guarded
     def multiply(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
@@ -64,7 +68,7 @@ class KernelProducts:
         ]
         order = torch.arange(len(a), device="cpu")
         if len(a) > TILE and len(b) >= _WORTH_ORDERING and backends[0].can_skip(b, negligible):
-            order = torch.from_numpy(KdTree.build(a.detach().cpu().numpy(), TILE).order)
+            order = torch.from_numpy(KdTree.build(a.detach().cpu().numpy()).order)
 
         def shard_work(index: int) -> list[tuple[Tensor, Tensor, Tensor]]:
             # The longer side is split among the shards, and both visit a device in chunks.
@@ -90,7 +94,23 @@ class KernelProducts:
                 gradient += partial
         return shards.all_reduce(out), shards.all_reduce(gradient)
 
+    def _split_product(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor | None:
+        """Or None, where the dense product should serve."""
+        is_large = min(len(a), len(b)) >= _WORTH_SPLITTING * self.shards.dense_speed and rhs.shape[1]
+        if not (self.error and is_large and self.shards.num_ranks == 1 and a.isfinite().all()):
+            return None
+        split = choose_split(self.function, coefficients, b, a, self.shards.dense_speed)
+        out = (
+            None
+            if split is None
+            else split.product(rhs.detach().cpu().T.double().contiguous().numpy(), self.error)
+        )
+        return None if out is None else torch.from_numpy(out).T.to(a.device)
+
     def _product(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        if (out := self._split_product(coefficients, a, b, rhs)) is not None:
+            return out
+
         def work(
             backend: Backend, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float
         ) -> tuple[Tensor, Tensor]:
@@ -161,5 +181,5 @@ class _Multiply(torch.autograd.Function):
         if needs_b:
             in_b, _ = products._gradient(coefficients, b, a, rhs, cotangent)
         if needs_rhs:
-            in_rhs = products._product(coefficients, b, a, cotangent).to(rhs.dtype)
+            in_rhs = replace(products, error=0.0)._product(coefficients, b, a, cotangent).to(rhs.dtype)
         return None, in_coefficients, in_a, in_b, in_rhs

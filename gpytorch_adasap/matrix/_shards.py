@@ -15,6 +15,8 @@ from .._fingerprint import fingerprint
 
 Result = TypeVar("Result")
 
+_GPU_SPEED = 100  # From the ratio of their peak rates. It was never measured.
+
 
 @functools.cache
 def _workers(count: int, process: int) -> ThreadPoolExecutor:
@@ -36,6 +38,11 @@ class Shards:
         )
         self.count = self.num_ranks * len(devices)
         self.local = range(self.rank * len(devices), (self.rank + 1) * len(devices))
+
+    @property
+    def dense_speed(self) -> float:
+        """A guess at the speed of dense products on all shards, beside one CPU's."""
+        return self.num_ranks * max(1, _GPU_SPEED * sum(device.type == "cuda" for device in self.devices))
 
     def on_this_rank(self) -> "Shards":
         """This rank's devices, for work that the other ranks need not take part in."""

@@ -11,17 +11,19 @@ from torch import Tensor
 
 from ..system._system import System
 from ..system._tolerances import LEAST_NOISE
-from ._variance import VarianceEstimator, most_likely
+from ._tree_cells import TreeCells
+from ._variance import VarianceEstimator
 
 
 @torch.no_grad()
 def leave_one_out_variances(system: System, estimator: VarianceEstimator) -> Tensor:
     """The latent variance at each training row, given the other rows."""
-    matrix, paths, cells = system.matrix, estimator.paths, estimator.neighbourhoods.cells
+    matrix, paths, cells = system.matrix, estimator.paths, estimator.neighbourhoods
     assert paths.observed is not None and paths.image is not None
+    cells = cells if isinstance(cells, TreeCells) else TreeCells(matrix, paths.observed)
     variances = torch.empty_like(matrix.noise)
-    for cell, rows in enumerate(cells):
-        local = estimator.neighbourhoods.factorised(cell)
+    for leaf, rows in enumerate(cells.cells):
+        local = cells.factorised((leaf,))
         picks = local.factor.new_zeros(len(local.rows), len(rows))
         picks[np.searchsorted(local.rows, rows), np.arange(len(rows))] = 1
         inverse_root = torch.linalg.solve_triangular(local.factor, picks, upper=False)
@@ -36,7 +38,7 @@ def leave_one_out_variances(system: System, estimator: VarianceEstimator) -> Ten
         errors = paths.prior(matrix.points[rows]) - observed + noise[:, None] * weights
         gap = noise.square() * (weights - local_weights).square().mean(1)
         bound = noise * (1 - noise * local_precision).clamp(min=1e-15)
-        with_own_row = most_likely(bound, errors.square().mean(1), gap)
+        with_own_row = estimator.combined(bound, errors.square().mean(1), gap)
         precision = local_precision + (bound - with_own_row) / noise.square()
         variances[rows] = with_own_row / (noise * precision)
     return variances

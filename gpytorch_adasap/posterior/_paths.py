@@ -1,16 +1,21 @@
 """Posterior sample paths, less the posterior mean, by pathwise conditioning."""
 
+import copy
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._purpose import Purpose
+from ..kernels._features import FEATURE_SETS
 from ..kernels._formula_kernel import FormulaKernel
 from ..solvers._solve import WarmStart
 from ..system._rounding import PrecisionChoice
 from ..system._system import System
 from ..system._tolerances import solve_for_draws
 
+_DRAWS_OF_A_SET = 16
 _PRUNING_PATHS = 512  # So many are most likely drawn to prune a baseline, which is often the training rows.
 
 
@@ -39,14 +44,18 @@ class Paths:
             )
         self.count, self.seed = count, system.shards.from_first_rank(seed)
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
+        # Beside a near-linear solve, features are costly. So variance draws share them, and use float32
+        # at the training rows where they can.
+        is_thrifty = purpose == "variances" and system.is_near_linear
+        sets = min(FEATURE_SETS, -(-count // _DRAWS_OF_A_SET)) if is_thrifty else FEATURE_SETS
+        draw = partial(system.prior_draws, count, rough_decades=precision.rough_decades, sets=sets)
         rng = np.random.default_rng([self.seed, 3])
-        self.prior = system.prior_draws(
-            count, rng, precision.draws_dtype(), rough_decades=precision.rough_decades
-        )
+        at_rows = draw(copy.deepcopy(rng), precision.draws_dtype(torch.float32)) if is_thrifty else None
+        self.prior = draw(rng, precision.draws_dtype(system.dtype))
         observed = torch.from_numpy(rng.standard_normal((system.size, count))).to(self._points.device)
         observed.mul_(system.noise.detach().sqrt()[:, None])
         noise = observed.clone() if count >= _PRUNING_PATHS and not keep_observed else None
-        observed = system.shards.broadcast(observed.add_(self.prior(self._points)))
+        observed = system.shards.broadcast(observed.add_((at_rows or self.prior)(self._points)))
         solution = solve_for_draws(system, observed, purpose, start, self.seed)
         self._products = precision.products_for(solution.weights)
         self.weights = solution.weights.to(self._products.dtype)

@@ -21,12 +21,14 @@ from ._cross_weights import CrossWeights
 from ._exact import covariance_blocks
 from ._leave_one_out import leave_one_out_variances
 from ._paths import Paths
+from ._tree_cells import TreeCells
 from ._variance import VarianceEstimator
 from ._warm_start import SavedSolves
 
 _PATH_BYTES = 1 << 29  # Of kept paths, beyond which the oldest are dropped.
 _SPARED_SAMPLERS = 2  # The latest keep their paths at any size: a sampler, and the one that prunes for it.
 _CALLS_OF_A_LOOP = 3
+_GRID_CELLS_FROM = 4096  # Rows. With fewer, a tree's large cells are few, and their bound is tighter.
 EXACT_POINTS_WITHOUT_WARNING = 1024
 
 
@@ -128,14 +130,24 @@ class SystemPosterior:
     @torch.inference_mode(False)  # What is kept must serve later calls that need gradients.
     def estimator(self) -> VarianceEstimator:
         """Solve for the estimator's draws. After rows are appended, they go on from the earlier draws."""
+        system = self.system
+        count, most = system.options.num_variance_samples, 128 if system.size <= 50_000 else 64
+        if system.is_near_linear and system.size >= _GRID_CELLS_FROM:
+            from ._variance_trial import estimator_by_trial  # Importing numba takes a noticeable time.
+
+            return estimator_by_trial(system, self._variance_draws, count, most)
+        paths = self._variance_draws(count or most)
+        assert paths.observed is not None
+        return VarianceEstimator(system, paths, TreeCells(system.matrix, paths.observed), False)
+
+    def _variance_draws(self, count: int) -> Paths:
         system, earlier = self.system, self._earlier
-        count = system.options.num_variance_samples or (128 if system.size <= 50_000 else 64)
         seed, start = system.scope.fixed_seed(), None
         if earlier is not None and earlier.draws_seed is not None:
             seed, start = earlier.draws_seed, earlier.extended(earlier.draws, self.solved, system, count)
         paths = Paths(system, self._precision, count, seed, "variances", start, keep_observed=True)
         self.solved.draws, self.solved.draws_seed = WarmStart(paths.weights, paths.image), paths.seed
-        return VarianceEstimator(system, paths)
+        return paths
 
     def paths(self, count: int, seed: tuple[int, ...], keep: bool) -> Paths:
         """The paths of a seed. Those to `keep` cost no solve when they are asked for again."""

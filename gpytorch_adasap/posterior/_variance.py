@@ -5,6 +5,7 @@ variance and the mean squared gap between the local and the full predictor. The 
 independently, and the split that makes those two estimates most likely is the answer.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from torch.utils.checkpoint import checkpoint
 from .._linalg import relative_cholesky
 from ..backends._choice import choose_backend
 from ..system._system import System
-from ._neighbourhoods import KEPT_FOR_OPTIMISERS, LocalFactor, Neighbourhoods
+from ._neighbourhoods import KEPT_FOR_OPTIMISERS, Cell, LocalFactor, Neighbourhoods
 from ._paths import Paths
 
 _POINTS_AT_ONCE = 2048
+_BATCH = 1 << 17  # Points that share one product with the draws' weights.
+_STEADY_DRAWS = 16  # The mean square of fewer is now and then near zero.
 
 
 class _Border(NamedTuple):
@@ -32,10 +35,11 @@ class _Border(NamedTuple):
 class VarianceEstimator:
     """A point's estimate blends those of the cells that it lies in or near, whatever else is asked."""
 
-    def __init__(self, system: System, paths: Paths) -> None:
-        assert paths.observed is not None
+    def __init__(self, system: System, paths: Paths, neighbourhoods: Neighbourhoods, is_tight: bool) -> None:
+        """If the bound `is_tight`, it stands in for missing draws when there are few."""
         self._system, self.paths, self._was_called = system, paths, False
-        self.neighbourhoods = Neighbourhoods(system.matrix, paths.observed)
+        self.neighbourhoods = neighbourhoods
+        self._missing = max(0.0, 1 - paths.count / _STEADY_DRAWS) if is_tight else 0.0
 
     def _loadings(self, local: LocalFactor, points: Tensor) -> Tensor:
         function, coefficients = self._system.function, self._system.matrix.coefficients.to(points.device)
@@ -47,7 +51,7 @@ class VarianceEstimator:
             )
         return torch.linalg.solve_triangular(local.factor.T, cross, upper=True, left=False)
 
-    def _local(self, cell: int, points: Tensor, border: _Border | None) -> Tensor:
+    def _local(self, cell: Cell, points: Tensor, border: _Border | None) -> Tensor:
         """v_loc, then the local prediction of each draw."""
         local, function = self.neighbourhoods.factorised(cell), self._system.function
         here, coefficients = (t.to(local.factor.device) for t in (points, self._system.matrix.coefficients))
@@ -64,48 +68,94 @@ class VarianceEstimator:
             )
             loadings = torch.cat([loadings, last[:, : len(here)].T], dim=1)
             whitened = torch.cat([whitened, last[:, len(here) :]])
-        prior = function.paired(coefficients, here, here)
-        bound = (prior - loadings.square().sum(1)).maximum(1e-15 * prior)
-        return torch.cat([bound[:, None], loadings @ whitened], dim=1).to(points.device)
+        return self._with_bound(here, loadings.square().sum(1), loadings @ whitened).to(points.device)
+
+    def _with_bound(self, points: Tensor, explained: Tensor, predictions: Tensor) -> Tensor:
+        prior = self._system.function.paired(
+            self._system.matrix.coefficients.to(points.device), points, points
+        )
+        return torch.cat([(prior - explained).maximum(1e-15 * prior)[:, None], predictions], dim=1)
 
     def __call__(self, points: Tensor) -> Tensor:
-        return self._blended(points, None, None)
+        self._note_call()
+        return self._blended(points, None, None, self.combined)
+
+    def gap_shares(self, points: Tensor) -> Tensor:
+        """The share of the bound that rows other than the local ones explain."""
+        return self._blended(points, None, None, lambda bound, spread, gap: gap / bound.clamp(min=1e-150))
+
+    def combined(self, bound: Tensor, spread: Tensor, gap: Tensor) -> Tensor:
+        """The variance, from the bound and the draws' mean squares."""
+        if self._missing:
+            spread = spread.lerp(bound * torch.exp(-gap / bound.clamp(min=1e-150)), self._missing)
+        return most_likely(bound, spread, gap)
 
     def bordered(self, points: Tensor, added: Tensor, noise: Tensor, gains: Tensor) -> Tensor:
         """The variances once there are rows at `added` too. `gains` are the points' exact weights on them."""
         normal = np.random.default_rng([self.paths.seed, 5]).standard_normal((len(added), self.paths.count))
         observed = self.paths.prior(added) + noise.sqrt()[:, None] * torch.from_numpy(normal).to(added.device)
         corrections = gains @ (observed - self.paths.update(added))
-        return self._blended(points, _Border(added, noise, observed), corrections)
+        self._note_call()
+        return self._blended(points, _Border(added, noise, observed), corrections, self.combined)
 
-    def _blended(self, points: Tensor, border: _Border | None, corrections: Tensor | None) -> Tensor:
+    def _note_call(self) -> None:
+        """A model of few cells that is called again keeps all their factors."""
+        if self._was_called and self.neighbourhoods.count <= KEPT_FOR_OPTIMISERS:
+            self.neighbourhoods.capacity = KEPT_FOR_OPTIMISERS
+        self._was_called = True
+
+    def _in_cells(self, cells: Tensor, points: Tensor, border: _Border | None, remakes: bool) -> Tensor:
+        """As `_local`, for points that come cell by cell. If it `remakes`, no factor is kept for autograd."""
+        ids, counts = _runs(cells)
+        is_plain = border is None and not (points.requires_grad and torch.is_grad_enabled())
+        if is_plain and (local := self.neighbourhoods.all_at_once(ids, counts, points.detach())) is not None:
+            return self._with_bound(points, *local)
+        parts = [
+            checkpoint(self._local, cell, piece, border, use_reentrant=False)
+            if remakes
+            else self._local(cell, piece, border)
+            for cell, group in zip(map(tuple, ids.tolist()), points.split(counts.tolist()), strict=True)
+            for piece in group.split(_POINTS_AT_ONCE)
+        ]
+        return torch.cat(parts)
+
+    def _blended(
+        self,
+        points: Tensor,
+        border: _Border | None,
+        corrections: Tensor | None,
+        combine: Callable[[Tensor, Tensor, Tensor], Tensor],
+    ) -> Tensor:
         """`corrections` are what the border adds to the full prediction of each draw."""
         rows, cells, weights = self.neighbourhoods.memberships(points)
         has_gradient = points.requires_grad and torch.is_grad_enabled()
         # Many cells' factors would outweigh the data, so the backward pass makes them again.
-        remakes = has_gradient and len(cells.unique_consecutive()) > KEPT_FOR_OPTIMISERS
-        all_fit = len(self.neighbourhoods.cells) <= KEPT_FOR_OPTIMISERS
-        if (has_gradient and not remakes) or (self._was_called and all_fit):
+        remakes = has_gradient and len(_runs(cells)[1]) > KEPT_FOR_OPTIMISERS
+        if has_gradient and not remakes:
             self.neighbourhoods.capacity = KEPT_FOR_OPTIMISERS
-        self._was_called = True
         estimates = []
-        for chunk, own_cells in zip(*(t.split(_POINTS_AT_ONCE * 8) for t in (rows, cells)), strict=True):
-            ids, counts = own_cells.unique_consecutive(return_counts=True)
-            parts = [
-                checkpoint(self._local, cell, piece, border, use_reentrant=False)
-                if remakes
-                else self._local(cell, piece, border)
-                for cell, group in zip(ids.tolist(), points[chunk].split(counts.tolist()), strict=True)
-                for piece in group.split(_POINTS_AT_ONCE)
-            ]
-            distinct, inverse = chunk.unique(return_inverse=True)
-            local, full = torch.cat(parts), self.paths.update(points[distinct])
+        for batch, batch_cells in zip(rows.split(_BATCH), cells.split(_BATCH), strict=True):
+            distinct, inverse = batch.unique(return_inverse=True)
+            full = self.paths.update(points[distinct])
             if corrections is not None:
                 full = full + corrections[distinct]
             spread = (self.paths.prior(points[distinct]) - full).square().mean(1)
-            gap = (full[inverse] - local[:, 1:]).square().mean(1)
-            estimates.append(most_likely(local[:, 0], spread[inverse], gap))
+            for chunk, own_cells in zip(
+                *(t.split(8 * _POINTS_AT_ONCE) for t in (inverse, batch_cells)), strict=True
+            ):
+                local = self._in_cells(own_cells, points[distinct[chunk]], border, remakes)
+                gap = (full[chunk] - local[:, 1:]).square().mean(1)
+                estimates.append(combine(local[:, 0], spread[chunk], gap))
         return points.new_zeros(len(points)).index_add(0, rows, weights * torch.cat(estimates))
+
+
+def _runs(cells: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows of a sorted table, and how often each occurs."""
+    is_first = torch.cat(
+        [cells.new_ones(min(1, len(cells)), dtype=torch.bool), (cells[1:] != cells[:-1]).any(1)]
+    )
+    firsts = is_first.nonzero()[:, 0]
+    return cells[firsts], firsts.diff(append=firsts.new_full((1,), len(cells)))
 
 
 def most_likely(bound: Tensor, spread: Tensor, gap: Tensor) -> Tensor:

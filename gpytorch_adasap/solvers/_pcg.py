@@ -1,15 +1,15 @@
 """Nyström-preconditioned conjugate gradients, one of the paper's two baselines."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
-from numpy import ndarray
-from torch import Tensor
 
 from .._checks import check_integer
-from .._linalg import cholesky, safe_ratio
+from .._linalg import cholesky
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
+from ._conjugate import ConjugateGradients
 from ._nystrom import Apply, woodbury
 from ._protocol import Iteration, Job, PreparedSolver, Solver
 
@@ -43,7 +43,12 @@ class _PreparedPCG(PreparedSolver):
     def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
         if self._precondition is None:
             self._precondition = _preconditioner(job, self._rank)
-        return _Conjugate(job, self._precondition, weights, residual)
+        matrix, apply = job.matrix, self._precondition
+
+        def precondition(residual: Columns) -> Columns:
+            return matrix.placement.scatter(apply(residual.collect(matrix.points.device)))
+
+        return ConjugateGradients(partial(matrix.product, dtype=job.dtype), precondition, weights, residual)
 
 
 def _preconditioner(job: Job, rank: int) -> Apply:
@@ -60,33 +65,3 @@ def _preconditioner(job: Job, rank: int) -> Apply:
     diagonal = matrix.function.paired(matrix.coefficients, matrix.points, matrix.points)
     unexplained = (diagonal - root.norm(dim=1).square()).clamp(min=0)
     return woodbury(root, matrix.noise + unexplained)
-
-
-class _Conjugate:
-    """The `Iteration` of conjugate gradients. Each step is one pass."""
-
-    def __init__(self, job: Job, precondition: Apply, weights: Columns, residual: Columns) -> None:
-        self._job, self._precondition = job, precondition
-        self.weights, self.residual = weights, residual
-        self._last: tuple[Columns, Columns, Tensor] | None = None
-
-    def advance(self, allowance: ndarray) -> float:
-        matrix = self._job.matrix
-        direction = matrix.placement.scatter(self._precondition(self.residual.collect(matrix.points.device)))
-        if self._last is not None:
-            # Conjugating explicitly withstands rounded products better than the classical ratio does.
-            old_direction, old_image, old_energy = self._last
-            direction.add_(old_direction, -safe_ratio(direction.dot(old_image), old_energy))
-        image = matrix.product(direction, self._job.dtype)
-        energy = direction.dot(image)
-        length = safe_ratio(direction.dot(self.residual), energy)
-        self.weights.add_(direction, length)
-        self.residual.add_(image, -length)
-        self._last = direction, image, energy
-        return 1.0
-
-    def keep(self, columns: ndarray) -> None:
-        self.weights, self.residual = self.weights.select(columns), self.residual.select(columns)
-        if self._last is not None:
-            direction, image, energy = self._last
-            self._last = direction.select(columns), image.select(columns), energy[columns]

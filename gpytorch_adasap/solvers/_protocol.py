@@ -24,6 +24,7 @@ class Job:
     rng: np.random.Generator
     dtype: torch.dtype  # Of the kernel products.
     max_passes: float
+    goals: ndarray  # The norm that each column's residual should come down to.
     # Called after each block, with a way to get the current weights.
     on_step: Callable[[Callable[[], Columns]], None]
 
@@ -47,6 +48,8 @@ class Iteration(Protocol):
 class PreparedSolver(ABC):
     """A method bound to one matrix. It owns what solves with that matrix share, such as factors."""
 
+    is_near_linear = False  # Whether its products may be split ones.
+
     @abstractmethod
     def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
         """Begin from these weights and their residual, and take ownership of both."""
@@ -56,7 +59,7 @@ class PreparedSolver(ABC):
 
 
 class Solver(ABC):
-    """The type of `adasap(solver=...)`: `Adasap`, `SDD` or `PCG`. Subclassing it is not supported."""
+    """The type of `adasap(solver=...)`: `Adasap`, `Vecchia`, `SDD` or `PCG`. It is not for subclassing."""
 
     @abstractmethod
     def _prepare(self, matrix: KernelMatrix) -> PreparedSolver:

@@ -41,9 +41,11 @@ def sampled_drift(
 
 
 def true_residual(matrix: KernelMatrix, rhs: Columns, weights: Columns, allowance: ndarray) -> Columns:
-    """In float64. Skipped entries move a column by under `allowance` in norm."""
-    negligible = (allowance / (matrix.size * weights.norms().clip(min=1e-300))).min()
-    return matrix.subtract_product(rhs.clone(), weights, torch.float64, float(negligible))
+    """In float64. Skipped entries, or a split product's error, move a column by under `allowance` in norm."""
+    error = float((allowance / weights.norms().clip(min=1e-300)).min())
+    if (image := matrix.split_product(weights, error, check=True)) is not None:
+        return image.mul_(-1.0).add_(rhs)
+    return matrix.subtract_product(rhs.clone(), weights, torch.float64, error / matrix.size)
 
 
 def rounded_with_compensation(matrix: KernelMatrix, weights: Columns) -> Columns:

@@ -18,12 +18,13 @@ from ..report import ConvergenceWarning, SolveReport
 from ._checkpoint import Checkpoint, CheckpointPath
 from ._progress import progress_bar
 from ._protocol import PreparedSolver
-from ._stopping import ConvergenceLoop, Goal, Observer, ResidualLimits, Stop
+from ._stopping import ConvergenceLoop, Goal, Observer, ResidualLimits, Stop, Successor
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
 _VECTOR_BYTES = 40 << 20  # A solve holds about a dozen vectors of this size on each shard.
+_CACHED_BYTES = 8 << 20
 _CAUSES = {
     Stop.BUDGET: "It used up max_passes. Raise max_passes, or loosen tolerance.",
     Stop.STALLED: (
@@ -55,6 +56,7 @@ class Solution(NamedTuple):
     refined: bool  # Whether products with these weights need float64.
     singular: bool  # Whether more passes would not have helped.
     start_energies: Tensor  # wᵀ(K + D)w for each column w of the warm start, or NaN if it was not used.
+    handed_over: bool = False  # Whether the successor had to take over.
 
 
 class _BarAndCheckpoint(Observer):
@@ -98,6 +100,14 @@ class SolveSettings(NamedTuple):
     max_passes: float
     progress: bool | None
     checkpoint: CheckpointPath | None
+    successor: Successor | None = None
+
+
+def _group_width(matrix: KernelMatrix, solver: PreparedSolver) -> int:
+    """The columns to solve together. They share a dense product's entries, but little of a split one."""
+    if solver.is_near_linear:
+        return max(4, min(128, _CACHED_BYTES // (8 * matrix.size))) * matrix.shards.num_ranks
+    return max(8, min(128, _VECTOR_BYTES * matrix.shards.count // (8 * matrix.size)))
 
 
 def solve(
@@ -115,8 +125,8 @@ def solve(
     With `limits`, go on until the residual is within those too.
     """
     began, rng = time.perf_counter(), np.random.default_rng(seed)
-    width = max(8, min(128, _VECTOR_BYTES * matrix.shards.count // (8 * matrix.size)))
-    outcomes, refined = [], False
+    width = _group_width(matrix, settings.solver)
+    outcomes, refined, solver, successor = [], False, settings.solver, settings.successor
     with solving(), progress_bar(settings.progress if matrix.shards.rank == 0 else False) as bar:
         scales, scatter = column_scales(rhs), matrix.placement.scatter
         weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
@@ -126,16 +136,16 @@ def solve(
             scale = scales[cut]
             scaled, goal = rhs[:, cut] / scale, Goal(tolerances[cut], limits, scale, settings.max_passes)
             saved = Checkpoint(settings.checkpoint, matrix, scaled) if settings.checkpoint else None
-            state = ConvergenceLoop(
-                matrix, scatter(scaled), settings.solver, goal, rng, _BarAndCheckpoint(bar, saved)
-            )
+            state = ConvergenceLoop(matrix, scatter(scaled), solver, goal, rng, _BarAndCheckpoint(bar, saved))
             if saved is not None and saved.weights is not None:
                 state.start_from(scatter(saved.weights))
             elif start is not None:
                 image = None if start.image is None else scatter(start.image[:, cut] / scale)
                 energy = state.start_from(scatter(start.weights[:, cut] / scale), image, start.passes)
                 energies[cut] = energy.to(rhs.device) * scale**2
-            stop = state.run(dtype)
+            stop = state.run(dtype, successor)
+            if successor is not None and state.handed_over:
+                solver, successor = successor.solver, None
             if saved is not None:
                 saved.finish(state.weights)
             weights[:, cut] = state.weights.collect(rhs.device).mul_(scale)
@@ -149,7 +159,7 @@ def solve(
             refined |= state.refined or state.dtype == torch.float64
     report = _report(outcomes, time.perf_counter() - began, settings.tolerance)
     singular = any(outcome.stop in (Stop.STALLED, Stop.DIVERGED) for outcome in outcomes)
-    return Solution(weights, residual, report, refined, singular, energies)
+    return Solution(weights, residual, report, refined, singular, energies, solver is not settings.solver)
 
 
 class _Outcome(NamedTuple):

@@ -57,6 +57,13 @@ class Goal(NamedTuple):
     max_passes: float
 
 
+class Successor(NamedTuple):
+    """A solver that takes over from one that fails, or that has not converged after so many passes."""
+
+    solver: PreparedSolver
+    patience: float
+
+
 class Observer:
     """Watches a solve. The weights come as a function, since most calls do not need them."""
 
@@ -96,6 +103,7 @@ class ConvergenceLoop:
         self.dtype = torch.float32 if suits_float32 else torch.float64
         self._trusted = True  # Whether the residual that an iteration starts from has been checked.
         self.refined = False  # Whether float32 products alone fell short.
+        self.handed_over = False  # Whether a successor has taken over.
 
     def _errors_of(self, residual: Columns) -> ndarray:
         return np.nan_to_num(residual.norms() / self._norms, nan=np.inf)
@@ -120,7 +128,11 @@ class ConvergenceLoop:
         dtype = self.dtype if self.tolerances.min() > _FLOAT32_NOISE else torch.float64
         trusted = image is None and dtype == torch.float64
         if image is None:
-            image = self._matrix.product(weights, dtype)
+            error = _SKIPPED_SHARE * (self.tolerances * self._norms / weights.norms().clip(min=1e-300)).min()
+            image, trusted = (
+                self._matrix.product(weights, dtype, error),
+                trusted and self._matrix.split is None,
+            )
         energy = weights.dot(image)
         if not (energy.isfinite() & (energy >= 0)).all():
             return energy
@@ -132,9 +144,16 @@ class ConvergenceLoop:
         self._count(work, self.errors, lambda: self.weights)
         return energy
 
-    def run(self, dtype: torch.dtype) -> Stop:
+    def run(self, dtype: torch.dtype, successor: Successor | None = None) -> Stop:
         """Solve, for weights that will be stored in `dtype`."""
+        first_dtype = self.dtype
+        if successor is not None:
+            self._max_passes = min(self._max_passes, successor.patience)
         stop = self._converge(_MARGIN)
+        self._max_passes = self._goal.max_passes
+        if successor is not None and stop is not Stop.CONVERGED and self.passes + 2 <= self._max_passes:
+            self._solver, self.dtype, self.handed_over = successor.solver, first_dtype, True
+            stop = self._converge(_MARGIN)
         if dtype == torch.float64:
             return stop
         weights, errors = self._rounded()
@@ -242,7 +261,14 @@ class ConvergenceLoop:
         def on_step(weights: Callable[[], Columns]) -> None:
             self._observer.step(lambda: widened(weights()))
 
-        job = Job(self._matrix, self._rng, self.dtype, self._max_passes - self.passes, on_step)
+        job = Job(
+            self._matrix,
+            self._rng,
+            self.dtype,
+            self._max_passes - self.passes,
+            (targets * self._norms)[active],
+            on_step,
+        )
         iteration = self._solver.start(job, self.weights.select(active), self.residual.select(active))
         rhs = self._rhs if len(active) == self._rhs.width else self._rhs.select(active)
         best_errors, best_energies = self.errors.copy(), np.zeros_like(self.errors)
@@ -287,7 +313,8 @@ class ConvergenceLoop:
         return _SKIPPED_SHARE * min(1.0, self._matrix.least_noise / (self._matrix.scale or 1.0)) ** 0.5 / 30
 
     def _has_drifted(self, sweeps: int, iteration: Iteration, rhs: Columns, goals: ndarray) -> bool:
-        if sweeps % 6 != 0:
+        # Beside a near-linear pass, the sample's exact entries are costly.
+        if sweeps % (24 if self._matrix.split_products else 6) != 0:
             return False
         drift = sampled_drift(self._matrix, rhs, iteration.weights, iteration.residual, self._rng)
         return not (drift.norm < np.maximum(iteration.residual.norms(), goals / 6)).all()

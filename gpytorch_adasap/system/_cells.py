@@ -2,12 +2,10 @@
 
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._linalg import cholesky
-from ..matrix._columns import TILE
 from ..matrix._matrix import KernelMatrix
 
 SMALLEST_CELL = 16
@@ -23,14 +21,8 @@ class Cells:
 
     @cached_property
     def order(self) -> Tensor:
-        """The matrix's tree, with its full leaves split on down to the smallest cells."""
-        order, geometry, size = self._matrix.tree_order.copy(), self._matrix.geometry, TILE
-        while size > SMALLEST_CELL:
-            cells = order[: len(order) // size * size].reshape(-1, size)
-            axes = geometry[cells[:, :: size // 8]].var(1).argmax(1)
-            cells[:] = np.take_along_axis(cells, geometry[cells, axes[:, None]].argsort(1), 1)
-            size //= 2
-        return torch.from_numpy(order).to(self._matrix.noise.device)
+        """The rows in an order in which each cell is one stretch."""
+        return torch.from_numpy(self._matrix.tree_order).to(self._matrix.noise.device)
 
     def is_crowded(self, leaf: int) -> bool:
         """Whether a typical row's fitted value owes more to the leaf's other targets than to its own."""

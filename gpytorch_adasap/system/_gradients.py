@@ -34,7 +34,10 @@ def _matrix_gradients(system: System, left: Tensor, right: Tensor, needed: tuple
     """
     in_kernel: Gradients = (None, None)
     if needed[0] or needed[1]:
-        in_kernel = system.products().symmetric_gradient(system.coefficients, system.points, left, right)
+        split = system.matrix.split_gradient(left, right) if system.is_near_linear else None
+        in_kernel = split or system.products().symmetric_gradient(
+            system.coefficients, system.points, left, right
+        )
     return *in_kernel, (left * right).sum(1)
 
 

@@ -1,6 +1,7 @@
 """Whether float32 and random features are fine enough for a posterior far narrower than its prior."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +19,7 @@ _EPSILON = torch.finfo(torch.float32).eps
 _SPREAD_ROWS, _PRECISE_ROWS, _COLUMNS = 24, 8, 8
 _ROWS_AT_ONCE = 1 << 15
 # In lower bounds on the posterior's standard deviation.
-_PRODUCT_ERROR, _DRAW_ERROR, _LARGEST_STEP = 0.05, 0.2, 0.25
+_PRODUCT_ERROR, _SPLIT_ERROR, _DRAW_ERROR, _LARGEST_STEP = 0.05, 0.02, 0.2, 0.25
 _NARROW = 1e-3  # Such a bound, as a share of the prior's, at which a shallow spectrum starts to show.
 
 
@@ -45,6 +46,14 @@ class PrecisionChoice:
 
     def products_for(self, weights: Tensor) -> KernelProducts:
         """The quickest products with these weights that are accurate enough."""
+        products = self._dense_products_for(weights)
+        if not self._system.is_near_linear:
+            return products
+        # A few large weights would put most of a split product's error in one place.
+        size = max(weights.norm(dim=0).max() / len(weights) ** 0.5, weights.abs().max() / 8, 1e-300)
+        return replace(products, error=float(_SPLIT_ERROR * self._deviations.min() / size))
+
+    def _dense_products_for(self, weights: Tensor) -> KernelProducts:
         system, matrix = self._system, self._system.matrix
         quick, exact = system.products(collective=False), system.products(False, torch.float64)
         if quick.dtype == torch.float64:
@@ -63,10 +72,10 @@ class PrecisionChoice:
         is_narrow = self._deviations.min() < _NARROW * system.matrix.scale**0.5
         return DECADES if system.shards.from_first_rank(int(is_narrow)) else ROUGH_DECADES
 
-    def draws_dtype(self) -> torch.dtype:
+    def draws_dtype(self, wanted: torch.dtype) -> torch.dtype:
         """A random feature's error is that of its phase, which grows with the distance that it covers."""
         matrix = self._system.matrix
-        if self._system.dtype == torch.float32 and self.rough_decades == ROUGH_DECADES:
+        if wanted == torch.float32 and self.rough_decades == ROUGH_DECADES:
             reach = 4 + (matrix.points.amax(0) - matrix.points.amin(0)).max()
             if _EPSILON * reach * matrix.scale**0.5 < _DRAW_ERROR * self._deviations.min():
                 return torch.float32

@@ -1,5 +1,6 @@
 """One kernel-plus-noise system, checked and ready to solve."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from .._checks import check_finite, check_noise
 from .._purpose import Purpose
 from ..backends._prior_draws import PriorDraws
 from ..context._scope import Scope
-from ..kernels._features import ROUGH_DECADES, needs_float64
+from ..kernels._features import FEATURE_SETS, ROUGH_DECADES, needs_float64
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction, centre
 from ..matrix._matrix import KernelMatrix
@@ -20,9 +21,10 @@ from ..matrix._products import KernelProducts
 from ..solvers._adasap import Adasap
 from ..solvers._protocol import PreparedSolver, Solver
 from ..solvers._solve import Solution, SolveSettings, WarmStart, solve
-from ..solvers._stopping import ResidualLimits
+from ..solvers._stopping import ResidualLimits, Successor
 from ._cells import Cells
 from ._direct import CholeskyChoice, allows_cholesky
+from ._route import RouteChoice, may_split
 
 
 def product_dtype(function: KernelFunction, dtype: torch.dtype) -> torch.dtype:
@@ -69,15 +71,20 @@ class System:
         self.noise = noise.double()
         self.refined = False  # Whether some solve found float32 products too coarse.
         self._keep_factors = keep_factors
-        self._prepared: PreparedSolver | None = None
+        self._prepared: dict[Solver, PreparedSolver] = {}
         self._direct: CholeskyChoice | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_prepared": None, "options": self.options.portable()}
+        return vars(self) | {"_prepared": {}, "options": self.options.portable()}
 
     @cached_property
     def matrix(self) -> KernelMatrix:
-        return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.shards)
+        splits = may_split(self.options, self.function, self.size)
+        return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.shards, splits)
+
+    @cached_property
+    def routes(self) -> RouteChoice:
+        return RouteChoice(self.options, self.matrix)
 
     @cached_property
     def cells(self) -> Cells:
@@ -90,13 +97,16 @@ class System:
         )
 
     @property
-    def solver(self) -> Solver:
-        return self.options.solver or Adasap()
+    def is_near_linear(self) -> bool:
+        """Whether a solve for one column goes to `Vecchia` with a split product."""
+        return self.prepared_solver().is_near_linear
 
-    def prepared_solver(self) -> PreparedSolver:
-        if self._prepared is None:
-            self._prepared = self.solver._prepare(self.matrix)
-        return self._prepared
+    def prepared_solver(self, solver: Solver | None = None) -> PreparedSolver:
+        """By default, the one that would solve for one column."""
+        solver = solver or self.routes.for_columns(1).solver
+        if solver not in self._prepared:
+            self._prepared[solver] = solver._prepare(self.matrix)
+        return self._prepared[solver]
 
     def permit_cholesky(self) -> None:
         """Let a dense factor take over where it is quicker. The public operator never asks for this."""
@@ -109,7 +119,7 @@ class System:
             self._direct.expect(columns)
 
     def release_factors(self) -> None:
-        self._prepared = None
+        self._prepared = {}
 
     def products(self, collective: bool = True, dtype: torch.dtype | None = None) -> KernelProducts:
         """Differentiable products with this kernel. All ranks must take part in `collective` ones."""
@@ -123,13 +133,14 @@ class System:
         dtype: torch.dtype | None = None,
         gaussian: bool = True,
         rough_decades: int = ROUGH_DECADES,
+        sets: int = FEATURE_SETS,
     ) -> PriorDraws:
         """Functions of covariance K. Only a `FormulaKernel` has the random features for them."""
         assert isinstance(self.function, FormulaKernel)
         dtype = torch.float64 if needs_float64(self.function.formula) else dtype or self.dtype
         coefficients = self.coefficients.detach().to(self.shards.main_device, dtype)
         formula, features, origin = self.function.formula, self.options.num_features, self.points.detach()[0]
-        return PriorDraws(formula, coefficients, count, features, rng, origin, gaussian, rough_decades)
+        return PriorDraws(formula, coefficients, count, features, rng, origin, gaussian, rough_decades, sets)
 
     def solve(
         self,
@@ -154,28 +165,40 @@ class System:
             self.release_factors()
             solution = factor.solve(rhs, tolerances)
             if solution.report.converged:
-                return self._reported(solution, purpose, "Cholesky")
+                return self._reported(solution, purpose, "Cholesky", self.matrix.backend_name)
             start = solution.weights  # Rounding left it short. Iterating will mend that, or warn.
         # Never torch's seed, so that a cached solve equals the one that a fresh model would make.
         seed = (options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
-        prepared, checkpoint = self.prepared_solver(), self.scope.checkpoint()
+        solver, patience = self.routes.for_columns(rhs.shape[1])
+        prepared, split_before = self.prepared_solver(solver), self.matrix.split_products
+        successor = Successor(self.prepared_solver(Adasap()), patience) if patience < math.inf else None
         settings = SolveSettings(
-            prepared, options.tolerance, options.max_passes, options.progress, checkpoint
+            prepared,
+            options.tolerance,
+            options.max_passes,
+            options.progress,
+            self.scope.checkpoint(),
+            successor,
         )
-        self.release_factors()  # An interrupted solve may leave them half made.
+        kept, self._prepared = self._prepared, {}  # An interrupted solve may leave factors half made.
         solution = solve(self.matrix, rhs, settings, tolerances, seed, start, dtype, limits)
         if self._keep_factors:
-            prepared.release_scratch()
-            self._prepared = prepared
+            for own in kept.values():
+                own.release_scratch()
+            self._prepared = kept
         self.refined |= solution.refined
         if self._direct is not None:
             self._direct.record(rhs.shape[1], solution.report.passes)
-        return self._reported(solution, purpose, type(self.solver).__name__)
+        if successor is not None:
+            self.routes.record(math.inf if solution.handed_over else solution.report.passes)
+        names = [type(solver).__name__, *["Adasap"] * solution.handed_over]
+        backends = ["split"] if prepared.is_near_linear and self.matrix.split_products > split_before else []
+        backends += [self.matrix.backend_name] if solution.handed_over or not backends else []
+        return self._reported(solution, purpose, "+".join(names), "+".join(backends))
 
-    def _reported(self, solution: Solution, purpose: Purpose, solver: str) -> Solution:
+    def _reported(self, solution: Solution, purpose: Purpose, solver: str, backend: str) -> Solution:
         rows, columns = solution.weights.shape
-        backend = self.matrix.backend_name
         report = replace(
             solution.report, rows=rows, columns=columns, solver=solver, backend=backend, purpose=purpose
         )

@@ -7,9 +7,9 @@ from reference import dense, matern, rbf, relative
 
 from gpytorch_adasap import AdasapLinearOperator
 from gpytorch_adasap.backends._choice import choose_backend
+from gpytorch_adasap.backends._kdtree import KdTree
 from gpytorch_adasap.backends._torch import TorchBackend
 from gpytorch_adasap.backends.cpu._backend import CpuBackend
-from gpytorch_adasap.matrix._kdtree import KdTree
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

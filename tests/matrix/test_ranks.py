@@ -33,14 +33,17 @@ def results_of(scenario, count, folder):
     return [torch.load(folder / f"result{rank}") for rank in range(count)]
 
 
-@pytest.mark.parametrize("count", [2, 3])
-def test_ranks_agree_despite_their_seeds(count, tmp_path):
-    first, *others = results_of("everything", count, tmp_path)
+@pytest.mark.parametrize(
+    ("scenario", "count", "problem"),
+    [("everything", 2, ranks.problem), ("everything", 3, ranks.problem), ("near_linear", 2, ranks.crowded)],
+)
+def test_ranks_agree_despite_their_seeds(scenario, count, problem, tmp_path):
+    first, *others = results_of(scenario, count, tmp_path)
     assert all(torch.allclose(first[key], other[key], rtol=1e-9, atol=0) for other in others for key in first)
-    model, test = ranks.problem()
+    model, test = problem()
     (mean, covariance), value = posterior(model, test), log_likelihood(model)
     gradient = torch.cat([part.flatten() for part in torch.autograd.grad(value, list(model.parameters()))])
-    assert all(relative(first[name], mean) < 5e-3 for name in ("mean", "paper", "pcg"))
+    assert all(relative(first[name], mean) < 5e-3 for name in first.keys() & {"mean", "paper", "pcg"})
     assert relative(first["variance"], covariance.diagonal()) < 1e-2
     assert abs(first["value"] - value) < 0.01 and relative(first["gradient"], gradient) < 0.05
 

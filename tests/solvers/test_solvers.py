@@ -6,7 +6,7 @@ import torch
 from reference import data, matern, noisy, rbf, relative, residuals
 
 from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning, adasap
-from gpytorch_adasap.solvers import PCG, SDD, Adasap
+from gpytorch_adasap.solvers import PCG, SDD, Adasap, Vecchia
 from gpytorch_adasap.solvers._recurrence import UpdateRule
 
 
@@ -34,6 +34,8 @@ SOLVERS = {
     "sdd": SDD(step_size=1.0, block_size=30),
     "pcg": PCG(rank=40),
     "cg": PCG(rank=0),
+    "vecchia": Vecchia(),
+    "few neighbours": Vecchia(neighbours=3),
 }
 
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ...kernels._formula import NOT_STATIONARY, Formula, profiles, squared_reach
@@ -12,6 +13,7 @@ from .._protocol import Backend, Factoriser, Multiplier
 from ._block import block_loop, threaded_block
 from ._cholesky import GROUP, cholesky_loop, threaded_cholesky
 from ._gradient import gradient_loop, threaded_gradient
+from ._kriging import kriging_loop, threaded_kriging
 from ._panels import Panels, pack
 from ._product import product_loop, threaded_product
 from ._threads import Loop, launch
@@ -95,6 +97,31 @@ class CpuBackend(Backend):
 
         return factorise
 
+    def kriging(
+        self,
+        sites: ndarray,
+        noise: ndarray,
+        neighbours: ndarray,
+        targets: ndarray,
+        bounds: ndarray,
+        dtype: type,
+    ) -> tuple[ndarray, ndarray]:
+        """Each target's weights on its group's `neighbours` among the sites, and the variance explained.
+
+        Group g has the targets `bounds[g]:bounds[g + 1]`. A failed factor gives NaN.
+        """
+        assert neighbours.shape[1] % GROUP == 0
+        out: tuple[ndarray, ndarray] = (
+            np.empty((len(targets), neighbours.shape[1]), dtype),
+            np.empty(len(targets)),
+        )
+        step = max(64, _ENTRIES_PER_CALL // (neighbours.shape[1] ** 2 * (16 + len(targets) // len(bounds))))
+        for first in range(0, len(neighbours), step):
+            groups, own = neighbours[first : first + step], bounds[first : first + step + 1]
+            arguments = sites, noise, groups, targets, own, self._factors, self._coefficients, *out
+            launch(kriging_loop, threaded_kriging, arguments, len(groups), groups.size * groups.shape[1])
+        return out
+
     def gradient(
         self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
     ) -> tuple[Tensor, Tensor]:
@@ -108,7 +135,7 @@ class CpuBackend(Backend):
             self._sum(gradient_loop, threaded_gradient, targets, packed, negligible, *arrays)
         return out[: a.shape[1]].T, out[a.shape[1] :].sum(1)
 
-    def _reach(self, a: np.ndarray, b: np.ndarray, negligible: float) -> np.ndarray:
+    def _reach(self, a: ndarray, b: ndarray, negligible: float) -> ndarray:
         """Each factor's squared reach, or nothing if no two points of these boxes are that far apart."""
         if not (negligible > 0 and self._stationary):
             return _NO_REACH
@@ -133,7 +160,7 @@ class CpuBackend(Backend):
         targets: Panels,
         sources: Panels,
         negligible: float,
-        *arrays: np.ndarray,
+        *arrays: ndarray,
     ) -> None:
         """Run a loop that sums over the sources for each panel of targets."""
         reach = self._reach(targets.extent, sources.extent, negligible)

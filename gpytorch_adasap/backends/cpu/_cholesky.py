@@ -18,7 +18,7 @@ GROUP = 4  # Rows that are eliminated together.
 
 
 @helper
-def _eliminate(panel: ndarray, row: int, upper: ndarray, lane: int, own: bool) -> None:
+def eliminate(panel: ndarray, row: int, upper: ndarray, lane: int, own: bool) -> None:
     """Turn a group of rows of the matrix into the factor's.
 
     Their diagonal starts at `lane` of `upper`, which is a finished panel or the panel's `own` self.
@@ -77,9 +77,9 @@ def cholesky_loop(worker: int, workers: int, arguments: tuple) -> None:
             for lane in range(width):
                 below[(first + lane) * width + lane] += noise[block, first + lane]
             for row in range(0, border, GROUP):
-                _eliminate(panel, row, pivot_factor[row // width], row % width, False)
+                eliminate(panel, row, pivot_factor[row // width], row % width, False)
             for row in range(0, min(sizes[block], first + width), GROUP):
-                _eliminate(panel, border + row, upper[row // width], row % width, row >= first)
+                eliminate(panel, border + row, upper[row // width], row % width, row >= first)
             _copy_upper(below, first, sizes[block], out[block])
 
 

@@ -86,7 +86,7 @@ def gradient_loop(worker: int, workers: int, arguments: tuple) -> None:
     for panel in range(worker, len(targets), workers):
         base, cursor, chunks = panel * features * width, 0, 0
         while cursor < len(right):
-            count, cursor = pick_sources(sources, len(right), boxes[panel], factors, reach, cursor, picked)
+            count, cursor = pick_sources(sources, len(right), boxes[panel], factors, reach, cursor, picked, 0)
             _cotangents(lefts[panel], picked, count, right, work)
             for f in range(len(factors)):
                 values, slopes = work[(2 * f + 1) * size :], work[(2 * f + 2) * size :]

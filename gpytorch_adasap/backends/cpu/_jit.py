@@ -23,16 +23,20 @@ def _digest(source: Path) -> str:
     return hashlib.sha256(repr(sorted(texts.values())).encode()).hexdigest()[:12]
 
 
-def compiled(parallel: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """For loops that Python calls."""
+def compiled(
+    parallel: bool = False, reorder: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """For loops that Python calls. If it may `reorder` sums, the compiler vectorises them by itself."""
+    fastmath = {"reassoc", "contract"} if reorder else False
+    jit = functools.partial(numba.njit, nogil=True, error_model="numpy", parallel=parallel, fastmath=fastmath)
 
     def decorate(function: Callable[..., None]) -> Callable[..., None]:
         try:
             # numba watches the function's own file alone, but names the cached code after the function.
             function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
-            return numba.njit(nogil=True, error_model="numpy", cache=True, parallel=parallel)(function)
+            return jit(cache=True)(function)
         except (OSError, RuntimeError):  # There is no source, or no folder for the cache is writable.
-            return numba.njit(nogil=True, error_model="numpy", parallel=parallel)(function)
+            return jit()(function)
 
     return decorate
 

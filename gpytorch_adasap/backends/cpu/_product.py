@@ -12,7 +12,7 @@ from ._sums import FLUSH, contract, flush
 
 
 @helper
-def _recentre(panels: ndarray, panel: int, box: ndarray, out: ndarray, slot: int) -> None:
+def recentre(panels: ndarray, panel: int, box: ndarray, out: ndarray, slot: int) -> None:
     """Write a panel's offsets from the middle of the box, which keep more digits than its coordinates."""
     width, features = lanes(panels), box.shape[1]
     for feature in range(features):
@@ -22,14 +22,14 @@ def _recentre(panels: ndarray, panel: int, box: ndarray, out: ndarray, slot: int
 
 
 @helper
-def _recentre_picked(sources: ndarray, picked: ndarray, count: int, box: ndarray, out: ndarray) -> None:
+def recentre_picked(sources: ndarray, picked: ndarray, count: int, box: ndarray, out: ndarray) -> None:
     """Recentre each panel that holds a picked source, and point the offsets into `out`."""
     width, last, slot = lanes(sources), -1, -1
     for j in range(count):
         row = element(picked, j)
         if row // width != last:
             last, slot = row // width, slot + 1
-            _recentre(sources, last, box, out, slot)
+            recentre(sources, last, box, out, slot)
         picked[1, j] = slot * box.shape[1] * width + row % width
 
 
@@ -52,12 +52,12 @@ def product_loop(worker: int, workers: int, arguments: tuple) -> None:
         if not box_within_reach(boxes[panel], extent, factors, reach):
             continue
         if recentres:
-            _recentre(targets, panel, boxes[panel], near_targets, 0)
+            recentre(targets, panel, boxes[panel], near_targets, 0)
         while cursor < len(rhs):
-            count, cursor = pick_sources(sources, len(rhs), boxes[panel], factors, reach, cursor, picked)
+            count, cursor = pick_sources(sources, len(rhs), boxes[panel], factors, reach, cursor, picked, 0)
             if count:
                 if recentres:
-                    _recentre_picked(sources, picked, count, boxes[panel], near_sources)
+                    recentre_picked(sources, picked, count, boxes[panel], near_sources)
                 scale = kernel_entries(
                     near_targets, base, near_sources, picked, count, factors, coefficients, work
                 )

@@ -26,12 +26,12 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class Vector(types.Type):
-    """The numba type of `VECTOR_BYTES` of floats. Its operators broadcast scalars."""
+    """The numba type of some floats, by default `VECTOR_BYTES` of them. Its operators broadcast scalars."""
 
-    def __init__(self, dtype: types.Float) -> None:
+    def __init__(self, dtype: types.Float, lanes: int | None = None) -> None:
         self.dtype = dtype
-        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
-        super().__init__(name=f"AdasapVector({dtype})")
+        self.lanes = lanes or VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(name=f"AdasapVector({dtype}, {self.lanes})")
 
 
 @register_model(Vector)
@@ -77,11 +77,24 @@ def lanewise(
 
 
 def _address(
-    context: BaseContext, builder: ir.IRBuilder, array_type: types.Array, array: ir.Value, offset: ir.Value
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array_type: types.Array,
+    vector: Vector,
+    values: Sequence[ir.Value],
 ) -> ir.Value:
-    data = context.make_array(array_type)(context, builder, array).data
-    pointer = context.get_value_type(Vector(array_type.dtype)).as_pointer()
-    return builder.bitcast(builder.gep(data, [offset]), pointer)
+    """Of a vector in the array `values[0]`, at the flat offset `values[1]`."""
+    data = context.make_array(array_type)(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), context.get_value_type(vector).as_pointer())
+
+
+def _loading(array: types.Array, vector: Vector) -> Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        return builder.load(_address(context, builder, array, vector, values), align=4)
+
+    return vector(array, types.int64), generate
 
 
 @intrinsic
@@ -94,13 +107,13 @@ def lanes(typing: TypingContext, array: types.Array) -> Intrinsic:
 @intrinsic
 def load(typing: TypingContext, array: types.Array, offset: types.Type) -> Intrinsic:
     """The vector that starts at a flat offset. Nothing checks the bounds."""
+    return _loading(array, Vector(array.dtype))
 
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
-    ) -> ir.Value:
-        return builder.load(_address(context, builder, array, *values), align=4)
 
-    return Vector(array.dtype)(array, types.int64), generate
+@intrinsic
+def load_eight(typing: TypingContext, array: types.Array, offset: types.Type) -> Intrinsic:
+    """The same with eight lanes, whatever the processor."""
+    return _loading(array, Vector(array.dtype, 8))
 
 
 @intrinsic
@@ -110,7 +123,7 @@ def store(typing: TypingContext, array: types.Array, offset: types.Type, vector:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
     ) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
+        builder.store(values[2], _address(context, builder, array, vector, values), align=4)
 
     return types.void(array, types.int64, vector), generate
 
@@ -171,6 +184,17 @@ def at_most(typing: TypingContext, a: types.Type, b: types.Type) -> Intrinsic:
         return builder.zext(bits, _INT64)
 
     return lanewise(emit, a, b, result=types.int64)
+
+
+@intrinsic
+def lane_sum(typing: TypingContext, vector: Vector) -> Intrinsic:
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        while half := value.type.count // 2:
+            masks = (ir.Constant(ir.VectorType(_INT32, half), list(range(at, at + half))) for at in (0, half))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        return builder.extract_element(value, _INT32(0))
+
+    return lanewise(emit, vector, result=vector.dtype)
 
 
 @intrinsic

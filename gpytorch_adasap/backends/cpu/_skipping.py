@@ -42,11 +42,17 @@ def box_within_reach(box: ndarray, other: ndarray, factors: ndarray, reach: ndar
 
 @helper
 def pick_sources(
-    sources: ndarray, total: int, box: ndarray, factors: ndarray, reach: ndarray, cursor: int, picked: ndarray
+    sources: ndarray,
+    total: int,
+    box: ndarray,
+    factors: ndarray,
+    reach: ndarray,
+    cursor: int,
+    picked: ndarray,
+    count: int,
 ) -> tuple[int, int]:
-    """List the next chunk of sources that matter, as rows and as offsets. Returns count and cursor."""
+    """Fill up a chunk of `count` sources with the next that matter. Returns the new count and cursor."""
     width, features = lanes(sources), sources.shape[1]
-    count = 0
     while cursor < total and count < CHUNK:
         panel = cursor // width
         first = panel * width

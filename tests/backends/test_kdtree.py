@@ -1,6 +1,6 @@
 import numpy as np
 
-from gpytorch_adasap.matrix._kdtree import KdTree
+from gpytorch_adasap.backends._kdtree import KdTree
 
 
 def test_thresholds_separate_neighbouring_leaves():

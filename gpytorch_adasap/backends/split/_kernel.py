@@ -1,0 +1,172 @@
+"""A whole kernel between two sets of points as a split product, checked against exact entries."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ...kernels._formula import DOT, Formula, squared_reach
+from ..cpu._backend import CpuBackend
+from ._cloud import Cloud
+from ._plan import Plan, Workload, choose_plan, pair_cost
+from ._terms import LowRankSums, RadialSums, Term, simple_terms
+
+_CHECKED_ROWS = 32
+_LENIENCY = 4  # A sample of rows may show this many times the error, since the error is a mean over all rows.
+_TIGHTENINGS = (1, 1 / 16, 1 / 256)  # Of the planned error, when a check fails.
+_SKIPPED = 1e-9  # Of a term's scale: about what the dense product skips.
+_KEPT = 2
+
+
+class _Request(NamedTuple):
+    error: float
+    workload: Workload
+
+
+class SplitKernel:
+    """Plans a product for each error that is asked for, and declines where the dense one is quicker."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        coefficients: Tensor,
+        sources: Tensor,
+        targets: Tensor | None = None,
+        is_sorted: bool = False,
+        dense_speed: float = 1.0,
+    ) -> None:
+        """Without `targets`, the matrix is square. Sources that are `is_sorted` come in a `KdTree`'s order.
+
+        `dense_speed` is that of the dense product, beside one CPU's.
+        """
+        self._dense_speed = dense_speed
+        coefficients = coefficients.detach().double().cpu()
+        self._sources = sources.detach().cpu().numpy()
+        self._targets = self._sources if targets is None else targets.detach().cpu().numpy()
+        self._exact, self._is_sorted = CpuBackend(formula, coefficients, 1), is_sorted
+        varies = np.array(
+            [
+                (own != own[0]).any() or (other != own[0]).any()
+                for own, other in zip(self._sources.T, self._targets.T, strict=True)
+            ]
+        )
+        self._terms = simple_terms(formula, coefficients.numpy(), varies) or []
+        self._sums: dict[_Request, list[LowRankSums | RadialSums] | None] = {}
+
+    @property
+    def is_possible(self) -> bool:
+        return bool(self._terms)
+
+    @cached_property
+    def _clouds(self) -> dict[int, Cloud]:
+        """For each term that is a profile of distance."""
+        radial = {i: term for i, term in enumerate(self._terms) if term.profile != DOT and term.columns}
+        return {
+            index: Cloud(
+                self._sources[:, term.columns],
+                None if self._targets is self._sources else self._targets[:, term.columns],
+                math.sqrt(squared_reach(term.profile, (), 1e-20)),
+                self._is_sorted and sum(bool(term.columns) for term in self._terms) == 1,
+            )
+            for index, term in radial.items()
+        }
+
+    def _share(self, term: Term, error: float) -> float:
+        """Of the error, for one term of scale 1."""
+        return min(0.1, error / math.sqrt(len(self._clouds)) / max(abs(term.scale), 1e-300))
+
+    def _plans(self, error: float, workload: Workload) -> dict[int, Plan] | None:
+        plans = {}
+        for index, cloud in self._clouds.items():
+            term = self._terms[index]
+            if (plan := choose_plan(cloud, term.profile, self._share(term, error), workload)) is None:
+                return None
+            plans[index] = plan
+        return plans
+
+    def cost(self, error: float, columns: int, products: float) -> float:
+        """Of one product. It is infinite if there is no way to that error."""
+        plans = self._plans(error, Workload(columns, products)) if self.is_possible else None
+        return math.inf if plans is None else sum(plan.cost for plan in plans.values())
+
+    def dense_cost(self, columns: int) -> float:
+        """Of the dense product. The CPU back end looks at each source once for each panel of targets."""
+        size = len(self._sources)
+        within_reach = [
+            float(cloud.neighbours(math.sqrt(squared_reach(self._terms[index].profile, (), _SKIPPED))))
+            for index, cloud in self._clouds.items()
+        ]
+        pairs = max(within_reach) if len(within_reach) == len(self._terms) else size
+        entry = pair_cost(columns) + pair_cost(0) * (len(self._terms) - 1)
+        return len(self._targets) * (pairs + size / 64) * entry / self._dense_speed
+
+    def product(
+        self, vectors: ndarray, error: float, products: float = 1, check: bool = False
+    ) -> ndarray | None:
+        """The products with K, or None if the dense route should make them.
+
+        `products` is about how many will follow with the same error. Exact entries confirm the first of
+        them, and any other that is to be `check`ed.
+        """
+        if not (self.is_possible and 0 < error < math.inf):
+            return None
+        request = _Request(
+            2.0 ** math.floor(math.log2(error)), Workload(4 ** round(math.log(len(vectors), 4)), products)
+        )
+        if request in self._sums and not check:
+            sums = self._sums[request] = self._sums.pop(request)  # The latest comes last.
+            return None if sums is None else self._added(sums, vectors)
+        self._sums = dict(list(self._sums.items())[1 - _KEPT :]) | {request: None}
+        for tightening in _TIGHTENINGS:
+            if (sums := self._prepared(request.error * tightening, request.workload)) is None:
+                break
+            if self.agrees(vectors, out := self._added(sums, vectors), _LENIENCY * error):
+                self._sums[request] = sums
+                return out
+        return None
+
+    def gradient(self, left: ndarray, right: ndarray, error: float) -> tuple[ndarray, ndarray] | None:
+        """As `Backend.gradient`, for vectors that are rows. Or None, as for `product`."""
+        if self.product(right, error) is None:
+            return None
+        in_targets, in_scales = np.zeros(self._targets.shape), np.zeros(len(self._terms))
+        for index, (term, sums) in enumerate(
+            zip(self._terms, list(self._sums.values())[-1] or [], strict=True)
+        ):
+            for derivative in range(-1, len(term.columns)):
+                by_row = np.einsum("ij,ij->j", left, self._added([sums], right, derivative))
+                if derivative < 0:
+                    in_scales[index] = by_row.sum() / term.scale
+                else:
+                    in_targets[:, term.columns[derivative]] = by_row
+        return in_targets, in_scales
+
+    def _prepared(self, error: float, workload: Workload) -> list[LowRankSums | RadialSums] | None:
+        plans = self._plans(error, workload)
+        if plans is None or sum(plan.cost for plan in plans.values()) > self.dense_cost(workload.columns):
+            return None
+        return [
+            RadialSums(term, self._clouds[index], plans[index], self._share(term, error))
+            if index in plans
+            else LowRankSums(term, self._targets, self._sources)
+            for index, term in enumerate(self._terms)
+        ]
+
+    def _added(self, sums: list[LowRankSums | RadialSums], vectors: ndarray, derivative: int = -1) -> ndarray:
+        out = np.zeros((len(vectors), len(self._targets)))
+        for term in sums:
+            term.add(out, vectors, derivative)
+        return out
+
+    def agrees(self, vectors: ndarray, products: ndarray, error: float) -> bool:
+        """Whether exact entries confirm the products, at some rows from all over."""
+        rows = np.linspace(0, len(self._targets) - 1, _CHECKED_ROWS + 2).astype(np.int64)[1:-1]
+        targets, sources = torch.from_numpy(self._targets[rows]), torch.from_numpy(self._sources)
+        misses = torch.from_numpy(-products.take(rows, axis=1))
+        self._exact.multiplier(targets, torch.float64)(misses, sources, torch.from_numpy(vectors).T, 0.0)
+        allowed = error * torch.from_numpy(vectors).norm(dim=1) / math.sqrt(len(sources))
+        return bool((misses.square().mean(1).sqrt() <= allowed).all())

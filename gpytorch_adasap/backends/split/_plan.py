@@ -1,0 +1,99 @@
+"""The cost model that picks a term's box, grid, radius and precisions, for an error and a workload."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from ...kernels._formula import squared_reach
+from ..cpu._splines import ORDER
+from ._cloud import Box, Cloud
+from ._parts import BALL, RADII, SPACINGS, Parts, entry_errors, profile_values
+
+LARGEST_GRID = 1 << 26  # Cells, with their padding. A product holds about three arrays of this size.
+_CELL = 2.2  # For each column and each byte of the grid's dtype.
+_SPLINE_LINE, _SPLINE_POINT, _SORTING_OUT = 1.0, 12.0, 15.0  # For each column.
+_PAIR, _PAIR_COLUMN, _NEAR_PAIR, _PANEL_WALK = 0.55, 0.03, 0.5, 15.0
+_OVERESTIMATE = {1: 1.1, 2: 2.2, 3: 3.3}  # Of the predicted error, which takes the worst direction for all.
+_SET_UP = 3  # Products with one column.
+_PANEL = 16
+_ROUNDING = {torch.float32: 3e-7, torch.float64: 6e-16}  # Of a sum, relative to the norm of its terms.
+
+
+def pair_cost(columns: int) -> float:
+    """Of one entry of a direct sum."""
+    return _PAIR + _PAIR_COLUMN * columns
+
+
+class Workload(NamedTuple):
+    columns: int
+    products: float  # How many share the set-up.
+
+
+class Plan(NamedTuple):
+    cost: float  # Of one product, with its share of the set-up.
+    box: Box
+    parts: Parts
+    spacing: float  # 0 if there is no grid.
+    reach: float  # Beyond this, the kernel counts as zero.
+    grid_dtype: torch.dtype
+
+
+def grid_shape(sides: ndarray, spacing: ndarray | float, reach: float) -> tuple[ndarray, ndarray]:
+    """Along each axis: the nodes that points touch, and the furthest offset between nodes that matters."""
+    nodes = np.floor(sides / spacing) + ORDER + 1
+    return nodes, np.minimum(nodes - 1, np.ceil(reach / spacing) + 2 * ORDER)
+
+
+def precision_for(error: float, norm: float) -> torch.dtype:
+    """For sums whose terms have this norm."""
+    return torch.float32 if _ROUNDING[torch.float32] * norm < error else torch.float64
+
+
+def _reach(cloud: Cloud, profile: int, error: float) -> float:
+    """The distance at which the entries that lie beyond it make up a small share of the error."""
+    radii = np.linspace(0, math.sqrt(squared_reach(profile, (), 1e-20)), 200)
+    beyond = np.diff(cloud.neighbours(radii)).clip(min=1) * profile_values(profile, radii[:-1]) ** 2
+    return float(radii[max(1, int((np.sqrt(beyond[::-1].cumsum()) > error / 4).sum()))])
+
+
+def _near_cost(cloud: Cloud, radii: ndarray | float, columns: int) -> ndarray:
+    """A panel of targets meets the sources within the radius of its whole box."""
+    side = cloud.neighbours(radii) ** (1 / cloud.axes) + 1.1 * _PANEL ** (1 / cloud.axes)
+    return len(cloud.targets.points) * (side**cloud.axes * (pair_cost(columns) + _NEAR_PAIR) + _PANEL_WALK)
+
+
+def choose_plan(cloud: Cloud, profile: int, error: float, workload: Workload) -> Plan | None:
+    """The cheapest plan for a term of scale 1, or None if float64 cannot reach the error."""
+    axes, columns, reach = cloud.axes, workload.columns, _reach(cloud, profile, error)
+    points, norm = len(cloud.sources.points) + len(cloud.targets.points), math.sqrt(cloud.neighbours(1.5))
+    if error < 4 * _ROUNDING[torch.float64] * norm:
+        return None
+    dtype = precision_for(error, norm)
+    plans = [
+        Plan(
+            float(_near_cost(cloud, reach, columns)), cloud.boxes[0], Parts(profile, reach), 0.0, reach, dtype
+        )
+    ]
+    squares, peaks = entry_errors(profile, axes)
+    density = cloud.neighbours(2 * SPACINGS) / (BALL[axes] * 2**axes)
+    is_accurate = (
+        squares * density + peaks**2 * cloud.neighbours(SPACINGS / 4) <= (_OVERESTIMATE[axes] * error) ** 2
+    )
+    near = _near_cost(cloud, RADII[:, None] * SPACINGS, columns) * (RADII[:, None] > 0)
+    effort = columns + _SET_UP / workload.products
+    splines = points * (_SPLINE_POINT + _SPLINE_LINE * ORDER ** (axes - 1))
+    for box in cloud.boxes:
+        nodes, offsets = grid_shape(box.high - box.low, SPACINGS[:, None], reach)
+        cells = (nodes + offsets).prod(1)
+        grid = effort * _CELL * dtype.itemsize * cells + columns * splines
+        outliers = points * (
+            2 * box.outliers * pair_cost(columns) + _SORTING_OUT * columns * bool(box.outliers)
+        )
+        costs = np.where(is_accurate & (cells <= LARGEST_GRID), near + grid + outliers, np.inf)
+        radius, spacing = (int(index) for index in np.unravel_index(costs.argmin(), costs.shape))
+        parts = Parts.for_grid(profile, axes, radius, spacing)
+        plans.append(Plan(float(costs.min()), box, parts, float(SPACINGS[spacing]), reach, dtype))
+    return min(plans, key=lambda plan: plan.cost)

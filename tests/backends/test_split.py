@@ -1,0 +1,111 @@
+"""The split product against dense float64 matrices."""
+
+import numpy as np
+import pytest
+import torch
+from geometries import GEOMETRIES, points
+from gpytorch import kernels
+from reference import dense, matern, rbf, relative
+
+from gpytorch_adasap.backends._choice import choose_split
+from gpytorch_adasap.backends.split import _plan, _terms
+from gpytorch_adasap.backends.split._grid import GridSums
+from gpytorch_adasap.kernels._describe import describe
+
+ROWS = 2000
+SLOW_DENSE = 1e-6  # So that the split product never declines for its cost.
+
+
+def split_of(kernel, sources, targets=None, dense_speed=SLOW_DENSE):
+    function, _, hyperparameters = describe(kernel.double()(sources))
+    origin = sources.median(0).values
+    b, coefficients = function.embed(sources, hyperparameters, origin)
+    a = None if targets is None else function.embed(targets, hyperparameters, origin)[0]
+    return (
+        choose_split(function, coefficients, b, a, dense_speed),
+        function,
+        coefficients.detach(),
+        b.detach(),
+    )
+
+
+def exact_entries(name, lengthscale, a, b):
+    r = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist") / lengthscale
+    if name == "rbf":
+        return torch.exp(-r.square() / 2)
+    r = r * (2 * name) ** 0.5
+    return torch.exp(-r) * (1 + (name > 1) * r + (name > 2) * r.square() / 3)
+
+
+def error_of(product, expected):
+    return float((torch.from_numpy(product) - expected).square().mean().sqrt())
+
+
+@pytest.mark.parametrize("seed", range(3 * len(GEOMETRIES)))
+def test_products_have_the_error_that_was_asked_for(seed):
+    rng = np.random.default_rng(seed)
+    name = ["rbf", 0.5, 1.5, 2.5][rng.integers(4)]
+    # Powers of two, which a float32 parameter's rounding would move by more than the error.
+    lengthscale, error = 2.0 ** rng.integers(-9, 3), 10 ** rng.uniform(-7, -3)
+    kernel = (kernels.RBFKernel() if name == "rbf" else kernels.MaternKernel(name)).double()
+    kernel.lengthscale = torch.tensor(lengthscale).double()
+    both = points(GEOMETRIES[seed % len(GEOMETRIES)], ROWS + 500)
+    sources, targets = both[:ROWS], both[ROWS:] + 0.01 if seed % 5 < 2 else None
+    vectors = torch.randn(rng.integers(1, 7), ROWS).double()
+    product = split_of(kernel, sources, targets)[0].product(vectors.numpy(), error)
+    expected = vectors @ exact_entries(name, lengthscale, sources, sources if targets is None else targets)
+    assert error_of(product, expected) < 3 * error
+
+
+SUMS = {
+    "two scales": lambda: matern(1.5, 0.05, ard_num_dims=2) + matern(0.5, 0.7),
+    "additive": lambda: rbf(0.1, active_dims=[0]) + matern(2.5, 0.02, active_dims=[1]),
+    "trend": lambda: matern(1.5, 0.1) + kernels.LinearKernel() + kernels.ConstantKernel(),
+    "seasonal": lambda: kernels.PeriodicKernel(active_dims=[0]) * rbf(0.5, active_dims=[0]),
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+@pytest.mark.parametrize("geometry", ["square", "heavy tails"])
+def test_sums_and_their_gradients(name, geometry):
+    kernel, x = SUMS[name](), points(geometry, ROWS)
+    split, function, coefficients, embedded = split_of(kernel, x)
+    left, right = torch.randn(2, 3, ROWS).double()
+    assert relative(torch.from_numpy(split.product(right.numpy(), 1e-6)), right @ dense(kernel, x)) < 1e-5
+    tensors = embedded.clone().requires_grad_(), coefficients.requires_grad_()
+    total = (left.T * (function.evaluate(coefficients, tensors[0], embedded) @ right.T)).sum()
+    found = split.gradient(left.numpy(), right.numpy(), 1e-6)
+    for own, expected in zip(found, torch.autograd.grad(total, tensors), strict=True):
+        assert relative(torch.from_numpy(own), expected) < 1e-4
+
+
+def test_other_kernels_and_hopeless_requests_go_to_the_dense_product():
+    x, vectors = points("cube", ROWS), np.ones((1, ROWS))
+    for kernel in (
+        matern() * rbf(),
+        kernels.RQKernel(),
+        kernels.PeriodicKernel(),
+        kernels.LinearKernel() * rbf(),
+    ):
+        assert split_of(kernel, x)[0] is None
+    assert split_of(matern(), x)[0].product(vectors, 1e-17) is None
+    assert split_of(matern(0.5), x, dense_speed=1.0)[0].product(vectors, 1e-10) is None
+
+
+def test_the_grid_keeps_within_its_memory(monkeypatch):
+    sizes, build = [], GridSums.__init__
+    monkeypatch.setattr(
+        GridSums, "__init__", lambda self, *given: build(self, *given) or sizes.append(np.prod(self._lengths))
+    )
+    kernel, x, vectors = matern(1.5, 0.1), points("square", ROWS), torch.randn(1, ROWS).double()
+    for largest in (_plan.LARGEST_GRID, 4000):
+        monkeypatch.setattr(_plan, "LARGEST_GRID", largest)
+        assert (
+            error_of(split_of(kernel, x)[0].product(vectors.numpy(), 1e-5), vectors @ dense(kernel, x)) < 3e-5
+        )
+    assert sizes[0] > 8000 and max(sizes[1:], default=0) < 5000
+
+
+def test_exact_entries_catch_a_wrong_product(monkeypatch):
+    monkeypatch.setattr(_terms.RadialSums, "add", lambda self, out, *_: out.fill(1.0))
+    assert split_of(matern(), points("square", ROWS))[0].product(np.ones((1, ROWS)), 1e-4) is None
