@@ -7,6 +7,7 @@ from problems import load
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.backends.cpu._backend import CpuBackend
+from gpytorch_adasap.solvers import Adasap
 from gpytorch_adasap.solvers._recurrence import Recurrence
 
 CHECKED = 128  # Test points whose variances are compared with exact ones.
@@ -52,21 +53,11 @@ def against_stock(arguments):
             table.add({"data": name, "code": "ours" if ours else "stock"} | figures)
 
 
-def memory(arguments):
-    """200,000 rows of sst and 50,000 test points: the mean alone, then with variances."""
-    for variances in (False, True):
-        figures = isolated(
-            _predict, arguments.data, "sst", arguments.rows or 200_000, 50_000, True, variances
-        )
-        figures.pop("variances", None)
-        Table().add(figures)
-
-
 @torch.no_grad()
 def _solve_with_skipping(folder, name, rows, test_rows):
     data = load(folder, name, rows, test_rows)
     before = dense_pass_seconds(data)
-    with adasap(seed=0) as solves, time_in(Recurrence, "step") as products:
+    with adasap(seed=0, solver=Adasap()) as solves, time_in(Recurrence, "step") as products:
         mean = data.model()(data.x_test).mean
     report, dense_pass = solves.reports[0], (before + dense_pass_seconds(data)) / 2
     return {
@@ -108,4 +99,4 @@ def profile(arguments):
 
 
 if __name__ == "__main__":
-    run(__doc__, against_stock, memory, skipping, profile)
+    run(__doc__, against_stock, skipping, profile)

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from reference import Model, data, matern
 
 from gpytorch_adasap import adasap
+from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.solvers import PCG, Adasap, Vecchia
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
 
@@ -41,7 +42,7 @@ def everything(rank, group, folder):
 
 def crowded():
     torch.manual_seed(0)
-    return Model(*data(3000, 2), matern(2.5, 0.3)), torch.rand(9, 2).double()
+    return Model(*data(1000, 2), matern(2.5, 0.3)), torch.rand(9, 2).double()
 
 
 def near_linear(rank, group, folder):

@@ -42,14 +42,6 @@ def data(n=600, d=3, noise=0.1, dtype=torch.float64):
     return x, torch.sin(5 * x).sum(-1) + noise * torch.randn(n, dtype=dtype)
 
 
-def islands(count, rows=500, d=2, kernel=None, noise=0.05):
-    """A large model whose matrix is block diagonal, and the batch model of its blocks."""
-    (x, y), kernel = data(count * rows, d), kernel or matern(lengthscale=0.1)
-    blocks = Model(x.view(count, rows, d), y.view(count, rows), copy.deepcopy(kernel), noise)
-    shifts = 20.0 * torch.arange(count).repeat_interleave(rows)[:, None]
-    return Model(x + shifts, y, kernel, noise), blocks
-
-
 def dense(kernel, a, b=None):
     with torch.no_grad():
         return copy.deepcopy(kernel).double()(a.double(), None if b is None else b.double()).to_dense()

@@ -7,17 +7,7 @@ import pytest
 import torch
 from gpytorch import kernels
 from linear_operator.utils.warnings import PerformanceWarning
-from reference import (
-    Model,
-    assert_accurate,
-    data,
-    islands,
-    log_likelihood,
-    matern,
-    noisy,
-    posterior,
-    relative,
-)
+from reference import Model, assert_accurate, data, log_likelihood, matern, noisy, posterior, relative
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.likelihood import _logdet
@@ -86,6 +76,14 @@ def test_lowered_thresholds_give_the_same_answers(group, monkeypatch):
     assert relative(slopes, torch.autograd.grad(mean.sum() + covariance.trace(), test)[0]) < 0.02
     assert len(run.reports) == 3 and abs(value - log_likelihood(model)) < 0.02
     assert not [path for path, threshold in thresholds.items() if not threshold.was_used]
+
+
+def islands(count, rows=500):
+    """A large model whose matrix is block diagonal, and the batch model of its blocks."""
+    x, y = data(count * rows, 2)
+    blocks = Model(x.view(count, rows, 2), y.view(count, rows), matern(lengthscale=0.1))
+    shifts = 20.0 * torch.arange(count).repeat_interleave(rows)[:, None]
+    return Model(x + shifts, y, matern(lengthscale=0.1)), blocks
 
 
 def test_fewer_probes_from_fifteen_thousand_rows(monkeypatch):

@@ -62,6 +62,23 @@ def test_default_predictions_match_cholesky(name):
     assert routes(run) == NEAR_LINEAR and largest.entries < 17_000 * 150
 
 
+@torch.no_grad()
+def test_a_few_precise_rows_are_right_in_their_own_deviations():
+    (x, y), noise = data(1700, 2, noise=0.0), torch.full((1700,), 0.1).double()
+    noise[:3] = 1e-5
+    y, likelihood = (
+        y + noise.sqrt() * torch.randn(10, 1700),
+        gpytorch.likelihoods.FixedNoiseGaussianLikelihood,
+    )
+    model = Model(x.repeat(10, 1), y.flatten(), matern(1.5, 0.2), likelihood=likelihood(noise.repeat(10)))
+    mean, covariance = posterior(
+        Model(x, y.mean(0), matern(1.5, 0.2), likelihood=likelihood(noise / 10)), x[:50]
+    )
+    with adasap() as run:
+        errors = (model(x[:50]).mean - mean) / covariance.diagonal().sqrt()
+    assert routes(run) == NEAR_LINEAR and errors.abs().max() < 0.2
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_default_likelihood_and_gradient_match_cholesky(name):
     model, small = revisited(*CASES[name](), places=1700, visits=10)

@@ -44,22 +44,16 @@ class Sorted(NamedTuple):
 
 
 def _close_gaps(values: ndarray, reach: float) -> None:
-    """Shrink each empty stretch of an axis to about twice the kernel's reach, and centre the axis."""
-    low, high = values.min(), values.max()
-    if high - low > 8 * reach:
-        bins = (values - low) // reach
-        occupied = np.unique(bins)
-        if len(occupied) < 0.75 * (high - low) / reach:
-            moved = np.diff(occupied, prepend=0).clip(max=2).cumsum()
-            own = np.searchsorted(occupied, bins)
+    """Shrink each long, empty stretch of an axis to about the kernel's reach, and centre the axis."""
+    if (spanned := np.ptp(values) / reach) > 8:
+        occupied = np.unique(bins := values // reach)
+        if len(occupied) < 0.75 * spanned:
+            steps = np.diff(occupied, prepend=-np.inf).clip(max=2)
+            runs = ((steps > 1).cumsum() - 1)[np.searchsorted(occupied, bins)]
             # Each run of bins counts from a point of its own, so that a far outlier costs the rest no digits.
-            runs = (np.diff(occupied, prepend=-2) > 1).cumsum() - 1
-            firsts = np.full(runs[-1] + 1, np.inf)
-            np.minimum.at(firsts, runs[own], values)
-            starts = (
-                2 * reach * np.arange(len(firsts)) + reach * moved[np.flatnonzero(np.diff(runs, prepend=-1))]
-            )
-            values[:] = values - firsts[runs[own]] + starts[runs[own]]
+            firsts = np.full(runs.max() + 1, np.inf)
+            np.minimum.at(firsts, runs, values)
+            values[:] = values - firsts[runs] + reach * steps.cumsum()[steps > 1][runs]
     values -= np.median(values[:: max(1, len(values) // 1024)])
 
 

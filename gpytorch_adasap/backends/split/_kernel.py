@@ -131,7 +131,7 @@ class SplitKernel:
 
     def gradient(self, left: ndarray, right: ndarray, error: float) -> tuple[ndarray, ndarray] | None:
         """As `Backend.gradient`, for vectors that are rows. Or None, as for `product`."""
-        if self.product(right, error) is None:
+        if not all(term.scale for term in self._terms) or self.product(right, error) is None:
             return None
         in_targets, in_scales = np.zeros(self._targets.shape), np.zeros(len(self._terms))
         for index, (term, sums) in enumerate(

@@ -57,7 +57,9 @@ class PreparedVecchia(PreparedSolver):
         from ._factor import InverseFactor  # Importing numba takes a noticeable time.
         from ._pattern import Pattern
 
-        self.factor = InverseFactor(self._matrix, Pattern.find(self._matrix, neighbours, rng))
+        # Ranks may round their way to different patterns, and must still take the same numbers from `rng`.
+        own = np.random.default_rng(rng.integers(2**62))
+        self.factor = InverseFactor(self._matrix, Pattern.find(self._matrix, neighbours, own))
         return self.factor
 
     def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:

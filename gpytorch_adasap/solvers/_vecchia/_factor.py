@@ -59,7 +59,8 @@ class InverseFactor:
         unexplained = np.repeat(variances, self._sizes)
         unexplained[is_averaged] = 1 / precisions[is_averaged]
         self.least_variance = float(unexplained.min())
-        self.shape, self.largest_error = pattern.earlier.shape, _DEFINITE_SHARE * self.least_variance
+        self.shape = tuple(map(matrix.shards.from_first_rank, pattern.earlier.shape))
+        self.largest_error = _DEFINITE_SHARE * self.least_variance
         matrix.safe_error = min(SAFE_SHARE / float(np.mean(1 / unexplained)), self.largest_error)
 
     def _means(self, vectors: ndarray) -> ndarray:
