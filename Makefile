@@ -3,26 +3,26 @@ VENV ?= .venv
 # The release that the project is tested with. The package itself accepts a range.
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+# Small tests gain nothing from threads, so each core gets a process.
+WORKERS ?= 2
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(WORKERS)
 
-.PHONY: demo test test-core test-botorch quick differential lowest lint setup
+.PHONY: demo test quick differential lowest lint setup
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py $(DEMO_OPTIONS)
 
-test: test-core test-botorch
-
-test-core: setup
-	$(BIN)/python -m pytest -q
-
-test-botorch: setup
-	$(BIN)/python -m pytest -q tests/with_botorch
+test: setup
+	$(PYTEST)
+	$(PYTEST) tests/with_botorch
 
 # Something of every layer, without the tests at served sizes, of several processes, or of the docs.
 QUICK := test_layout.py context hooks solvers kernels system/test_ownership.py matrix/test_sharding.py \
-	backends/test_products.py likelihood/test_training.py::test_value_and_gradient_match_cholesky \
+	backends/test_products.py backends/test_split.py::test_sums_and_their_gradients \
+	likelihood/test_training.py::test_value_and_gradient_match_cholesky \
 	posterior/test_uncertainty.py::test_estimated_variances posterior/test_uncertainty.py::test_sample_moments
 quick: setup
-	$(BIN)/python -m pytest -q $(addprefix tests/,$(QUICK))
+	$(PYTEST) $(addprefix tests/,$(QUICK))
 
 differential: setup
 	cd tests && $(abspath $(BIN))/python -m differential 2000

@@ -1,7 +1,15 @@
 import pytest
 import torch
+from reference import switched
 
 
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def threaded():
+    """`make test` gives each worker one thread, which would leave the threaded loops untried."""
+    with switched(torch.set_num_threads, 2, torch.get_num_threads()):
+        yield

@@ -7,6 +7,8 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from kernel_cases import Doubled
 from reference import Model, data, gaussian_likelihood, matern, rbf
 
+from gpytorch_adasap.solvers import Adasap
+
 N = 400
 
 
@@ -120,3 +122,7 @@ class Variational(gpytorch.models.ApproximateGP):
 
     def forward(self, x):
         return MultivariateNormal(torch.zeros(len(x)), self.covar_module(x))
+
+
+# For tests of what is built on small solves. It ends each in a pass or two.
+ONE_BLOCK = Adasap(block_size=2048, num_pivots=0)

@@ -19,11 +19,12 @@ PAGES = [page for page in ALL_PAGES if "```python" in page.read_text()]
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_blocks_in_the_docs_run(page, tmp_path):
-    """A page's blocks run in order, after the README's first block, whose model they use."""
+    """A page's blocks run in order, after the README's model, with the fewest rows that it serves."""
     pattern = re.compile(r"```python\n(.*?)```", re.DOTALL)
     blocks = pattern.findall(page.read_text())
     if "import torch" not in blocks[0]:
-        blocks.insert(0, pattern.findall(PAGES[0].read_text())[0])
+        model = pattern.findall(PAGES[0].read_text())[0].split("with adasap()")[0]
+        blocks.insert(0, model.replace("10_000", "7500") + "print(model)")
     (tmp_path / "page.py").write_text("\n".join(blocks))
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=1", "--master-addr=127.0.0.1"]
     assert python(*(launcher if "process_group" in blocks[-1] else []), "page.py", folder=tmp_path).strip()
@@ -49,7 +50,8 @@ def test_shell_block_in_the_readme_runs(tmp_path):
     (block,) = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     environment = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "VENV")}
     environment |= {
-        "DEMO_OPTIONS": "--side 100",
+        "WORKERS": "0",
+        "DEMO_OPTIONS": "--side 95",
         "PYTEST_ADDOPTS": "-k 'thresholds_separate or serves_stock_posteriors'",
     }
     result = subprocess.run(
@@ -64,7 +66,7 @@ def test_shell_block_in_the_readme_runs(tmp_path):
 
 
 def test_thompson_sampling_example(tmp_path):
-    output = python(ROOT / "examples/thompson_sampling.py", 8000, folder=tmp_path)
+    output = python(ROOT / "examples/thompson_sampling.py", 7500, folder=tmp_path)
     assert float(output.split()[-1]) > 2.9
 
 

@@ -11,7 +11,7 @@ from reference import Model, assert_accurate, data, log_likelihood, matern, nois
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.likelihood import _logdet
-from gpytorch_adasap.solvers import PCG, Adasap
+from gpytorch_adasap.solvers import PCG
 
 
 class Threshold(int):
@@ -42,6 +42,7 @@ LOWERED = {
     },
     "in pieces": {
         "solvers._solve._VECTOR_BYTES": 0,
+        "matrix._columns._LONG": 0,
         "matrix._matrix.STREAMED_ROWS": 500,
         "matrix._products._WORTH_ORDERING": 0,
         "backends.cpu._backend._ENTRIES_PER_CALL": 1 << 16,
@@ -99,10 +100,11 @@ def test_fewer_probes_from_fifteen_thousand_rows(monkeypatch):
 
 
 @torch.no_grad()
-def test_fewer_variance_draws_above_fifty_thousand_rows():
-    (model, blocks), test = islands(101), torch.rand(100, 2).double()
+def test_fewer_variance_draws_for_many_rows(monkeypatch):
+    monkeypatch.setattr("gpytorch_adasap.posterior._posterior._FEWER_DRAWS_ABOVE", 1500)
+    (model, blocks), test = islands(4), torch.rand(100, 2).double()
     first = Model(blocks.train_inputs[0][0], blocks.train_targets[0], blocks.covar_module)
-    with adasap(num_features=64, solver=Adasap()):
+    with adasap(min_size=0):
         found = model(test)
     assert_accurate(found, *posterior(first, test))
     assert model.prediction_strategy.posterior.parts[0].solved.draws.weights.shape[1] == 64

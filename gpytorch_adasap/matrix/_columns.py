@@ -11,6 +11,8 @@ from torch import Tensor
 from ..backends._kdtree import TILE
 from ._shards import Shards
 
+_LONG = 4096  # Rows, from which a loop over the columns is quicker than a temporary copy of them all.
+
 
 class LocatedRows(NamedTuple):
     """Where some rows live: for each local shard, their places among the rows and in the shard."""
@@ -82,6 +84,9 @@ class Columns:
     def assign(self, columns: ndarray, source: "Columns", source_columns: ndarray) -> None:
         """Overwrite some columns with as many of `source`."""
         for part, other in zip(self.parts, source.parts, strict=True):
+            if part.shape[1] < _LONG:
+                part[torch.from_numpy(columns)] = other[torch.from_numpy(source_columns)]
+                continue
             for column, source_column in zip(columns.tolist(), source_columns.tolist(), strict=True):
                 part[column] = other[source_column]
 
@@ -102,7 +107,10 @@ class Columns:
     def dot(self, other: "Columns") -> Tensor:
         """The inner product of each pair of columns, the same on every rank."""
         pairs = zip(self.parts, other.parts, strict=True)
-        sums = [torch.stack([u.dot(v) for u, v in zip(*pair, strict=True)]) for pair in pairs]
+        sums = [
+            (a * b).sum(1) if a.shape[1] < _LONG else torch.stack(list(map(torch.dot, a, b)))
+            for a, b in pairs
+        ]
         return self._shards.all_reduce(
             torch.stack([part.to(self._shards.main_device) for part in sums]).sum(0)
         )

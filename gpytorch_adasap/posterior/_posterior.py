@@ -28,6 +28,7 @@ from ._warm_start import SavedSolves
 _PATH_BYTES = 1 << 29  # Of kept paths, beyond which the oldest are dropped.
 _SPARED_SAMPLERS = 2  # The latest keep their paths at any size: a sampler, and the one that prunes for it.
 _CALLS_OF_A_LOOP = 3
+_FEWER_DRAWS_ABOVE = 50_000  # Rows.
 _GRID_CELLS_FROM = 4096  # Rows. With fewer, a tree's large cells are few, and their bound is tighter.
 EXACT_POINTS_WITHOUT_WARNING = 1024
 
@@ -131,7 +132,7 @@ class SystemPosterior:
     def estimator(self) -> VarianceEstimator:
         """Solve for the estimator's draws. After rows are appended, they go on from the earlier draws."""
         system = self.system
-        count, most = system.options.num_variance_samples, 128 if system.size <= 50_000 else 64
+        count, most = system.options.num_variance_samples, 128 if system.size <= _FEWER_DRAWS_ABOVE else 64
         if system.is_near_linear and system.size >= _GRID_CELLS_FROM:
             from ._variance_trial import estimator_by_trial  # Importing numba takes a noticeable time.
 

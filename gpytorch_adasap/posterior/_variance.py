@@ -141,7 +141,7 @@ class VarianceEstimator:
                 full = full + corrections[distinct]
             spread = (self.paths.prior(points[distinct]) - full).square().mean(1)
             for chunk, own_cells in zip(
-                *(t.split(8 * _POINTS_AT_ONCE) for t in (inverse, batch_cells)), strict=True
+                *(t.split(_POINTS_AT_ONCE * 8) for t in (inverse, batch_cells)), strict=True
             ):
                 local = self._in_cells(own_cells, points[distinct[chunk]], border, remakes)
                 gap = (full[chunk] - local[:, 1:]).square().mean(1)

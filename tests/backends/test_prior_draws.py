@@ -6,6 +6,8 @@ from reference import dense, relative
 
 from gpytorch_adasap.backends._prior_draws import PriorDraws
 
+pytestmark = pytest.mark.usefixtures("threaded")
+
 
 @pytest.mark.parametrize("name", COMPILED)
 def test_prior_draws_have_the_kernel_as_covariance(name):

@@ -11,6 +11,8 @@ from gpytorch_adasap.backends._kdtree import KdTree
 from gpytorch_adasap.backends._torch import TorchBackend
 from gpytorch_adasap.backends.cpu._backend import CpuBackend
 
+pytestmark = pytest.mark.usefixtures("threaded")
+
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ALL)

@@ -82,13 +82,14 @@ def test_steps_share_probes_and_warm_start_safely():
 def test_adam_on_a_large_problem_continues_the_value_and_notices_new_data(monkeypatch):
     runs, lanczos = [], _logdet.lanczos
     monkeypatch.setattr(_logdet, "lanczos", lambda *arguments: runs.append(1) or lanczos(*arguments))
-    model = Model(*data(5000, 2), matern(ard_num_dims=2), noise=0.5)
-    with adasap(min_size=5000):
+    monkeypatch.setattr(_estimator, "_SOLVED_ROWS", 2000)
+    model = Model(*data(2000, 2), matern(ard_num_dims=2), noise=0.5)
+    with adasap(min_size=2000):
         adam(model, objective, 10)
         found, trained = objective(model), copy.deepcopy(model)
         assert len(runs) == 2
         slope = gradient(found, model)
-        model.set_train_data(*data(5000, 2))
+        model.set_train_data(*data(2000, 2))
         torch.optim.Adam(model.parameters()).step()
         later = objective(model)
     expected = log_likelihood(trained)

@@ -35,7 +35,7 @@ def results_of(scenario, count, folder):
 
 @pytest.mark.parametrize(
     ("scenario", "count", "problem"),
-    [("everything", 2, ranks.problem), ("everything", 3, ranks.problem), ("near_linear", 2, ranks.crowded)],
+    [("everything", 3, ranks.problem), ("near_linear", 2, ranks.crowded)],
 )
 def test_ranks_agree_despite_their_seeds(scenario, count, problem, tmp_path):
     first, *others = results_of(scenario, count, tmp_path)

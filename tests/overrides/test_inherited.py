@@ -11,6 +11,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator, to_dense
 from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.warnings import PerformanceWarning
+from models import ONE_BLOCK
 from reference import (
     LargestTensor,
     Model,
@@ -123,7 +124,7 @@ def covariances(kind):
     """One of ours, and its matrix."""
     model = Model(*data(100, 2), matern(0.5))
     expected = noisy(model.covar_module, X, 0.05) if kind == "prior" else posterior(model, X)[1].detach()
-    with adasap(min_size=0, tolerance=1e-12), torch.no_grad():
+    with adasap(min_size=0, solver=ONE_BLOCK, tolerance=1e-12), torch.no_grad():
         distribution = model.likelihood(model.forward(X)) if kind == "prior" else model(X)
     return distribution.lazy_covariance_matrix, expected
 
@@ -195,8 +196,8 @@ def test_prior_samples_have_gradients():
 
 
 def test_prior_samples_without_features_are_dense_with_a_warning():
-    kernel, x = kernels.PiecewisePolynomialKernel().double(), data(900)[0]
-    with torch.no_grad(), adasap(min_size=900), pytest.warns(PerformanceWarning, match="dense 900"):
+    kernel, x = kernels.PiecewisePolynomialKernel().double(), data(300)[0]
+    with torch.no_grad(), adasap(min_size=300), pytest.warns(PerformanceWarning, match="dense 300"):
         samples = kernel(x).add_jitter(0.1).zero_mean_mvn_samples(1000)
     assert_moments(samples[:, :10], 0, dense(kernel, x[:10]) + 0.1 * torch.eye(10))
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from kernel_cases import Doubled
+from models import ONE_BLOCK
 from reference import Model, assert_accurate, assert_moments, data, matern, posterior, rbf, relative
 
 from gpytorch_adasap import adasap
@@ -21,7 +22,7 @@ def test_moments_near_and_far_from_the_new_rows(dims, noise, kernel):
     added, targets = data(5, dims)
     added[0] += 1.0  # Far from the data, where it explains nearly all of the variance.
     test = torch.cat([added, added + 0.01, added + 0.1, torch.rand(60, dims).double()])
-    with adasap(min_size=0) as run:
+    with adasap(min_size=0, solver=ONE_BLOCK) as run:
         _ = model(test).variance
         fantasy = model.get_fantasy_model(added, targets)
         found = fantasy(test)

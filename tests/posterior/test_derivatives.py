@@ -8,6 +8,7 @@ import torch
 from gpytorch import kernels
 from kernel_cases import Doubled
 from linear_operator.utils.warnings import PerformanceWarning
+from models import ONE_BLOCK
 from reference import Model, data, matern, posterior, rbf, relative
 from torch.autograd import functional
 
@@ -46,7 +47,7 @@ def test_derivatives_in_the_test_inputs(kernel, moment, derivative):
         return mean if moment == "mean" else covariance.diagonal()
 
     expected = DERIVATIVES[derivative](exact, x)
-    with adasap(min_size=0, tolerance=1e-8) as run:
+    with adasap(min_size=0, solver=ONE_BLOCK, tolerance=1e-8) as run:
         found = DERIVATIVES[derivative](lambda z: getattr(model(z), moment), x)
     assert run.reports and relative(found, expected) < 1e-3
 

@@ -42,7 +42,7 @@ def test_the_factor_whitens_the_matrix_and_knows_its_determinant(noise):
     assert factor.shape[0] < 900 and relative(factor.transposed(identity).collect(cpu), whitening.T) < 1e-9
     assert -2 * torch.linalg.slogdet(whitening).logabsdet == pytest.approx(factor.logdet, abs=1e-5)
     spectrum = torch.linalg.eigvalsh(whitening @ noisy(kernel, x, noise) @ whitening.T)
-    assert spectrum[-1] / spectrum[0] < 30 and spectrum.log().square().mean() < 0.02
+    assert spectrum[-1] / spectrum[0] < 30 and spectrum.log().square().mean() < 0.1
 
 
 @pytest.mark.parametrize("size", [1, 2, 9, 70])

@@ -50,6 +50,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("threaded")
 @torch.no_grad()
 def test_default_predictions_match_cholesky(name):
     model, small = revisited(*CASES[name]())

@@ -16,6 +16,7 @@ from botorch.sampling.get_sampler import get_sampler
 from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
 from gpytorch.kernels import PiecewisePolynomialKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from models import ONE_BLOCK
 from reference import LargestTensor, assert_moments, data, relative
 
 from gpytorch_adasap import PathwiseSampler, adasap
@@ -64,7 +65,7 @@ def test_posteriors_match_stock(name, options):
     model, x = MODELS[name](), torch.rand(4, 3).double()
     x[1] = x[0] + 0.03
     stock = model.posterior(x, **options)
-    with adasap(min_size=0, tolerance=1e-5) as run:
+    with adasap(min_size=0, solver=ONE_BLOCK, tolerance=1e-5) as run:
         found = model.posterior(x, **options)
         assert relative(found.mean, stock.mean) < 1e-3 and relative(found.variance, stock.variance) < 1e-2
         assert isinstance(sampler := get_sampler(found, torch.Size([800])), PathwiseSampler)
@@ -194,7 +195,7 @@ def test_fit_gpytorch_mll(name):
     model = MODELS[name]()
     stock = copy.deepcopy(model)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
-    with adasap(min_size=0) as run, warnings.catch_warnings():
+    with adasap(min_size=0, solver=ONE_BLOCK) as run, warnings.catch_warnings():
         warnings.simplefilter("error", OptimizationWarning)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert len(run.reports) > 5 and (score(model) > score(stock) - 0.01).all()

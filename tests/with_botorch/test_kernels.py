@@ -5,6 +5,7 @@ import pytest
 import torch
 from botorch.models import MixedSingleTaskGP, SingleTaskMultiFidelityGP
 from kernel_cases import CPU, embedded, scrambled
+from models import ONE_BLOCK
 from reference import assert_accurate, assert_moments, dense, posterior, relative
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
@@ -85,7 +86,7 @@ def test_posteriors_come_from_one_set_of_draws(name):
     model, _, x = case(name, 1500)
     test = torch.cat([x[:60, :2], x[60:120, 2:]], dim=1)
     model.eval().likelihood.noise = 0.02
-    with adasap(min_size=0) as run:
+    with adasap(min_size=0, solver=ONE_BLOCK) as run:
         found = model(test)
         samples = model(test[:5]).sample(torch.Size([400]))
     mean, covariance = posterior(model, test)
