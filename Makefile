@@ -26,6 +26,7 @@ quick: setup
 
 differential: setup
 	cd tests && $(abspath $(BIN))/python -m differential 2000
+	cd tests && $(abspath $(BIN))/python -m differential 10000 10200
 
 # Every lower bound in pyproject.toml, installed together in a new environment.
 LOWEST := .venv-lowest

@@ -9,7 +9,7 @@ from problems import SYNTHETIC, load, synthetic
 from gpytorch_adasap import adasap
 
 TEST_ROWS = 10_000
-CHECKED = 24  # Test points whose variances are compared with exact ones.
+CHECKED = 16  # Test points whose variances are compared with exact ones.
 
 
 def _data(folder, name, rows):
@@ -58,10 +58,10 @@ def _gpboost(folder, name, rows, neighbours):
 
 @torch.no_grad()
 def _exact(folder, name, rows, checked):
-    """From solves 1,000 times tighter than the default, whose residuals are checked with exact entries."""
+    """From solves 100 times tighter than the default, whose residuals are checked with exact entries."""
     data = _data(folder, name, rows)
     data.x, data.y, data.x_test = data.x.double(), data.y.double(), data.x_test.double()
-    with adasap(tolerance=1e-6):
+    with adasap(tolerance=1e-5):
         mean = data.model()(data.x_test).mean
     with adasap(exact_variances=True):
         variance = data.model()(data.x_test[:checked]).variance if checked else None

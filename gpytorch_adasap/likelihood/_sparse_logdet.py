@@ -23,19 +23,21 @@ _FAR = (
 _PATTERN_BYTES = 1 << 28
 
 
+def _is_near(here: ndarray, then: ndarray) -> bool:
+    return bool(np.abs(here - then).sum() < _FAR)
+
+
 class SparseLogdet:
     """Keeps its patterns between calls, so that its value is a smooth function of the parameters."""
 
     def __init__(self, seed: int) -> None:
         self._seed = seed
         self._patterns: list[tuple[Pattern, ndarray]] = []
+        self._slow_at: list[ndarray] = []  # The positions at which Lanczos did not settle in time.
 
-    def _pattern(self, system: System, neighbours: int | None) -> Pattern:
+    def _pattern(self, system: System, here: ndarray, neighbours: int | None) -> Pattern:
         """The earliest that suits, so that parameters which come back find theirs."""
-        here = position(system.matrix)
-        suitable = (
-            number for number, (_, then) in enumerate(self._patterns) if np.abs(here - then).sum() < _FAR
-        )
+        suitable = (number for number, (_, then) in enumerate(self._patterns) if _is_near(here, then))
         if (number := system.shards.from_first_rank(next(suitable, -1))) >= 0:
             return self._patterns[number][0]
         pattern = Pattern.find(system.matrix, neighbours, np.random.default_rng([self._seed, 2]))
@@ -49,7 +51,12 @@ class SparseLogdet:
         """As `lanczos` gives it. The step's solve then finds the factor made."""
         matrix, options, solver = system.matrix, system.options, system.prepared_solver()
         assert isinstance(solver, PreparedVecchia)
-        factor = solver.factor = InverseFactor(matrix, self._pattern(system, solver.settings.neighbours))
+        here = position(matrix)
+        if matrix.shards.from_first_rank(int(any(_is_near(here, then) for then in self._slow_at))):
+            return None
+        factor = solver.factor = InverseFactor(
+            matrix, self._pattern(system, here, solver.settings.neighbours)
+        )
         if matrix.shards.from_first_rank(int(factor.least_variance < SINGULAR * matrix.scale)):
             raise IndefiniteError(SINGULAR_MESSAGE)
         matrix.is_cautious = True
@@ -72,6 +79,7 @@ class SparseLogdet:
             with_draws,
         )
         if result is None:
+            self._slow_at.append(here)
             return None
         rest, draws = result
         logdet = (

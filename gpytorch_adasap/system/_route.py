@@ -12,7 +12,7 @@ from ..kernels._function import KernelFunction
 from ..matrix._matrix import KernelMatrix
 from ..solvers._adasap import Adasap
 from ..solvers._protocol import Solver
-from ..solvers._vecchia import USUAL_PASSES, Vecchia
+from ..solvers._vecchia import FINEST_GAIN, USUAL_PASSES, Vecchia
 
 _MOST_INPUTS = 3  # With more, near rows no longer screen off the far ones.
 _DENSE_ROWS = 16_384  # Up to here, a solve gains too little to repay compiling more loops.
@@ -47,7 +47,7 @@ class RouteChoice:
             self._named = Adasap()
         # About what a solve will ask for. Its weights are of the order of 1 over the noise's root.
         noise = max(matrix.least_noise, 1e-6 * matrix.scale)
-        self._error = 0.1 * options.tolerance * math.sqrt(matrix.scale * noise)
+        self._error = 0.1 * max(options.tolerance, FINEST_GAIN) * math.sqrt(matrix.scale * noise)
         self._passes: float = USUAL_PASSES
         self._affordable: dict[int, int] = {}
 

@@ -4,8 +4,9 @@ import copy
 import pickle
 import traceback
 import warnings
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import gpytorch
 import numpy as np
@@ -38,6 +39,12 @@ SETTINGS = {
     "deterministic": lambda: switched(torch.use_deterministic_algorithms, True, False),
     "fast_variances": gpytorch.settings.fast_pred_var,
 }
+NEAR_LINEAR_SEEDS = 10_000  # From this seed on, a draw has few inputs, and its small size counts as large.
+AS_IF_LARGE = {
+    "system._route._DENSE_ROWS": 0,
+    "matrix._shards.Shards.dense_speed": 0.01,
+    "posterior._posterior._GRID_CELLS_FROM": 300,
+}
 
 
 class Wrong(AssertionError):
@@ -53,7 +60,9 @@ class Program:
     def __init__(self, seed, rows=None):
         torch.manual_seed(seed)
         self.rng = rng = np.random.default_rng(seed)
-        self.problem = Problem.draw(rng, rows)
+        self.problem, self.patches = Problem.draw(rng, rows), AS_IF_LARGE if seed >= NEAR_LINEAR_SEEDS else {}
+        while self.patches and self.problem.columns > 3:
+            self.problem = Problem.draw(rng, rows)
         self.setting = pick(rng, none=4, **dict.fromkeys(list(SETTINGS)[1:], 1))
         weights = dict(CALLS)
         if rows == SERVED_ROWS:  # Their references would take minutes.
@@ -70,7 +79,9 @@ class Program:
         if mode is torch.inference_mode and self.problem.falls_back:
             mode = torch.no_grad  # Stock code cannot use such caches afterwards.
         options = {} if self.problem.rows == SERVED_ROWS else {"min_size": 100}
-        with warnings.catch_warnings(record=True) as caught, adasap(**options) as run:
+        with warnings.catch_warnings(record=True) as caught, adasap(**options) as run, ExitStack() as stack:
+            for name, value in self.patches.items():
+                stack.enter_context(patch(f"gpytorch_adasap.{name}", value))
             warnings.simplefilter("always")
             try:
                 with SETTINGS[self.setting](), mode():

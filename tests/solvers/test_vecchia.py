@@ -45,6 +45,19 @@ def test_the_factor_whitens_the_matrix_and_knows_its_determinant(noise):
     assert spectrum[-1] / spectrum[0] < 30 and spectrum.log().square().mean() < 0.1
 
 
+@torch.no_grad()
+def test_coarse_split_products_are_refined_to_a_tight_tolerance(monkeypatch):
+    monkeypatch.setattr("gpytorch_adasap.matrix._shards.Shards.dense_speed", 0.01)
+    kernel, (x, y) = matern(0.5), data(1500, 3)
+    operator = operator_of(kernel, x, 0.01, tolerance=1e-10)
+    weights, (report,) = operator.solve(y), operator.reports
+    entries = torch.exp(
+        -torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist") / kernel.base_kernel.lengthscale
+    )
+    assert relative(kernel.outputscale * entries @ weights + 0.01 * weights, y) < 1.1e-10
+    assert report.backend == "split" and report.passes < 60
+
+
 @pytest.mark.parametrize("size", [1, 2, 9, 70])
 @torch.no_grad()
 def test_fewer_rows_than_neighbours_and_no_noise(size):

@@ -146,8 +146,9 @@ def test_the_cost_model_picks_the_solver(monkeypatch):
     assert solved_by(matern(), 3) is solved_by(matern(active_dims=[0, 4]), 6) is Vecchia
     assert solved_by(matern(), 2, solver=Adasap()) is solved_by(matern(), 4) is Adasap
     assert solved_by(matern(), 2, rows=16_000) is solved_by(kernels.RQKernel(), 2) is Adasap
-    assert solved_by(matern(0.5, 0.3), 3, tolerance=1e-9) is Adasap
-    assert solved_by(matern(0.5, 0.3), 3, columns=64, tolerance=1e-6) is Adasap
+    rough = matern(0.5, 0.1) + matern(0.5, 0.3)
+    assert solved_by(rough, 3, tolerance=1e-4) is Vecchia
+    assert solved_by(rough, 3, columns=64, tolerance=1e-4) is Adasap
     monkeypatch.setattr(Shards, "dense_speed", 400)
     assert solved_by(matern(), 2) is Adasap
 
@@ -172,3 +173,16 @@ def test_checkpoints_and_devices_serve_both_routes(tmp_path):
     assert results[0][1].passes > 2 and all(report.passes == 1 for _, report in results[1:])
     image = kernel(x[:200], x).to_dense() @ results[0][0] + 0.05 * results[0][0][:200]
     assert relative(image, y[:200]) < 1.5e-3 and relative(results[2][0], results[0][0]) < 1e-6
+
+
+def test_training_leaves_a_slow_factor_and_does_not_try_it_at_each_step(monkeypatch):
+    tries = []
+    monkeypatch.setattr("gpytorch_adasap.likelihood._sparse_logdet.lanczos", lambda *_: tries.append(1))
+    monkeypatch.setattr("gpytorch_adasap.system._route._DENSE_ROWS", 0)
+    monkeypatch.setattr(Shards, "dense_speed", 0.01)
+    model = Model(*data(1000, 2))
+    with adasap(min_size=0) as run, torch.no_grad():
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+        values = [mll(model(*model.train_inputs), model.train_targets) for _ in range(2)]
+    assert len(tries) == 1 and routes(run) == {("Adasap", "numba")}
+    assert all(abs(value - log_likelihood(model)) < 0.01 for value in values)

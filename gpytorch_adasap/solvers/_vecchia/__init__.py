@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _ERROR_SHARE = 0.15  # Of the residual that a solve aims at: what the split product's error may add.
 _MOST_NEIGHBOURS, _MOST_ENTRIES = 224, 1 << 28  # Up to which a factor grows by itself.
 _NEARLY = 3  # A residual within this factor of its goal is not worth a new start.
+# One start aims no lower. Going on from the true residual is quicker than finer products at every pass.
+FINEST_GAIN = 1e-4
 USUAL_PASSES = 12
 
 
@@ -80,7 +82,8 @@ class _Iteration(ConjugateGradients):
 
     def _product(self, direction: Columns) -> Columns:
         if self._error is None:  # The first direction is about the whole change in the weights.
-            allowed = _ERROR_SHARE * float((self._goals / direction.norms().clip(min=1e-300)).min())
+            goals = np.maximum(self._goals, FINEST_GAIN * self.residual.norms())
+            allowed = _ERROR_SHARE * float((goals / direction.norms().clip(min=1e-300)).min())
             self._error = min(allowed, self._factor.largest_error)
         return self._job.matrix.product(direction, self._job.dtype, self._error, USUAL_PASSES)
 
