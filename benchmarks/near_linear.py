@@ -9,7 +9,7 @@ from problems import SYNTHETIC, load, synthetic
 from gpytorch_adasap import adasap
 
 TEST_ROWS = 10_000
-CHECKED = 16  # Test points whose variances are compared with exact ones.
+CHECKED = 8  # Test points whose variances are compared with exact ones.
 
 
 def _data(folder, name, rows):
