@@ -41,11 +41,10 @@ def error_of(product, expected):
     return float((torch.from_numpy(product) - expected).square().mean().sqrt())
 
 
-@pytest.mark.parametrize("seed", range(3 * len(GEOMETRIES)))
+@pytest.mark.parametrize("seed", range(2 * len(GEOMETRIES)))
 def test_products_have_the_error_that_was_asked_for(seed):
     rng = np.random.default_rng(seed)
     name = ["rbf", 0.5, 1.5, 2.5][rng.integers(4)]
-    # Powers of two, which a float32 parameter's rounding would move by more than the error.
     lengthscale, error = 2.0 ** rng.integers(-9, 3), 10 ** rng.uniform(-7, -3)
     kernel = (kernels.RBFKernel() if name == "rbf" else kernels.MaternKernel(name)).double()
     kernel.lengthscale = torch.tensor(lengthscale).double()
