@@ -47,9 +47,9 @@ setup: $(VENV)/.dev
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q --no-compile "$(TORCH)"
+	$(BIN)/python -m pip install -q "$(TORCH)"
 	touch $@
 
 $(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: $(VENV)/.torch pyproject.toml
-	$(BIN)/python -m pip install -q --no-compile -e ".[$*]"
+	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
