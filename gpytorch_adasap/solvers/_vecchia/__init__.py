@@ -69,23 +69,34 @@ class PreparedVecchia(PreparedSolver):
         return _Iteration(job, self, factor, weights, residual)
 
 
+class _Products:
+    """One iteration's products, whose error suits its goals.
+
+    It stands apart from the iteration, whose vectors a reference cycle would keep alive after the solve.
+    """
+
+    def __init__(self, job: Job, residual: Columns, largest_error: float) -> None:
+        self._job, self._largest_error = job, largest_error
+        self._goals = np.maximum(job.goals, FINEST_GAIN * residual.norms())
+        self._error: float | None = None
+
+    def __call__(self, direction: Columns) -> Columns:
+        if self._error is None:  # The first direction is about the whole change in the weights.
+            allowed = _ERROR_SHARE * float((self._goals / direction.norms().clip(min=1e-300)).min())
+            self._error = min(allowed, self._largest_error)
+        return self._job.matrix.product(direction, self._job.dtype, self._error, USUAL_PASSES)
+
+
 class _Iteration(ConjugateGradients):
-    """Chooses the split product's error, and doubles the neighbours when it is slow."""
+    """Doubles the neighbours when it is slow."""
 
     def __init__(
         self, job: Job, solver: PreparedVecchia, factor: "InverseFactor", weights: Columns, residual: Columns
     ) -> None:
-        super().__init__(self._product, factor.precondition, weights, residual)
+        products = _Products(job, residual, factor.largest_error)
+        super().__init__(products, factor.precondition, weights, residual)
         self._job, self._solver, self._factor, self._goals = job, solver, factor, job.goals
-        self._error: float | None = None
         self._passes = 0
-
-    def _product(self, direction: Columns) -> Columns:
-        if self._error is None:  # The first direction is about the whole change in the weights.
-            goals = np.maximum(self._goals, FINEST_GAIN * self.residual.norms())
-            allowed = _ERROR_SHARE * float((goals / direction.norms().clip(min=1e-300)).min())
-            self._error = min(allowed, self._factor.largest_error)
-        return self._job.matrix.product(direction, self._job.dtype, self._error, USUAL_PASSES)
 
     def advance(self, allowance: ndarray) -> float:
         sites, neighbours = self._factor.shape
