@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 STREAMED_ROWS = 1 << 20  # Rows of another shard that visit a device at once.
 SAFE_SHARE = 1e-4  # Of the variance that other rows leave unexplained in a row.
+_LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
 
 
 class KernelMatrix:
@@ -111,6 +112,10 @@ class KernelMatrix:
         return self.noise.index_select(0, torch.from_numpy(rows).to(self.noise.device)).to(
             self.shards.main_device
         )
+
+    def precisions(self) -> Tensor:
+        """One over each row's noise, as far as float64 resolves it."""
+        return 1 / self.noise.clamp(min=max(_LEAST_NOISE * self.scale, 1e-300))
 
     def variances_at(self, points: ndarray) -> ndarray:
         """The prior variance at any points on the CPU."""

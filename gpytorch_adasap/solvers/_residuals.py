@@ -44,8 +44,8 @@ def true_residual(matrix: KernelMatrix, rhs: Columns, weights: Columns, allowanc
     """In float64. Skipped entries, or a split product's error, move a column by under `allowance` in norm."""
     error = float((allowance / weights.norms().clip(min=1e-300)).min())
     # A split product's error is alike in all rows, so the most precise ones set it.
-    noise = matrix.noise.clamp(min=1e-13 * matrix.scale + 1e-300)
-    evenness = float((noise.min() / noise).mean().sqrt())
+    precisions = matrix.precisions()
+    evenness = float((precisions / precisions.max()).mean().sqrt())
     if (image := matrix.split_product(weights, error * evenness, check=True)) is not None:
         return image.mul_(-1.0).add_(rhs)
     return matrix.subtract_product(rhs.clone(), weights, torch.float64, error / matrix.size)

@@ -23,7 +23,6 @@ _FEW_ROWS = 0.1  # What a class of one row gets on top of the typical limit.
 _CLASS_RATIO = 16  # Rows whose noise is within this factor are judged together.
 _GROWTH = 4  # From one size of cell to the next.
 _SAMPLED_LEAVES = 16
-_LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
 
 
 class PredictionLimits:
@@ -32,7 +31,7 @@ class PredictionLimits:
     def __init__(self, matrix: KernelMatrix, cells: Cells, row_slack: float, cell_slack: float) -> None:
         """The slacks multiply the limits."""
         self._matrix, self._cells, self._row_slack, self._cell_slack = matrix, cells, row_slack, cell_slack
-        self._precisions = 1 / matrix.noise.clamp(min=max(_LEAST_NOISE * matrix.scale, 1e-300))
+        self._precisions = matrix.precisions()
         levels = (self._precisions.max() / self._precisions).log() / np.log(_CLASS_RATIO)
         _, self._classes, self._counts = levels.long().unique(return_inverse=True, return_counts=True)
 

@@ -13,7 +13,6 @@ from ...backends.cpu._nearest import RankedPoints
 from ...kernels._formula_kernel import FormulaKernel
 from ...matrix._matrix import KernelMatrix
 
-_LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
 _SMALLEST_AVERAGE = 8
 # By the number of inputs, in an average's noise variance: how much the function may bend along its diagonal.
 _BENDING = {1: 0.2, 2: 0.6, 3: 2.5}
@@ -27,7 +26,7 @@ def _inputs(matrix: KernelMatrix) -> int:
 
 
 def precisions_at(matrix: KernelMatrix, order: ndarray) -> ndarray:
-    return 1 / matrix.noise.cpu().numpy()[order].clip(min=max(_LEAST_NOISE * matrix.scale, 1e-300))
+    return matrix.precisions().cpu().numpy()[order]
 
 
 def site_centres(points: ndarray, precisions: ndarray, starts: ndarray) -> tuple[ndarray, ndarray]:
