@@ -111,7 +111,13 @@ class KeOpsBackend(Backend):
 
     @torch.no_grad()
     def _accumulate(
-        self, targets: Tensor, out: Tensor, sources: Tensor, rhs: Tensor, negligible: float
+        self,
+        targets: Tensor,
+        out: Tensor,
+        sources: Tensor,
+        rhs: Tensor,
+        negligible: float,
+        rounding: float = 0.0,
     ) -> None:
         coefficients, sources, rhs = (t.to(targets.dtype) for t in (self._coefficients, sources, rhs))
         for into, part in zip(out.split(_COLUMNS), rhs.split(_COLUMNS, dim=1), strict=True):

@@ -14,8 +14,13 @@ Factoriser = Callable[[Tensor, Tensor, list[int]], list[Tensor]]
 class Multiplier(Protocol):
     """Products with the rows of the kernel matrix that belong to some fixed points, the targets."""
 
-    def __call__(self, out: Tensor, sources: Tensor, rhs: Tensor, negligible: float, /) -> None:
-        """out += (K(targets, sources) @ rhs).T in place. Entries under `negligible` may count as zero."""
+    def __call__(
+        self, out: Tensor, sources: Tensor, rhs: Tensor, negligible: float, rounding: float = 0.0, /
+    ) -> None:
+        """out += (K(targets, sources) @ rhs).T in place.
+
+        Entries under `negligible` may count as zero, and any entry may have a random error up to `rounding`.
+        """
 
 
 class Backend(ABC):

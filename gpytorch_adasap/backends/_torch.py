@@ -31,7 +31,13 @@ class TorchBackend(Backend):
 
     @torch.no_grad()
     def _accumulate(
-        self, targets: Tensor, out: Tensor, sources: Tensor, rhs: Tensor, negligible: float
+        self,
+        targets: Tensor,
+        out: Tensor,
+        sources: Tensor,
+        rhs: Tensor,
+        negligible: float,
+        rounding: float = 0.0,
     ) -> None:
         coefficients, sources, rhs = (t.to(targets.dtype) for t in (self._coefficients, sources, rhs))
         for rows, columns in self._tiles(targets, sources):

@@ -8,18 +8,18 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels._formula import NOT_STATIONARY, Formula, profiles, squared_reach
+from ...kernels._formula import GAUSSIAN, MATERN32, MATERN52, NOT_STATIONARY, Formula, profiles, squared_reach
 from .._protocol import Backend, Factoriser, Multiplier
 from ._block import block_loop, threaded_block
 from ._cholesky import GROUP, cholesky_loop, threaded_cholesky
 from ._gradient import gradient_loop, threaded_gradient
 from ._kriging import kriging_loop, threaded_kriging
 from ._panels import Panels, pack
-from ._product import product_loop, threaded_product
+from ._product import FAR, product_loop, threaded_product
 from ._threads import Loop, launch
 
 _ENTRIES_PER_CALL = 1 << 31  # Compiled code cannot be interrupted, so each call stays short.
-_FAR = 4.0  # Recentring pays for coordinates this many times the lengthscale, and the size of a panel.
+_EXPANDED_FEATURES = 4  # From so many, inner products are quicker than differences.
 _LARGEST_FACTOR = 2560  # Rows, with the pivots. Larger panels fall out of the cache, and LAPACK wins.
 _NO_REACH = np.empty(0)
 _cached_reach = functools.lru_cache(maxsize=1024)(squared_reach)
@@ -41,12 +41,15 @@ class CpuBackend(Backend):
         self._factors = np.array(rows, np.int64)
         self._stationary = profiles(formula).isdisjoint(NOT_STATIONARY)
         self._coefficients = coefficients.detach().double().numpy().copy()
+        # A rounded squared distance is harmless only to a profile that is smooth in it.
+        is_smooth = rows[0][0] in (GAUSSIAN, MATERN32, MATERN52)
+        self._may_expand = len(rows) == 1 and is_smooth and rows[0][2] >= _EXPANDED_FEATURES
 
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
         panels = pack(targets, dtype)
         if dtype == torch.float32 and self._stationary and len(targets):
             furthest, sides = np.abs(panels.extent).max(), np.ptp(panels.boxes, axis=1).max(1)
-            if furthest > _FAR * max(1.0, sides.mean()):
+            if furthest > FAR * max(1.0, sides.mean()):
                 panels = pack(targets, dtype, with_rest=True)
         return functools.partial(self._accumulate, panels)
 
@@ -55,14 +58,24 @@ class CpuBackend(Backend):
         return len(self._reach(extent, extent, negligible)) > 0
 
     def _accumulate(
-        self, targets: Panels, out: Tensor, sources: Tensor, rhs: Tensor, negligible: float
+        self,
+        targets: Panels,
+        out: Tensor,
+        sources: Tensor,
+        rhs: Tensor,
+        negligible: float,
+        rounding: float = 0.0,
     ) -> None:
-        dtype = targets.values.dtype
+        dtype, largest_norm = targets.values.dtype, 0.0
+        if self._may_expand and dtype == torch.float32:
+            largest_norm = rounding / (
+                torch.finfo(dtype).eps * max(abs(float(self._coefficients[0])), 1e-300)
+            )
         step = max(1024, _ENTRIES_PER_CALL // (out.shape[1] * (1 + len(out) // 16)))
         for first in range(0, len(sources), step):
             values = rhs[first : first + step].detach().to(dtype).contiguous()
             packed = pack(sources[first : first + step], dtype, targets.with_rest)
-            arrays = packed.extent, values.numpy(), out.numpy()
+            arrays = packed.extent, largest_norm, values.numpy(), out.numpy()
             self._sum(product_loop, threaded_product, targets, packed, negligible, *arrays)
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
@@ -160,7 +173,7 @@ class CpuBackend(Backend):
         targets: Panels,
         sources: Panels,
         negligible: float,
-        *arrays: ndarray,
+        *arrays: ndarray | float,
     ) -> None:
         """Run a loop that sums over the sources for each panel of targets."""
         reach = self._reach(targets.extent, sources.extent, negligible)

@@ -2,10 +2,10 @@
 
 from numpy import ndarray
 
-from ...kernels._formula import DECAY, DOT, GAUSSIAN, MATERN12, MATERN32, POWER, RATIONAL
+from ...kernels._formula import DECAY, DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, POWER, RATIONAL
 from ._jit import helper, inlined
 from ._shaped import apply_shaped
-from ._simd import Vector, element, filled, fma, lanes, load, minimum, sqrt, store
+from ._simd import Vector, element, filled, fma, lanes, load, maximum, minimum, sqrt, store
 from ._simd_functions import exp_negative
 
 CHUNK = 64  # Sources whose kernel values share the first-level cache.
@@ -19,11 +19,8 @@ def exponent_cap(like: ndarray) -> float:
 
 
 @inlined
-def profile_value(profile: int, separation: Vector, cap: float) -> Vector:
-    """A stationary factor at a squared distance. `cap` bounds the exponent."""
-    if profile == GAUSSIAN:
-        return exp_negative(minimum(separation, cap))
-    r = minimum(sqrt(separation), cap)
+def _matern(profile: int, distance: Vector, cap: float) -> Vector:
+    r = minimum(distance, cap)
     decay = exp_negative(r)
     if profile == MATERN12:
         return decay
@@ -33,8 +30,62 @@ def profile_value(profile: int, separation: Vector, cap: float) -> Vector:
 
 
 @inlined
+def profile_value(profile: int, separation: Vector, cap: float) -> Vector:
+    """A stationary factor at a squared distance. `cap` bounds the exponent."""
+    if profile == GAUSSIAN:
+        return exp_negative(minimum(separation, cap))
+    return _matern(profile, sqrt(separation), cap)
+
+
+@inlined
 def is_inner_product(profile: int) -> bool:
     return (profile == DOT) | (profile == POWER)
+
+
+@inlined
+def _squared_distances(
+    targets: ndarray, base: int, sources: ndarray, picked: ndarray, j: int, factor: ndarray
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """From one panel to four picked sources, from the j-th on."""
+    p0, p1, p2, p3 = _four(picked, CHUNK + j)
+    s0 = s1 = s2 = s3 = filled(targets, 0.0)
+    for feature in range(factor[1], factor[2]):
+        at = feature * lanes(targets)
+        t = load(targets, base + at)
+        d0, d1 = t - element(sources, p0 + at), t - element(sources, p1 + at)
+        s0, s1 = fma(d0, d0, s0), fma(d1, d1, s1)
+        d2, d3 = t - element(sources, p2 + at), t - element(sources, p3 + at)
+        s2, s3 = fma(d2, d2, s2), fma(d3, d3, s3)
+    return s0, s1, s2, s3
+
+
+@inlined
+def _inner_products(
+    targets: ndarray, base: int, sources: ndarray, picked: ndarray, j: int, factor: ndarray, start: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """The same for inner products, each added to `start`."""
+    p0, p1, p2, p3 = _four(picked, CHUNK + j)
+    s0 = s1 = s2 = s3 = start
+    for feature in range(factor[1], factor[2]):
+        at = feature * lanes(targets)
+        t = load(targets, base + at)
+        s0, s1 = fma(t, element(sources, p0 + at), s0), fma(t, element(sources, p1 + at), s1)
+        s2, s3 = fma(t, element(sources, p2 + at), s2), fma(t, element(sources, p3 + at), s3)
+    return s0, s1, s2, s3
+
+
+@inlined
+def _four(array: ndarray, at: int) -> tuple[int, int, int, int]:
+    return element(array, at), element(array, at + 1), element(array, at + 2), element(array, at + 3)
+
+
+@inlined
+def _store_four(out: ndarray, j: int, s0: Vector, s1: Vector, s2: Vector, s3: Vector) -> None:
+    width = lanes(out)
+    store(out, j * width, s0)
+    store(out, (j + 1) * width, s1)
+    store(out, (j + 2) * width, s2)
+    store(out, (j + 3) * width, s3)
 
 
 @helper
@@ -45,50 +96,63 @@ def separations(
 
     For `DECAY`, the distances are from the targets' mirror images.
     """
-    width = lanes(targets)
     for j in range(0, count, 4):
-        p0, p1, p2, p3 = picked[1, j], picked[1, j + 1], picked[1, j + 2], picked[1, j + 3]
-        s0 = s1 = s2 = s3 = filled(targets, 0.0)
         if is_inner_product(factor[0]):
-            for at in range(factor[1] * width, factor[2] * width, width):
-                t = load(targets, base + at)
-                s0, s1 = fma(t, element(sources, p0 + at), s0), fma(t, element(sources, p1 + at), s1)
-                s2, s3 = fma(t, element(sources, p2 + at), s2), fma(t, element(sources, p3 + at), s3)
+            s0, s1, s2, s3 = _inner_products(targets, base, sources, picked, j, factor, filled(targets, 0.0))
         elif factor[0] == DECAY:
-            at = factor[1] * width
+            at, (p0, p1, p2, p3) = factor[1] * lanes(targets), _four(picked, CHUNK + j)
             t = load(targets, base + at)
             s0, s1 = t + element(sources, p0 + at), t + element(sources, p1 + at)
             s2, s3 = t + element(sources, p2 + at), t + element(sources, p3 + at)
             s0, s1, s2, s3 = s0 * s0, s1 * s1, s2 * s2, s3 * s3
         else:
-            for feature in range(factor[1], factor[2]):
-                at = feature * width
-                t = load(targets, base + at)
-                d0, d1 = t - element(sources, p0 + at), t - element(sources, p1 + at)
-                s0, s1 = fma(d0, d0, s0), fma(d1, d1, s1)
-                d2, d3 = t - element(sources, p2 + at), t - element(sources, p3 + at)
-                s2, s3 = fma(d2, d2, s2), fma(d3, d3, s3)
-        store(out, j * width, s0)
-        store(out, (j + 1) * width, s1)
-        store(out, (j + 2) * width, s2)
-        store(out, (j + 3) * width, s3)
+            s0, s1, s2, s3 = _squared_distances(targets, base, sources, picked, j, factor)
+        _store_four(out, j, s0, s1, s2, s3)
 
 
 @helper
-def _apply_profile(factor: ndarray, coefficients: ndarray, count: int, values: ndarray) -> None:
-    """Turn separations into a factor's values, in place."""
-    profile, width, cap = factor[0], lanes(values), exponent_cap(values)
-    if profile >= RATIONAL:
-        apply_shaped(profile, coefficients[factor[4] : factor[5]], count, values, cap)
-    elif profile != DOT:
-        for at in range(0, count * width, 2 * width):  # Two at once, as one is a long chain of operations.
-            first, second = load(values, at), load(values, at + width)
-            if profile == GAUSSIAN:
-                first, second = profile_value(GAUSSIAN, first, cap), profile_value(GAUSSIAN, second, cap)
+def radial_entries(
+    targets: ndarray,
+    base: int,
+    sources: ndarray,
+    picked: ndarray,
+    count: int,
+    factor: ndarray,
+    norms: ndarray,
+    out: ndarray,
+) -> None:
+    """The values of a Gaussian or Matérn factor. In one loop, the processor overlaps their two stages.
+
+    Given the sources' squared `norms`, distances come from |a|² − 2 a·b + |b|², which is quicker but cancels.
+    The panel then holds −2a, followed by |a|².
+    """
+    profile, cap = factor[0], exponent_cap(out)
+    for j in range(0, count, 4):
+        if len(norms):
+            own = load(targets, base + factor[2] * lanes(targets))
+            s0, s1, s2, s3 = _inner_products(targets, base, sources, picked, j, factor, own)
+            r0, r1, r2, r3 = _four(picked, j)
+            s0, s1 = s0 + element(norms, r0), s1 + element(norms, r1)
+            s2, s3 = s2 + element(norms, r2), s3 + element(norms, r3)
+            if profile != GAUSSIAN:
+                s0, s1, s2, s3 = maximum(s0, 0.0), maximum(s1, 0.0), maximum(s2, 0.0), maximum(s3, 0.0)
+        else:
+            s0, s1, s2, s3 = _squared_distances(targets, base, sources, picked, j, factor)
+        if profile == GAUSSIAN:
+            s0, s1 = profile_value(GAUSSIAN, s0, cap), profile_value(GAUSSIAN, s1, cap)
+            s2, s3 = profile_value(GAUSSIAN, s2, cap), profile_value(GAUSSIAN, s3, cap)
+        else:
+            s0, s1, s2, s3 = sqrt(s0), sqrt(s1), sqrt(s2), sqrt(s3)
+        _store_four(out, j, s0, s1, s2, s3)
+    if profile != GAUSSIAN:  # With the root too, one loop would be too long a chain to overlap.
+        for at in range(0, count * lanes(out), 2 * lanes(out)):
+            first, second = load(out, at), load(out, at + lanes(out))
+            if profile == MATERN32:
+                first, second = _matern(MATERN32, first, cap), _matern(MATERN32, second, cap)
             else:
-                first, second = profile_value(profile, first, cap), profile_value(profile, second, cap)
-            store(values, at, first)
-            store(values, at + width, second)
+                first, second = _matern(profile, first, cap), _matern(profile, second, cap)
+            store(out, at, first)
+            store(out, at + lanes(out), second)
 
 
 @helper
@@ -119,8 +183,13 @@ def kernel_entries(
     for f in range(len(factors)):
         opens = f == 0 or factors[f - 1, 3] != factors[f, 3]
         values = term if opens else spare
-        separations(targets, base, sources, picked, count, factors[f], values)
-        _apply_profile(factors[f], coefficients, count, values)
+        if factors[f, 0] <= MATERN52:
+            radial_entries(targets, base, sources, picked, count, factors[f], work[:0], values)
+        else:
+            separations(targets, base, sources, picked, count, factors[f], values)
+            if factors[f, 0] >= RATIONAL:
+                shape = coefficients[factors[f, 4] : factors[f, 5]]
+                apply_shaped(factors[f, 0], shape, count, values, exponent_cap(values))
         if not opens:
             multiply_entries(term, spare, count)
         if not single and (f + 1 == len(factors) or factors[f + 1, 3] != factors[f, 3]):

@@ -40,6 +40,18 @@ def box_within_reach(box: ndarray, other: ndarray, factors: ndarray, reach: ndar
     return near
 
 
+@inlined
+def wholly_within_reach(box: ndarray, other: ndarray, factors: ndarray, reach: ndarray) -> bool:
+    """Whether even the furthest corners of two boxes are within every reach, so that no source needs a test."""
+    for f in range(len(reach)):
+        squared = 0.0
+        for feature in range(factors[f, 1], factors[f, 2]):
+            squared += max(box[1, feature] - other[0, feature], other[1, feature] - box[0, feature]) ** 2
+        if squared > reach[f]:
+            return False
+    return True
+
+
 @helper
 def pick_sources(
     sources: ndarray,
@@ -53,12 +65,21 @@ def pick_sources(
 ) -> tuple[int, int]:
     """Fill up a chunk of `count` sources with the next that matter. Returns the new count and cursor."""
     width, features = lanes(sources), sources.shape[1]
+    whole = (2 << (width - 1)) - 1  # A bit for every lane.
     while cursor < total and count < CHUNK:
         panel = cursor // width
         first = panel * width
         near = _within_reach(sources, panel, box, factors, reach) if len(reach) else -1
         near &= -1 << (cursor - first)
         cursor = first + width
+        if near & whole == whole and cursor <= total and count + width <= CHUNK:
+            rows, offsets = picked[0, count:], picked[1, count:]
+            for lane in range(width):
+                rows[lane] = first + lane
+            for lane in range(width):
+                offsets[lane] = first * features + lane
+            count += width
+            continue
         while near != 0:
             lane = lowest_bit(near)
             if lane >= width or first + lane >= total:
