@@ -77,11 +77,8 @@ def _cosines(x, lengthscale, rng, count=600):
     )
 
 
-SYNTHETIC = {
-    "series": (1, 0.002, 0.05),
-    "field": (2, 0.1, 0.1),
-    "towns": (2, 0.05, 0.1),
-}  # Inputs, lengthscale, noise.
+# Inputs, lengthscale, noise.
+SYNTHETIC = {"series": (1, 0.002, 0.05), "field": (2, 0.1, 0.1), "towns": (2, 0.05, 0.1)}
 
 
 def synthetic(name, rows, test_rows=10_000):

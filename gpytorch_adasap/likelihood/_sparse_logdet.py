@@ -17,13 +17,12 @@ from ._continuation import position
 from ._lanczos import Effort, lanczos
 from ._preconditioner import SINGULAR, SINGULAR_MESSAGE
 
-_FAR = (
-    0.7  # The distance between two matrices' positions, beyond which one's pattern does not suit the other.
-)
+# The distance between two matrices' positions, beyond which one's pattern does not suit the other.
+_FAR = 0.7
 _PATTERN_BYTES = 1 << 28
 
 
-def _is_near(here: ndarray, then: ndarray) -> bool:
+def _suits(here: ndarray, then: ndarray) -> bool:
     return bool(np.abs(here - then).sum() < _FAR)
 
 
@@ -37,7 +36,7 @@ class SparseLogdet:
 
     def _pattern(self, system: System, here: ndarray, neighbours: int | None) -> Pattern:
         """The earliest that suits, so that parameters which come back find theirs."""
-        suitable = (number for number, (_, then) in enumerate(self._patterns) if _is_near(here, then))
+        suitable = (number for number, (_, then) in enumerate(self._patterns) if _suits(here, then))
         if (number := system.shards.from_first_rank(next(suitable, -1))) >= 0:
             return self._patterns[number][0]
         pattern = Pattern.find(system.matrix, neighbours, np.random.default_rng([self._seed, 2]))
@@ -50,21 +49,19 @@ class SparseLogdet:
     ) -> tuple[float, Columns | None] | None:
         """As `lanczos` gives it. The step's solve then finds the factor made."""
         matrix, options, solver = system.matrix, system.options, system.prepared_solver()
-        assert isinstance(solver, PreparedVecchia)
+        assert isinstance(solver, PreparedVecchia) and matrix.split is not None
         here = position(matrix)
-        if matrix.shards.from_first_rank(int(any(_is_near(here, then) for then in self._slow_at))):
+        if matrix.shards.from_first_rank(int(any(_suits(here, then) for then in self._slow_at))):
             return None
         factor = solver.factor = InverseFactor(
             matrix, self._pattern(system, here, solver.settings.neighbours)
         )
         if matrix.shards.from_first_rank(int(factor.least_variance < SINGULAR * matrix.scale)):
             raise IndefiniteError(SINGULAR_MESSAGE)
-        matrix.is_cautious = True
+        matrix.split.is_cautious, error = True, matrix.split.safe_error
 
         def whitened(columns: Columns) -> Columns:
-            return factor.whiten(
-                matrix.product(factor.transposed(columns), dtype, matrix.safe_error, USUAL_PASSES)
-            )
+            return factor.whiten(matrix.product(factor.transposed(columns), dtype, error, USUAL_PASSES))
 
         # A sign belongs to a place in the pattern's order, whatever the order of this matrix's rows.
         probes = matrix.placement.scatter(signs[torch.from_numpy(matrix.placement.positions)])

@@ -6,7 +6,6 @@ its own part of that row, and only block-sized tensors move.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -19,12 +18,9 @@ from ..backends._protocol import Multiplier
 from ..kernels._function import KernelFunction
 from ._columns import Columns, LocatedRows, Placement
 from ._shards import Shards
-
-if TYPE_CHECKING:
-    from ..backends.split._kernel import SplitKernel
+from ._split_product import SplitProduct
 
 STREAMED_ROWS = 1 << 20  # Rows of another shard that visit a device at once.
-SAFE_SHARE = 1e-4  # Of the variance that other rows leave unexplained in a row.
 _LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
 
 
@@ -58,29 +54,20 @@ class KernelMatrix:
         self.placement = Placement(self.tree_order if self._is_sorted else np.arange(self.size), shards)
         # With each local shard's rows as targets.
         self._multipliers: dict[torch.dtype, list[Multiplier]] = {}
-        # Of a split product that no residual checks. A solver that knows the least eigenvalues may raise it.
-        self.safe_error = SAFE_SHARE * self.least_noise
-        self.is_cautious = (
-            False  # Whether all split products keep to it, since an energy inherits their error.
-        )
-        self.split_products = 0  # How many products have gone to the split back end.
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "split"} | {"_multipliers": {}}
 
     @cached_property
-    def split(self) -> "SplitKernel | None":
-        """The near-linear product, in the tree's order, if it is allowed and can serve the kernel."""
+    def split(self) -> SplitProduct | None:
+        """The near-linear product, if it is allowed and can serve the kernel."""
         if not self._may_split:
             return None
         points = self.points.cpu()[torch.from_numpy(self.tree_order)]
-        return choose_split(
+        kernel = choose_split(
             self.function, self.coefficients, points, None, self.shards.dense_speed, is_sorted=True
         )
-
-    @cached_property
-    def _sorted_noise(self) -> ndarray:
-        return self.noise.cpu().numpy()[self.tree_order]
+        return None if kernel is None else SplitProduct(kernel, self.placement, self.noise)
 
     @property
     def backend_name(self) -> str:
@@ -189,8 +176,12 @@ class KernelMatrix:
         values: Tensor,
         dtype: torch.dtype,
         negligible: float = 0.0,
+        rounding: float = 0.0,
     ) -> None:
-        """From each target, subtract its multiple of (K + D)[:, located.rows] @ values."""
+        """From each target, subtract its multiple of (K + D)[:, located.rows] @ values.
+
+        The last two arguments are those of a `Multiplier`.
+        """
         if dtype not in self._multipliers:
             pairs = zip(self._backends, self._shard_points, strict=True)
             self._multipliers[dtype] = [backend.multiplier(points, dtype) for backend, points in pairs]
@@ -202,7 +193,7 @@ class KernelMatrix:
             if first.numel():
                 out = first if direct else torch.zeros_like(first)
                 moved = sources.to(out.device), rhs.to(out.device)
-                self._multipliers[dtype][index](out, *moved, negligible)
+                self._multipliers[dtype][index](out, *moved, negligible, rounding)
                 for columns, factor in () if direct else targets:
                     columns.parts[index].add_(out, alpha=factor)
 
@@ -227,55 +218,10 @@ class KernelMatrix:
     def product(
         self, weights: Columns, dtype: torch.dtype, error: float = 0.0, products: float = 1
     ) -> Columns:
-        """(K + D) @ weights. The last two arguments are those of `split_product`, which is tried first."""
-        if (image := self.split_product(weights, error, products)) is not None:
+        """(K + D) @ weights. The last two arguments are those of `split`, which is tried first."""
+        if self.split and (image := self.split(weights, error, products)) is not None:
             return image
         return self.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
-
-    def split_product(
-        self, weights: Columns, error: float, products: float = 1, check: bool = False
-    ) -> Columns | None:
-        """(K + D) @ weights to about `error` times their norm, or None where the dense product is quicker.
-
-        About so many `products` will share the set-up. Exact entries confirm the first, or any to `check`.
-        """
-        split, declined = self.split, torch.zeros(1, device="cpu")
-        if split is None or not error:
-            return None
-        error = min(error, self.safe_error) if self.is_cautious else error
-
-        def work(vectors: ndarray) -> ndarray:
-            if (out := split.product(vectors, error, products, check)) is None:
-                declined.fill_(1)
-                return vectors
-            return (
-                torch.from_numpy(out)
-                .addcmul_(torch.from_numpy(vectors), torch.from_numpy(self._sorted_noise))
-                .numpy()
-            )
-
-        image = weights.mapped(work)
-        if self.shards.all_reduce(declined):
-            return None
-        self.split_products += 1
-        return image
-
-    def split_gradient(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor] | None:
-        """As `KernelProducts.symmetric_gradient`, or None where the dense one is quicker."""
-        assert self.split is not None
-        shards, order = self.shards, torch.from_numpy(self.tree_order)
-        own = [
-            side.cpu()[order, shards.rank :: shards.num_ranks].T.double().contiguous().numpy()
-            for side in (left, right)
-        ]
-        in_points, in_coefficients = torch.zeros_like(self.points), torch.zeros_like(self.coefficients)
-        result = self.split.gradient(own[0], own[1], self.safe_error) if len(own[0]) else ()
-        if shards.all_reduce(torch.tensor([float(result is None)], device="cpu")):
-            return None
-        if result:
-            in_points[order] = 2 * torch.from_numpy(result[0]).to(in_points.device)
-            in_coefficients.copy_(torch.from_numpy(result[1]))
-        return shards.all_reduce(in_points), shards.all_reduce(in_coefficients)
 
     def rows_product(self, located: LocatedRows, weights: Columns) -> Tensor:
         """(K + D)[located.rows] @ weights, in float64."""

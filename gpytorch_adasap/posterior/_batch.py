@@ -25,9 +25,8 @@ class TrainingData(NamedTuple):
     hyperparameters: Tensor
     noise: Tensor
     targets: Tensor  # Less the prior mean. Their batch may be larger than the matrix's.
-    magnitudes: (
-        Tensor  # Of the targets or the prior mean, whichever is larger. Rounding is relative to these.
-    )
+    # Of the targets or the prior mean, whichever is larger. Rounding is relative to these.
+    magnitudes: Tensor
 
 
 class BatchPosterior:

@@ -5,6 +5,7 @@ X = T U, the dense part only changes the small matrix T, and U changes in the bl
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -14,6 +15,7 @@ from ..matrix._columns import Columns, LocatedRows
 from ._protocol import Job
 
 _MAX_CONDITION = 1e5
+_ROUNDING_SLACK = 32  # A back end bounds the rounding of its largest entry, and typical ones are far smaller.
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,22 @@ def _mix(vectors: list[Columns], factors: ndarray) -> Columns:
     return total
 
 
+class Allowance(NamedTuple):
+    """How far inexact entries may move each column's residual, a row, over a pass of so many steps."""
+
+    sizes: ndarray
+    steps: int
+
+    def for_entries(self, change: Tensor) -> tuple[float, float]:
+        """The entries that one step may skip, which add up, and their rounding, which partly cancels."""
+        if change.device.type != "cpu":  # Only the CPU gains from either, and a GPU would have to wait.
+            return 0.0, 0.0
+        sizes = np.abs(change.numpy())
+        negligible = self.sizes / (self.steps * sizes.sum(0)).clip(min=1e-150)
+        rounding = self.sizes / np.sqrt(self.steps * np.square(sizes).sum(0)).clip(min=1e-150)
+        return float(negligible.min()), _ROUNDING_SLACK * float(rounding.min())
+
+
 class Recurrence:
     """The vectors of a rule, each with its residual."""
 
@@ -71,18 +89,18 @@ class Recurrence:
         first, *others = (residual.take(located) * float(factor) for residual, factor in pairs if factor)
         return sum(others, first)
 
-    def step(self, located: LocatedRows, change: Tensor, allowance: Tensor | None) -> None:
-        """Apply the rule once. Skipped entries move each column's residual by under `allowance` a row."""
+    def step(self, located: LocatedRows, change: Tensor, allowance: Allowance) -> None:
+        """Apply the rule once."""
         job = self._job
         self._basis = self._rule.transition @ self._basis
         gains = np.linalg.solve(self._basis, self._rule.gain).tolist()
         for weights, gain in zip(self.weights, gains, strict=True):
             weights.add_at(located, gain * change)
-        negligible = 0.0
-        if allowance is not None:
-            negligible = float((allowance / change.abs().sum(0)).min()) / self._rule.gain.max()
+        negligible, rounding = (size / self._rule.gain.max() for size in allowance.for_entries(change))
         targets = list(zip(self.residuals, gains, strict=True))
-        job.matrix.subtract_columns(targets, located, change, job.dtype, negligible)
+        job.matrix.subtract_columns(
+            targets, located, change, job.dtype, negligible * job.matrix.can_skip, rounding
+        )
         if len(gains) > 1 and np.linalg.cond(self._basis) > _MAX_CONDITION:
             self.settle()
 
@@ -99,12 +117,3 @@ class Recurrence:
     def keep(self, columns: ndarray) -> None:
         self.weights = [weights.select(columns) for weights in self.weights]
         self.residuals = [residual.select(columns) for residual in self.residuals]
-
-
-def step_allowance(job: Job, allowance: ndarray, steps: int) -> Tensor | None:
-    """Each step's share of a pass's allowance, or None where nothing can be skipped."""
-    return (
-        job.matrix.noise.new_tensor(allowance / steps, device=job.matrix.shards.main_device)
-        if job.matrix.can_skip
-        else None
-    )

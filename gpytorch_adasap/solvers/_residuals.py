@@ -46,7 +46,7 @@ def true_residual(matrix: KernelMatrix, rhs: Columns, weights: Columns, allowanc
     # A split product's error is alike in all rows, so the most precise ones set it.
     precisions = matrix.precisions()
     evenness = float((precisions / precisions.max()).mean().sqrt())
-    if (image := matrix.split_product(weights, error * evenness, check=True)) is not None:
+    if matrix.split and (image := matrix.split(weights, error * evenness, check=True)) is not None:
         return image.mul_(-1.0).add_(rhs)
     return matrix.subtract_product(rhs.clone(), weights, torch.float64, error / matrix.size)
 

@@ -9,7 +9,7 @@ from .._checks import check_integer, check_positive
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
 from ._protocol import Iteration, Job, PreparedSolver, Solver
-from ._recurrence import Recurrence, UpdateRule, step_allowance
+from ._recurrence import Allowance, Recurrence, UpdateRule
 from ._uniform_blocks import uniform_blocks
 
 
@@ -64,7 +64,7 @@ class _Descent:
     def advance(self, allowance: ndarray) -> float:
         job, state = self._job, self._state
         blocks = uniform_blocks(np.arange(job.matrix.size), self._block_size, job.rng)
-        share = step_allowance(job, allowance, len(blocks))
+        share = Allowance(allowance, len(blocks))
         for rows in blocks:
             located = job.matrix.placement.locate(rows)
             state.step(located, self._step_size * state.residual_at(located), share)

@@ -314,7 +314,7 @@ class ConvergenceLoop:
 
     def _has_drifted(self, sweeps: int, iteration: Iteration, rhs: Columns, goals: ndarray) -> bool:
         # Beside a near-linear pass, the sample's exact entries are costly.
-        if sweeps % (24 if self._matrix.split_products else 6) != 0:
+        if sweeps % (24 if self._solver.is_near_linear else 6) != 0:
             return False
         drift = sampled_drift(self._matrix, rhs, iteration.weights, iteration.residual, self._rng)
         return not (drift.norm < np.maximum(iteration.residual.norms(), goals / 6)).all()

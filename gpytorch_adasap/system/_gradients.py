@@ -34,7 +34,8 @@ def _matrix_gradients(system: System, left: Tensor, right: Tensor, needed: tuple
     """
     in_kernel: Gradients = (None, None)
     if needed[0] or needed[1]:
-        split = system.matrix.split_gradient(left, right) if system.is_near_linear else None
+        product = system.matrix.split if system.is_near_linear else None
+        split = product and product.gradient(system.matrix.points, system.matrix.coefficients, left, right)
         in_kernel = split or system.products().symmetric_gradient(
             system.coefficients, system.points, left, right
         )

@@ -57,9 +57,9 @@ class RouteChoice:
         if split is None:
             return 0
         own = -(-columns // matrix.shards.num_ranks)
-        one_pass = split.cost(self._error, own, USUAL_PASSES) + _PRECONDITIONING * own * matrix.size
+        one_pass = split.kernel.cost(self._error, own, USUAL_PASSES) + _PRECONDITIONING * own * matrix.size
         blocks = (_BLOCKS + _BLOCKS_COLUMN * columns) * matrix.size / matrix.shards.dense_speed
-        dense = _DENSE_PASSES * (split.dense_cost(columns) + blocks)
+        dense = _DENSE_PASSES * (split.kernel.dense_cost(columns) + blocks)
         return matrix.shards.from_first_rank(int((dense - _FACTOR * matrix.size) / one_pass))
 
     def for_columns(self, columns: int) -> Route:

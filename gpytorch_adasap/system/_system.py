@@ -171,7 +171,9 @@ class System:
         seed = (options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
         solver, patience = self.routes.for_columns(rhs.shape[1])
-        prepared, split_before = self.prepared_solver(solver), self.matrix.split_products
+        prepared = self.prepared_solver(solver)
+        split = self.matrix.split if prepared.is_near_linear else None
+        split_before = split.count if split else 0
         successor = Successor(self.prepared_solver(Adasap()), patience) if patience < math.inf else None
         settings = SolveSettings(
             prepared,
@@ -193,7 +195,7 @@ class System:
         if successor is not None:
             self.routes.record(math.inf if solution.handed_over else solution.report.passes)
         names = [type(solver).__name__, *["Adasap"] * solution.handed_over]
-        backends = ["split"] if prepared.is_near_linear and self.matrix.split_products > split_before else []
+        backends = ["split"] if split and split.count > split_before else []
         backends += [self.matrix.backend_name] if solution.handed_over or not backends else []
         return self._reported(solution, purpose, "+".join(names), "+".join(backends))
 

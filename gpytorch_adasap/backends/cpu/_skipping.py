@@ -42,7 +42,7 @@ def box_within_reach(box: ndarray, other: ndarray, factors: ndarray, reach: ndar
 
 @inlined
 def wholly_within_reach(box: ndarray, other: ndarray, factors: ndarray, reach: ndarray) -> bool:
-    """Whether even the furthest corners of two boxes are within every reach, so that no source needs a test."""
+    """Whether the furthest corners of two boxes are within every reach, so that no source needs a test."""
     for f in range(len(reach)):
         squared = 0.0
         for feature in range(factors[f, 1], factors[f, 2]):

@@ -83,6 +83,7 @@ class GroupedRows(NamedTuple):
         return out
 
     def add_transposed_product(self, out: ndarray, vectors: ndarray, factor: float = 1.0) -> ndarray:
+        """`out` may be `vectors`."""
         copies = np.zeros((min(torch.get_num_threads(), _MOST_COPIES), *out.shape))
         arguments = *self, vectors, copies, factor, True
         launch(_sparse_loop, _threaded_sparse, arguments, len(copies), self.weights.size * len(out))

@@ -117,9 +117,8 @@ class Parts(NamedTuple):
         u = chebyshev.chebpts1(4 * _HIGHEST_DEGREE)
         r = (u + 1) * (self.radius / 2)
         values = (_profile_slopes if slope else profile_values)(self.profile, r) - self.smooth(r, slope)
-        if (
-            self.bumps is None
-        ):  # It has to vanish at the radius. Bending its far end harms the fewest entries.
+        # It has to vanish at the radius. Bending its far end harms the fewest entries.
+        if self.bumps is None:
             values -= values[-1] * (r / self.radius) ** 12
         basis, triangle = np.linalg.qr((1 - u[:, None]) * chebyshev.chebvander(u, _HIGHEST_DEGREE))
         shares = values @ basis

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._linalg import safe_ratio
 from ...matrix._columns import Columns
 from .._protocol import Job
-from .._recurrence import Recurrence, UpdateRule, step_allowance
+from .._recurrence import Allowance, Recurrence, UpdateRule
 from ._blocks import BlockPlan
 from ._projections import Partition, Projections
 
@@ -34,7 +34,7 @@ def _sweep(
     current: Callable[[], Columns],
 ) -> None:
     """Project on each block, then on the pivots. `current` gives the weights so far, for a checkpoint."""
-    share = step_allowance(job, allowance, len(partition.leaves))
+    share = Allowance(allowance, len(partition.leaves))
     for block in projections.blocks(job, partition):
         state.step(block.located, block.step(state.residual_at(block.reads)), share)
         job.on_step(current)

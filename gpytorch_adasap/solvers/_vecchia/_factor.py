@@ -10,10 +10,12 @@ from numpy import ndarray
 
 from ..._checks import IndefiniteError
 from ...backends.cpu._backend import CpuBackend
+from ...backends.cpu._segments import Segments
 from ...backends.cpu._sparse import GroupedRows
 from ...kernels._formula_kernel import FormulaKernel
 from ...matrix._columns import Columns
-from ...matrix._matrix import SAFE_SHARE, KernelMatrix
+from ...matrix._matrix import KernelMatrix
+from ...matrix._split_product import SAFE_SHARE
 from ._pattern import Pattern, precisions_at, site_centres
 
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)  # Of the kernel's scale. They only weaken the preconditioner.
@@ -29,8 +31,8 @@ class InverseFactor:
 
     def __init__(self, matrix: KernelMatrix, pattern: Pattern) -> None:
         assert isinstance(matrix.function, FormulaKernel)
-        self._matrix, self._starts = matrix, pattern.starts
-        self._sizes = np.diff(pattern.starts, append=matrix.size)
+        self._sites = Segments(np.append(pattern.starts, matrix.size))
+        sizes, self._has_averages = np.diff(self._sites.bounds), len(pattern.starts) < matrix.size
         is_own_order = pattern.order is matrix.tree_order
         self._rows = None if is_own_order else matrix.placement.positions[pattern.order]
         points, precisions = matrix.geometry[pattern.order], precisions_at(matrix, pattern.order)
@@ -38,8 +40,8 @@ class InverseFactor:
         backend = CpuBackend(matrix.function.formula, matrix.coefficients.cpu(), 1)
         dtype = np.float32 if totals.max() * matrix.scale < 1 / _FLOAT32_NOISE else np.float64
         prior, each = matrix.variances_at(centres), np.arange(len(centres) + 1)
-        averaged = points[is_averaged := np.repeat(self._sizes > 1, self._sizes)]
-        bounds = np.append(0, self._sizes[pattern.averages].cumsum())
+        averaged = points[is_averaged := np.repeat(sizes > 1, sizes)]
+        bounds = np.append(0, sizes[pattern.averages].cumsum())
         for jitter in _JITTERS:
             noise = 1 / totals + jitter * prior
             weights, explained = backend.kriging(centres, noise, pattern.earlier, centres, each, dtype)
@@ -53,44 +55,40 @@ class InverseFactor:
             pattern.around.clip(min=0), bounds, pattern.starts[pattern.averages], row_weights
         )
         self._scales = 1 / np.sqrt(variances * totals)
-        self._roots, self._totals = np.sqrt(precisions), totals
+        self._precisions, self._roots, self._totals = precisions, np.sqrt(precisions), totals
         self.logdet = float(-np.log(precisions).sum() - 2 * np.log(self._scales).sum())
         # How much of each row's variance the other rows leave unexplained.
-        unexplained = np.repeat(variances, self._sizes)
+        unexplained = np.repeat(variances, sizes)
         unexplained[is_averaged] = 1 / precisions[is_averaged]
         self.least_variance = float(unexplained.min())
         self.shape = tuple(map(matrix.shards.from_first_rank, pattern.earlier.shape))
         self.largest_error = _DEFINITE_SHARE * self.least_variance
-        matrix.safe_error = min(SAFE_SHARE / float(np.mean(1 / unexplained)), self.largest_error)
-
-    def _means(self, vectors: ndarray) -> ndarray:
-        """Each site's precision-weighted mean, of values that come in standard deviations of the noise."""
-        return np.add.reduceat(vectors * self._roots, self._starts, axis=1) / self._totals
+        if matrix.split is not None:
+            matrix.split.safe_error = min(SAFE_SHARE / float(np.mean(1 / unexplained)), self.largest_error)
 
     def _whiten(self, vectors: ndarray) -> ndarray:
         vectors = vectors if self._rows is None else vectors.take(self._rows, axis=1)
-        if len(self._starts) == self._matrix.size:
-            return self._from_earlier.add_product(vectors.copy(), vectors, -1.0) * (
-                self._scales * self._roots
-            )
-        means = self._means(vectors * self._roots)
+        if not self._has_averages:
+            errors = self._from_earlier.add_product(vectors.copy(), vectors, -1.0)
+            return np.multiply(errors, self._scales * self._roots, out=errors)
+        means = self._sites.sums(vectors, self._precisions) / self._totals
         errors = self._from_earlier.add_product(means.copy(), means, -1.0) * self._scales
         left = self._from_around.add_product(vectors.copy(), means, -1.0)
-        left *= self._roots
-        left += np.repeat(errors - self._means(left), self._sizes, axis=1) * self._roots
-        return left
+        errors -= self._sites.sums(left, self._precisions) / self._totals
+        return self._sites.mix_(left, self._roots, errors, self._roots)
 
-    def _transposed(self, vectors: ndarray) -> ndarray:
-        if len(self._starts) == self._matrix.size:
-            errors = vectors * (self._scales * self._roots)
-            out = self._from_earlier.add_transposed_product(errors.copy(), errors, -1.0)
+    def _transposed_(self, vectors: ndarray) -> ndarray:
+        """Overwrites its argument."""
+        if not self._has_averages:
+            vectors *= self._scales * self._roots
+            out = self._from_earlier.add_transposed_product(vectors, vectors, -1.0)
         else:
-            along = self._means(vectors)
-            out = (vectors - np.repeat(along, self._sizes, axis=1) * self._roots) * self._roots
-            errors = along * (self._totals * self._scales)
-            means = self._from_earlier.add_transposed_product(errors.copy(), errors, -1.0)
+            sums = self._sites.sums(vectors, self._roots)
+            out = self._sites.mix_(vectors, self._roots, -sums / self._totals, self._precisions)
+            errors = sums * self._scales
+            means = self._from_earlier.add_transposed_product(errors, errors, -1.0)
             self._from_around.add_transposed_product(means, out, -1.0)
-            out += np.repeat(means / self._totals, self._sizes, axis=1) * self._roots**2
+            self._sites.mix_(out, np.ones_like(self._roots), means / self._totals, self._precisions)
         if self._rows is None:
             return out
         unsorted = np.empty_like(out)
@@ -103,8 +101,8 @@ class InverseFactor:
 
     def transposed(self, columns: Columns) -> Columns:
         """Fᵀ @ columns"""
-        return columns.mapped(self._transposed)
+        return columns.mapped(lambda vectors: self._transposed_(vectors.copy()))
 
     def precondition(self, columns: Columns) -> Columns:
         """FᵀF @ columns"""
-        return columns.mapped(lambda vectors: self._transposed(self._whiten(vectors)))
+        return columns.mapped(lambda vectors: self._transposed_(self._whiten(vectors)))
