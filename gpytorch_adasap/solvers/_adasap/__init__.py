@@ -17,7 +17,7 @@ from .._protocol import Iteration, Job, PreparedSolver, Solver
 from .._recurrence import UpdateRule
 from ._blocks import BlockPlan
 from ._projections import Projections
-from ._sizes import automatic_sizes, enlarged
+from ._sizes import automatic_sizes, enlarged, for_costly_passes
 from ._sweeps import ExtrapolatedSweeps, MomentumSweeps
 
 _LARGEST_EXACT_BLOCK = 4096
@@ -98,19 +98,31 @@ class PreparedAdasap(PreparedSolver):
 
     def use_plan(self, plan: BlockPlan, dtype: torch.dtype) -> Projections:
         """Take these pivots and blocks from now on, with factors fit for products in `dtype`."""
+        self._projections = self._projections_for(plan, dtype)
+        return self._projections
+
+    def _projections_for(self, plan: BlockPlan, dtype: torch.dtype) -> Projections:
         settings = self.settings
         preconditioner: str = settings.preconditioner
         if preconditioner == "auto":
             preconditioner = "exact" if plan.block_size <= _LARGEST_EXACT_BLOCK else "nystrom"
         is_tree = settings.blocks == "tree"
-        self._projections = Projections(self._matrix, plan, is_tree, preconditioner, settings.rank, dtype)
-        return self._projections
+        return Projections(self._matrix, plan, is_tree, preconditioner, settings.rank, dtype)
+
+    @property
+    def _chooses_sizes(self) -> bool:
+        settings = self.settings
+        return settings.blocks == "tree" and settings.block_size is None and settings.num_pivots is None
 
     def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
         settings, projections = self.settings, self._projections
         if projections is None or projections.dtype.itemsize < job.dtype.itemsize:
             plan = projections.plan if projections else self._first_plan(job.rng)
             projections = self.use_plan(plan, job.dtype)
+        if self._chooses_sizes and (
+            larger := for_costly_passes(self._matrix, projections.plan, weights.width, job.rng)
+        ):
+            projections = self._projections_for(larger, job.dtype)  # Not kept: the next solve may be cheap.
         if settings.acceleration == "auto" and not settings.tail_average:
             return ExtrapolatedSweeps(job, projections, self._enlarged, weights, residual)
         rule = UpdateRule.plain()
@@ -132,8 +144,5 @@ class PreparedAdasap(PreparedSolver):
 
     def _enlarged(self, job: Job, plan: BlockPlan) -> Projections | None:
         """Larger blocks and more pivots than `plan` has, if their sizes are ours to choose and can grow."""
-        settings = self.settings
-        if settings.blocks != "tree" or settings.block_size is not None or settings.num_pivots is not None:
-            return None
-        larger = enlarged(self._matrix, plan, job.rng)
+        larger = enlarged(self._matrix, plan, job.rng) if self._chooses_sizes else None
         return None if larger is None else self.use_plan(larger, job.dtype)

@@ -8,6 +8,9 @@ from ._blocks import BlockPlan
 
 _LARGEST = 2048  # Rows in a block, and pivots.
 _SHARE = 8  # No block starts above 1 / 8 of the rows.
+_LARGE = 1024
+# Rows × (16 + columns), the cost of a row's products in a pass. From here, large factors add under a quarter.
+_COSTLY = 4_000_000
 _SKIPPED = 1e-11  # About where a pass cuts the kernel off.
 
 
@@ -35,6 +38,16 @@ def automatic_sizes(
     unskipped = float((correlations > _SKIPPED).double().mean()) * size if matrix.can_skip else size
     affordable = matrix.shards.from_first_rank(int(6 * unskipped**0.5) // 128 * 128)
     return min(max(block_size, affordable), 2 * block_size, size // _SHARE), 0
+
+
+def for_costly_passes(
+    matrix: KernelMatrix, plan: BlockPlan, columns: int, rng: np.random.Generator
+) -> BlockPlan | None:
+    """A plan that saves passes by larger factors, if so many rows and columns make that worth its cost."""
+    is_costly = matrix.size * (16 + columns) >= _COSTLY
+    if not (is_costly and len(plan.pivots) and plan.block_size < _LARGE):
+        return None
+    return BlockPlan.draw(matrix.size, _LARGE, _LARGE, rng)
 
 
 def enlarged(matrix: KernelMatrix, plan: BlockPlan, rng: np.random.Generator) -> BlockPlan | None:
