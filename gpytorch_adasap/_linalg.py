@@ -11,9 +11,10 @@ def _least_jitter(block: Tensor, scale: float) -> float:
     return torch.finfo(block.dtype).eps * (scale or 1.0) * len(block)
 
 
-def is_reliable(factor: Tensor, scale: float) -> bool:
-    """Whether no step of a factorisation failed, or was lost in rounding."""
-    return bool(factor.diagonal().min() ** 2 > _least_jitter(factor, scale) / 8)
+def are_reliable(factors: list[Tensor], scale: float) -> list[bool]:
+    """Whether no step of each factorisation failed, or was lost in rounding. A GPU is waited for once."""
+    diagonals = torch.cat([factor.diagonal() for factor in factors]).cpu().split(list(map(len, factors)))
+    return [bool(diagonal.min() ** 2 > _least_jitter(diagonal, scale) / 8) for diagonal in diagonals]
 
 
 def cholesky(block: Tensor, scale: float) -> Tensor:

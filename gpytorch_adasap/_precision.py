@@ -10,6 +10,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch.autograd import forward_ad
 
+from ._devices import narrowed, widened
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 TRANSFORM_REMEDY = "Use torch.autograd.grad or torch.autograd.functional in reverse mode"
@@ -72,7 +74,7 @@ def full_precision() -> Iterator[None]:
 
 def precise_product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
     """A matrix product in float64, the one dtype that autocast and TF32 also spare in the backward pass."""
-    return (left.double() @ right.double()).to(torch.result_type(left, right))
+    return narrowed(widened(left) @ widened(right), left, torch.result_type(left, right))
 
 
 def is_transformed() -> bool:

@@ -11,6 +11,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ._checks import check_finite, check_integer, check_positive
+from ._devices import widened
 from .context._scope import current_scope
 from .settings import adasap
 
@@ -57,7 +58,7 @@ def fit_on_subsets(
         )
         fits = []
         for centroid in centroids.tolist():
-            distances = (x - x[centroid]).double().norm(dim=1)
+            distances = widened(x - x[centroid]).norm(dim=1)
             part = _restricted(template, distances.topk(min(subset_size, len(x)), largest=False).indices)
             fits.append(_fitted_values(part, steps, learning_rate))
     with torch.no_grad():

@@ -11,6 +11,7 @@ from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOper
 from torch import Tensor
 
 from ._checks import Unsupported, check_finite, check_float_tensor, check_noise
+from ._devices import narrowed
 from ._precision import guarded, precise_product
 from .context._options import OptionKeywords, validated
 from .context._scope import nested_scope
@@ -123,7 +124,7 @@ class AdasapLinearOperator(KernelPlusNoise):
             system = systems[number]
             return with_gradient(system, rhs, system.solve(rhs, "solve", start=start, dtype=dtype).weights)
 
-        weights = self._batched(map_columns(shape, work, *tensors)).to(dtype).contiguous()
+        weights = narrowed(self._batched(map_columns(shape, work, *tensors)), self, dtype).contiguous()
         weights = weights if left_tensor is None else precise_product(left_tensor, weights)
         return weights.squeeze(-1) if right_tensor.dim() == 1 else weights
 
@@ -152,6 +153,6 @@ class AdasapLinearOperator(KernelPlusNoise):
             logdets.append(value)
             return quadratic[None]
 
-        quadratic = self._batched(map_columns(shape, work, rhs)).squeeze(-2).to(self.dtype)
-        value = torch.stack(logdets).view(shape).expand(self.batch_shape).to(self.dtype)
+        quadratic = narrowed(self._batched(map_columns(shape, work, rhs)).squeeze(-2), self)
+        value = narrowed(torch.stack(logdets).view(shape).expand(self.batch_shape), self)
         return quadratic.sum(-1) if reduce_inv_quad and inv_quad_rhs is not None else quadratic, value

@@ -5,6 +5,7 @@ from contextlib import ContextDecorator
 from typing import TYPE_CHECKING
 
 from ._active import active
+from .backends._choice import BackendName
 from .botorch._late_import import install_when_imported
 from .context._options import Devices, validated
 from .context._scope import current_scope, nested_scope
@@ -43,7 +44,10 @@ class adasap(ContextDecorator):
             Cholesky factor, of 4 n² bytes. Default 16,384. With 0, none does.
         num_features: Random features in each prior draw. Default 2048.
         num_probes: Probe vectors behind the log-determinant. By default 7 to 31, fewer for more rows.
-        devices: Devices to shard over, or "all" for every visible GPU. By default, the data's own.
+        backend: What evaluates the kernel: "numba", "triton", "keops" or "torch". The default, "auto", is
+            the quickest that works.
+        devices: Devices to shard over, or "all" for every visible GPU, which ranks share out among
+            themselves. By default, the data's own.
         process_group: A torch.distributed group whose ranks share each solve.
         checkpoint: A file to save solves to, and resume them from.
     """
@@ -63,6 +67,7 @@ class adasap(ContextDecorator):
         max_cholesky_size: int | None = None,
         num_features: int | None = None,
         num_probes: int | None = None,
+        backend: BackendName | None = None,
         devices: Devices | None = None,
         process_group: "ProcessGroup | None" = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -80,6 +85,7 @@ class adasap(ContextDecorator):
             max_cholesky_size=max_cholesky_size,
             num_features=num_features,
             num_probes=num_probes,
+            backend=backend,
             devices=devices,
             process_group=process_group,
             checkpoint=checkpoint,

@@ -5,6 +5,7 @@ from gpytorch import kernels
 from reference import matern, rbf
 
 from gpytorch_adasap.kernels._describe import describe
+from gpytorch_adasap.kernels._formula import Factor
 
 CPU = torch.device("cpu")
 
@@ -48,3 +49,22 @@ def scrambled(name):
 def embedded(kernel, x):
     function, x, hyperparameters = describe(kernel(x))
     return function, *function.embed(x, hyperparameters.detach(), x.mean(0))
+
+
+def formula_of(*terms):
+    """From lists of (profile, columns, size of its shape): a formula, and random coefficients for it."""
+    formula, column, place = [], 0, len(terms)
+    for term in terms:
+        formula.append(())
+        for profile, width, size in term:
+            formula[-1] += (Factor(profile, column, column + width, place, place + size),)
+            column, place = column + width, place + size
+    return tuple(formula), 0.3 + torch.rand(place).double()
+
+
+EVERY_PROFILE = (
+    [(0, 2, 0), (1, 1, 0), (6, 1, 1)],
+    [(2, 3, 0)],
+    [(3, 2, 0), (4, 2, 0), (7, 1, 6)],
+    [(5, 2, 1), (8, 2, 1), (9, 1, 2)],
+)

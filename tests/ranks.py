@@ -3,17 +3,22 @@
 import os
 import signal
 import sys
+import warnings
 from datetime import timedelta
+from types import SimpleNamespace
+from unittest import mock
 
 import gpytorch
 import torch
 import torch.distributed as dist
 from reference import Model, data, matern
 
-from gpytorch_adasap import adasap
+from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.solvers import PCG, Adasap, Vecchia
+from gpytorch_adasap.solvers._adasap import _sweeps
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
+from gpytorch_adasap.solvers._recurrence import Recurrence
 
 
 def problem():
@@ -60,6 +65,41 @@ def near_linear(rank, group, folder):
         "value": value.detach(),
         "gradient": torch.cat([p.grad.flatten() for p in model.parameters()]),
     }
+
+
+def relay(rank, group, folder):
+    """Two passes with the relay and without, then a group in which rank 1 stays silent."""
+    torch.manual_seed(0)
+    (x, y), results, calls = data(1500, 5), {}, []
+    for name in ("all_reduce", "broadcast"):
+        setattr(dist, name, mock.Mock(wraps=getattr(dist, name)))
+    step = Recurrence.step
+
+    def counted(*arguments):
+        calls.append(dist.all_reduce.call_count + dist.broadcast.call_count)
+        step(*arguments)
+
+    def solved(group):
+        options = {"solver": Adasap(block_size=50), "max_passes": 2, "process_group": group}
+        return AdasapLinearOperator.from_kernel(matern().double(), x, 0.1, **options).solve(y)
+
+    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        with mock.patch.object(Recurrence, "step", counted):
+            results["relayed"] = solved(group)
+        results["collectives"] = int(torch.tensor(calls[:25]).diff().max())
+
+        def plainly(job, blocks, residual):
+            return _sweeps._steps(job, blocks, SimpleNamespace(residual_at=residual.take))
+
+        with mock.patch.object(_sweeps, "relayed_steps", plainly):
+            results["plain"] = solved(group)
+    impatient = Shards([x.device], dist.new_group(timeout=timedelta(seconds=3)))
+    try:
+        impatient.all_reduce(y) if rank == 0 else None
+    except RuntimeError as error:
+        results["timeout"] = str(error)
+    dist.barrier()
+    return results
 
 
 def mismatches(rank, group, folder):
@@ -112,6 +152,9 @@ def killed_with_checkpoint(rank, group, folder):
 if __name__ == "__main__":
     scenario, rank, ranks, folder = sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), sys.argv[4]
     torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), ranks, rank)
+    # With no back end named, torch picks one.
+    dist.init_process_group(
+        None if scenario == "relay" else "gloo", f"file://{folder}/store", timedelta(seconds=120), ranks, rank
+    )
     torch.save(globals()[scenario](rank, dist.group.WORLD, folder), f"{folder}/result{rank}")
     dist.destroy_process_group()

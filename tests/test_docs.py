@@ -86,7 +86,7 @@ def test_the_files_and_names_in_the_contributors_guide_exist():
 def test_the_back_end_in_the_contributors_guide_gives_right_answers(monkeypatch):
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "CONTRIBUTING.md").read_text(), re.DOTALL)[1], names)
-    for module in ("_matrix", "_products"):
+    for module in ("_matrix", "_shards"):
         target = f"gpytorch_adasap.matrix.{module}.choose_backend"
         monkeypatch.setattr(
             target, lambda function, values, *_: names["DenseBackend"](function, values.detach())

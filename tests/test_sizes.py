@@ -34,7 +34,7 @@ for _name in ("lt", "le", "gt", "ge", "eq", "radd", "mul", "floordiv", "rfloordi
 # Those in a group do not hide one another.
 LOWERED = {
     "no room to keep": {
-        "solvers._adasap._projections._FACTOR_BYTES": 0,
+        "solvers._adasap._leaf_factors._HOST_BYTES": 0,
         "solvers._adasap._sweeps._HISTORY_BYTES": 0,
         "posterior._neighbourhoods.KEPT_CELLS": 1,
         "posterior._variance.KEPT_FOR_OPTIMISERS": 1,
@@ -42,6 +42,7 @@ LOWERED = {
     },
     "in pieces": {
         "solvers._solve._VECTOR_BYTES": 0,
+        "solvers._adasap._leaf_factors._BATCH_BYTES": 0,
         "matrix._columns._LONG": 0,
         "matrix._matrix.STREAMED_ROWS": 500,
         "matrix._products._WORTH_ORDERING": 0,
@@ -54,6 +55,7 @@ LOWERED = {
         "backends.cpu._backend._LARGEST_FACTOR": 0,
         "solvers._adasap._pivots._LOADINGS_BYTES": 0,
         "likelihood._logdet._PATIENCE": 1,
+        "solvers._adasap._sizes._COSTLY": 0,
     },
     "inexact blocks": {"solvers._adasap._LARGEST_EXACT_BLOCK": 0},
 }

@@ -1,13 +1,13 @@
-"""The CUDA back end: KeOps reductions. The same formulas run in KeOps's CPU mode."""
+"""The back end for CUDA without Triton: KeOps reductions. The same formulas run in KeOps's CPU mode."""
 
 import functools
 import math
-import threading
-import warnings
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..kernels._formula import (
     CATEGORY,
@@ -20,23 +20,21 @@ from ..kernels._formula import (
     MIXTURE,
     POWER,
     RATIONAL,
-    Factor,
     Formula,
     evaluate,
 )
-from ._protocol import Backend, Multiplier
+from ._keops_guard import calling_keops
+from ._protocol import Backend, Multiplier, source_groups
 from ._torch import TorchBackend
 
 if TYPE_CHECKING:
     from pykeops.torch import LazyTensor
 
 _COLUMNS = 64  # A reduction keeps its columns in registers.
-_first_use = threading.Lock()  # KeOps compiles each formula on first use, into one shared folder.
-_compiled: set[tuple] = set()
 
 
 def _symbolic_kernel(formula: Formula, coefficients: Tensor, a: Tensor, b: Tensor) -> "LazyTensor":
-    """K(a, b) as a KeOps expression, which holds no entries."""
+    """K(a, b) as a KeOps expression, which holds no entries. The points may have a batch dimension."""
     from pykeops.torch import LazyTensor
 
     def constant(value: Tensor) -> "LazyTensor":
@@ -46,8 +44,8 @@ def _symbolic_kernel(formula: Formula, coefficients: Tensor, a: Tensor, b: Tenso
     for scale, factors in zip(coefficients, formula, strict=False):
         term = constant(scale)
         for factor in factors:
-            u = LazyTensor(a[:, None, factor.columns].contiguous())
-            v = LazyTensor(b[None, :, factor.columns].contiguous())
+            u = LazyTensor(a[..., :, None, factor.columns].contiguous())
+            v = LazyTensor(b[..., None, :, factor.columns].contiguous())
             unit = {MATERN52: 1 / 3, MIXTURE: 2 * math.pi}.get(factor.profile, 1)
             shape = [constant(value) for value in coefficients[factor.shape]]
             term = term * _symbolic_factor(factor.profile, shape, constant(scale.new_tensor(unit)), u, v)
@@ -94,17 +92,21 @@ class KeOpsBackend(Backend):
         """K(a, b) @ rhs, differentiable in `a` and the coefficients."""
         from pykeops.torch import LazyTensor
 
-        # KeOps runs a thread for each row, so a short, wide product needs its two-dimensional scheme.
-        wide = len(a) < 4096 and len(b) > 16 * len(a)
-        backend = "CPU" if not a.is_cuda else "GPU_2D" if wide else "GPU_1D"
-        summand = _symbolic_kernel(self._layout, coefficients, a, b) * LazyTensor(rhs.contiguous()[None])
-        key = (self._layout, a.dtype, rhs.shape[1], a.device)
-        if key in _compiled:
-            return summand.sum(dim=1, backend=backend)
-        with _first_use:
-            result = summand.sum(dim=1, backend=backend)
-            _compiled.add(key)
-            return result
+        # KeOps has a scheme of its own for short, wide products. It passes CUDA's limit on a grid's size,
+        # and takes gigabytes outside torch's pool. A batch of groups of sources does neither.
+        if (groups := source_groups(len(a), len(b))) > 1:
+            padding = 0, 0, 0, -len(b) % groups
+            a, (b, rhs) = a[None], (pad(t, padding).unflatten(0, (groups, -1)) for t in (b, rhs))
+        kernel = _symbolic_kernel(self._layout, coefficients, a, b)
+        summand = kernel * LazyTensor(rhs.contiguous().unsqueeze(-3))
+        sums = summand.sum(dim=a.dim() - 1, backend="GPU_1D" if a.is_cuda else "CPU")
+        return sums.sum(0) if groups > 1 else sums
+
+    def _calling(
+        self, operation: str, a: Tensor, rhs: Tensor, dtype: torch.dtype
+    ) -> AbstractContextManager[None]:
+        is_wide = source_groups(len(a), len(rhs)) > 1
+        return calling_keops(a.device, (self._layout, operation, dtype, rhs.shape[1], is_wide))
 
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
         return functools.partial(self._accumulate, targets.to(dtype))
@@ -120,8 +122,9 @@ class KeOpsBackend(Backend):
         rounding: float = 0.0,
     ) -> None:
         coefficients, sources, rhs = (t.to(targets.dtype) for t in (self._coefficients, sources, rhs))
-        for into, part in zip(out.split(_COLUMNS), rhs.split(_COLUMNS, dim=1), strict=True):
-            into.add_(self._reduce(coefficients, targets, sources, _padded(part)).T[: len(into)])
+        with self._calling("product", targets, rhs, targets.dtype):
+            for into, part in zip(out.split(_COLUMNS), rhs.split(_COLUMNS, dim=1), strict=True):
+                into.add_(self._reduce(coefficients, targets, sources, _padded(part)).T[: len(into)])
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
         return self._dense.block(a, b, dtype)
@@ -133,42 +136,13 @@ class KeOpsBackend(Backend):
         a, coefficients = (t.detach().to(dtype).clone().requires_grad_() for t in (a, self._coefficients))
         b, left, right = (t.detach().to(dtype) for t in (b, left, right))
         pairs = zip(left.split(_COLUMNS, dim=1), right.split(_COLUMNS, dim=1), strict=True)
-        parts = [(_padded(u) * self._reduce(coefficients, a, b, _padded(v))).sum() for u, v in pairs]
-        in_points, in_coefficients = torch.autograd.grad(torch.stack(parts).sum(), (a, coefficients))
+        with self._calling("gradient", a, right, dtype):
+            parts = [(_padded(u) * self._reduce(coefficients, a, b, _padded(v))).sum() for u, v in pairs]
+            in_points, in_coefficients = torch.autograd.grad(torch.stack(parts).sum(), (a, coefficients))
         return in_points.double(), in_coefficients.double()
 
 
 def _padded(columns: Tensor) -> Tensor:
     """Each width is a formula to compile, and widths shrink as columns converge: use powers of two."""
     width = columns.shape[1]
-    return torch.nn.functional.pad(columns, (0, (1 << (width - 1).bit_length()) - width))
-
-
-@functools.cache
-def keops_works(device: torch.device) -> bool:
-    """Try one small product, and warn once if it fails."""
-    try:
-        points = torch.zeros(2, 1, dtype=torch.float64, device=device)
-        backend = KeOpsBackend(((Factor(GAUSSIAN, 0, 1),),), points.new_ones(1))
-        out = points.new_zeros(1, 2)
-        backend.multiplier(points, torch.float32)(out, points, points + 1, 0.0)
-        if not torch.allclose(out, out.new_full((), 2.0)):
-            raise RuntimeError("a test product came out wrong")
-    except Exception as error:  # A broken toolchain fails in many ways.
-        _warn_once(f"{type(error).__name__}: {error}")
-        return False
-    return True
-
-
-_failures: list[str] = []
-
-
-def _warn_once(cause: str) -> None:
-    _failures.append(cause)
-    if len(_failures) == 1:
-        warnings.warn(
-            f"KeOps is missing or broken ({cause}), so kernel products use the slower torch back end. "
-            "Install the [keops] extra and the CUDA toolkit to use it.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    return pad(columns, (0, (1 << (width - 1).bit_length()) - width))

@@ -2,13 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 # From the points and noise of some blocks, padded to one length, and their sizes, to their lower factors.
 Factoriser = Callable[[Tensor, Tensor, list[int]], list[Tensor]]
+
+_BUSY_ROWS, _LEAST_SOURCES = 1 << 16, 2048
+
+
+def source_groups(targets: int, sources: int) -> int:
+    """A GPU works on all targets at once. With too few to fill it, it takes the sources in so many groups."""
+    return max(1, min(_BUSY_ROWS // max(targets, 64), sources // _LEAST_SOURCES))
 
 
 class Multiplier(Protocol):
@@ -29,7 +36,7 @@ class Backend(ABC):
     Points and sums are float64. A `dtype` argument is the precision of the arithmetic in between.
     """
 
-    name: ClassVar[str]  # As it stands in a `SolveReport`.
+    name: str  # As it stands in a `SolveReport`.
 
     @abstractmethod
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
@@ -44,6 +51,10 @@ class Backend(ABC):
         self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
     ) -> tuple[Tensor, Tensor]:
         """The float64 gradients of sum(left * (K(a, b) @ right)) in `a` and in the coefficients."""
+
+    def blocks(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
+        """Optional: a quicker way to the `block` of each pair in a batch."""
+        return torch.stack([self.block(*pair, dtype) for pair in zip(a, b, strict=True)])
 
     def can_skip(self, points: Tensor, negligible: float) -> bool:
         """Optional: whether products among these points skip entries, so that sorting the points pays."""

@@ -19,7 +19,7 @@ class TorchBackend(Backend):
 
     def _tiles(self, a: Tensor, b: Tensor) -> Iterator[tuple[slice, slice]]:
         # Some kernels hold a value for each feature of each entry. A CPU tile should stay in cache.
-        entries = (1 << 18 if a.device.type == "cpu" else 1 << 24) // max(1, a.shape[1] // 8)
+        entries = (1 << 18 if a.device.type == "cpu" else 1 << 23) // max(1, a.shape[1] // 8)
         width = max(1, min(len(b), max(int(entries**0.5), entries // max(1, len(a)))))
         height = max(1, entries // width)
         for row in range(0, len(a), height):

@@ -12,7 +12,7 @@ _LARGEST_LOG = 80.0  # Keeps a wild trial step inside float32's range.
 
 
 def _flat(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().flatten().to("cpu", torch.float64) for tensor in tensors])
+    return torch.cat([tensor.detach().flatten().cpu().double() for tensor in tensors])
 
 
 class Coordinates:
@@ -28,7 +28,10 @@ class Coordinates:
 
         def limits(side: int, default: float) -> Tensor:
             given = (bounds.get(name, (None, None))[side] for name in parameters)
-            values = (torch.as_tensor(default if v is None else v, dtype=torch.float64) for v in given)
+            values = (
+                v if isinstance(v, Tensor) else torch.tensor(default if v is None else v, dtype=torch.float64)
+                for v in given
+            )
             return _flat(v.expand(p.shape) for v, p in zip(values, self._parameters, strict=True))
 
         self._limits = lower, upper = limits(0, -math.inf), limits(1, math.inf)
@@ -47,7 +50,7 @@ class Coordinates:
         """Set the parameters to what `position` stands for."""
         parts = self._values().split([parameter.numel() for parameter in self._parameters])
         for parameter, part in zip(self._parameters, parts, strict=True):
-            parameter.copy_(part.view(parameter.shape))
+            parameter.copy_(part.view(parameter.shape).to(parameter.dtype))
 
     def gradient(self, gradients: Sequence[Tensor | None]) -> Tensor:
         """From the gradients in the parameters to the one in `position`."""

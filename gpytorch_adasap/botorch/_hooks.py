@@ -26,6 +26,7 @@ from torch import Tensor
 from .._active import suspended
 from .._checks import Unsupported
 from .._copying import frozen_copy
+from .._devices import narrowed
 from .._patching import Patch, hooked, patch
 from ..context._dense_warnings import warn_of_stock
 from ..context._scope import current_scope
@@ -64,9 +65,11 @@ def _leave_one_out(original: Callable, model: Model, observation_noise: bool = T
         strategy = strategy_for(frozen_copy(model, "it").eval() if model.training else model, {})
         if strategy is not None:
             mean, variance = strategy.leave_one_out()
+            targets = model.train_targets
             if not observation_noise:
+                variance = variance if variance.device == targets.device else narrowed(variance, targets)
                 variance = cross_validation._subtract_observation_noise(model, variance).detach()
-            return mean.to(model.train_targets), variance.to(model.train_targets), model.train_targets
+            return narrowed(mean, targets), narrowed(variance, targets), targets
     except Unsupported as reason:
         if (scope := current_scope()) is not None:
             warn_of_stock(scope, training_size(model), reason)

@@ -11,6 +11,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._checks import Unsupported
+from .._devices import narrowed, widened, workable
 from .._precision import guarded
 from ..hooks._strategy import PredictionStrategy
 from ..posterior._paths import Paths
@@ -45,13 +46,13 @@ class _Draws:
             rows = strategy.problem.at(self._model, [x], strategy.scope)
         except Unsupported as reason:
             raise NotImplementedError(f"This model has no paths at these points, because {reason}.") from None
-        total = rows.x.new_zeros((), dtype=torch.float64)
+        total = widened(rows.x.new_zeros(()))
         if prior:
-            total = total + rows.mean + self._chosen(rows.x, lambda paths: paths.prior).double()
+            total = total + workable(rows.mean) + self._chosen(rows.x, lambda paths: paths.prior).double()
         if update:
             mean_update = strategy.posterior.mean_update(rows.x, rows.hyperparameters)
             total = total + mean_update - self._chosen(rows.x, lambda paths: paths.update)
-        return total.to(torch.promote_types(rows.x.dtype, rows.mean.dtype))
+        return narrowed(total, rows.x, torch.promote_types(rows.x.dtype, rows.mean.dtype))
 
     def _chosen(self, x: Tensor, part: Callable[[Paths], Callable[[Tensor], Tensor]]) -> Tensor:
         """One part of the paths, with each batch of x evaluated on the path that it broadcasts against."""

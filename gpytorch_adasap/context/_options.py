@@ -4,11 +4,12 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, get_args
 
 import torch
 
-from .._checks import check_flag, check_integer, check_positive
+from .._checks import check_choice, check_flag, check_integer, check_positive
+from ..backends._choice import BackendName
 from ..solvers._protocol import Solver
 
 if TYPE_CHECKING:  # Some builds of torch have no distributed package.
@@ -33,6 +34,7 @@ class OptionKeywords(TypedDict, total=False):
     max_cholesky_size: int | None
     num_features: int | None
     num_probes: int | None
+    backend: BackendName | None
     devices: Devices | None
     process_group: "ProcessGroup | None"
     checkpoint: str | os.PathLike[str] | None
@@ -52,11 +54,12 @@ class Options:
     exact_variances: bool = False
     num_features: int = 2048
     num_probes: int | None = None
-    devices: tuple[torch.device, ...] | None = None
+    devices: tuple[torch.device, ...] | Literal["all"] | None = None
     process_group: "ProcessGroup | None" = None
     checkpoint: Path | None = None
     exact_samples: bool = False
     max_cholesky_size: int = 16_384
+    backend: BackendName = "auto"
 
     def portable(self) -> "Options":
         """Without the process group, devices and file, which belong to the process that named them."""
@@ -90,6 +93,8 @@ def validated(**given: Unpack[OptionKeywords]) -> CheckedOptions:
                 raise TypeError(
                     f"solver must be solvers.Adasap(), .Vecchia(), .SDD() or .PCG(), got {value!r}."
                 )
+        elif name == "backend":
+            check_choice(name, value, get_args(BackendName))
         elif name == "devices":
             options[name] = _devices(value)
         elif name == "checkpoint":
@@ -102,9 +107,9 @@ def validated(**given: Unpack[OptionKeywords]) -> CheckedOptions:
     return options
 
 
-def _devices(devices: object) -> tuple[torch.device, ...] | None:
+def _devices(devices: object) -> tuple[torch.device, ...] | Literal["all"] | None:
     if devices == "all":
-        return tuple(torch.device("cuda", index) for index in range(torch.cuda.device_count())) or None
+        return "all" if torch.cuda.device_count() else None
     if isinstance(devices, str) or not isinstance(devices, Sequence):
         raise TypeError(f"devices must be 'all' or a list such as ['cuda:0', 'cuda:1'], got {devices!r}.")
     if not devices:

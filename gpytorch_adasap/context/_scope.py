@@ -7,6 +7,8 @@ import numpy as np
 import torch
 
 from .._active import active
+from .._devices import working_device
+from ..matrix._ranks import own_gpus
 from ..matrix._shards import Shards
 from ..report import Run, SolveReport
 from ..solvers._checkpoint import CheckpointPath
@@ -65,7 +67,11 @@ class Scope:
 
     def shards_for(self, device: torch.device) -> Shards:
         """Where to work on data that lives on `device`."""
-        return Shards(self.options.devices or (device,), self.options.process_group)
+        devices, group = self.options.devices, self.options.process_group
+        if devices == "all":
+            every = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+            devices = tuple(every if group is None else own_gpus(group))
+        return Shards(devices or (working_device(device),), group, self.options.backend)
 
     def checkpoint(self) -> CheckpointPath | None:
         path = self.options.checkpoint

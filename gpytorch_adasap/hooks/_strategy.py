@@ -11,6 +11,7 @@ from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from .._checks import Unsupported
+from .._devices import narrowed, workable
 from .._precision import guarded
 from ..context._scope import Scope
 from ..posterior._batch import BatchPosterior
@@ -87,7 +88,7 @@ class PredictionStrategy(_LeftOutOfCopies):
                 "exact leave-one-out needs the whole inverse, and an estimate needs random features"
             )
         update, variance = self.posterior.leave_one_out()
-        return (prior.loc + update)[..., None], variance[..., None]
+        return (workable(prior.loc) + update)[..., None], variance[..., None]
 
 
 class FantasyStrategy(_LeftOutOfCopies):
@@ -135,7 +136,7 @@ def _prediction(
 ) -> MultivariateNormal:
     """A distribution of the training `prior`'s type, from the prior at test rows and what the data adds."""
     x, tasks = rows.x, prior.event_shape[1:]
-    mean = (rows.mean + update).to(torch.promote_types(x.dtype, rows.mean.dtype))
+    mean = narrowed(workable(rows.mean) + update, x, torch.promote_types(x.dtype, rows.mean.dtype))
     if gpytorch.settings.skip_posterior_variances.on():
         covariance = ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
     elif rows.nugget is not None:

@@ -78,16 +78,19 @@ def squared_reach(profile: int, shape: tuple[float, ...], level: float) -> float
 
 
 def _squared_distances(u: Tensor, v: Tensor, paired: bool) -> Tensor:
-    """With derivatives of any order, which `cdist` lacks."""
+    """From differences, since the form with a matrix product cancels for close points."""
     if paired:
         return (u - v).square().sum(-1)
-    expanded = u.square().sum(1)[:, None] + v.square().sum(1) - 2 * u @ v.T
-    return _distances(u.detach(), v.detach(), paired).square() + (expanded - expanded.detach())
-
-
-def _distances(u: Tensor, v: Tensor, paired: bool) -> Tensor:
-    # Differences, not the GEMM form, which cancels for close points.
-    return (u - v).norm(dim=-1) if paired else torch.cdist(u, v, 2, "donot_use_mm_for_euclid_dist")
+    if u.dtype == torch.float64 and torch.is_grad_enabled() and (u.requires_grad or v.requires_grad):
+        # Float64 has the digits for that form's derivatives, which keep no difference in memory.
+        expanded = u.square().sum(1)[:, None] + v.square().sum(1) - 2 * u @ v.T
+        return _squared_distances(u.detach(), v.detach(), paired) + (expanded - expanded.detach())
+    total = u.new_zeros(len(u), len(v))
+    # Not `cdist`, which launches a block of threads for each entry on a GPU.
+    for left, right in zip(u.T.contiguous()[:, :, None], v.T.contiguous(), strict=True):
+        gaps = left - right
+        total.addcmul_(gaps, gaps)
+    return total
 
 
 def _matern(profile: int, r: Tensor) -> Tensor:
@@ -124,16 +127,12 @@ def factor_values(profile: int, shape: Tensor, u: Tensor, v: Tensor, paired: boo
         return products if profile == DOT else (1 + products).pow(shape[0])
     if profile in (CATEGORY, MIXTURE, DECAY):
         return _one_column(profile, shape, u[:, 0] if paired else u, v[:, 0])
-    # The GEMM form's derivatives cancel too, and only float64 has the digits to spare.
-    smooth = u.dtype == torch.float64 and torch.is_grad_enabled() and (u.requires_grad or v.requires_grad)
-    if profile not in (GAUSSIAN, RATIONAL) and not smooth:
-        return _matern(profile, _distances(u, v, paired))
-    squared = _squared_distances(u, v, paired) if smooth else _distances(u, v, paired).square()
+    squared = _squared_distances(u, v, paired)
     if profile == GAUSSIAN:
         return torch.exp(-squared)
     if profile == RATIONAL:
         return torch.exp(-shape[0] * torch.log1p(squared / shape[0]))
-    return _smooth_matern(profile, squared)
+    return _smooth_matern(profile, squared) if squared.requires_grad else _matern(profile, squared.sqrt())
 
 
 def evaluate(formula: Formula, coefficients: Tensor, a: Tensor, b: Tensor, paired: bool = False) -> Tensor:

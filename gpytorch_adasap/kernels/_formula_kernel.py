@@ -5,6 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
+from .._devices import widened
 from ._atoms import Atom
 from ._formula import Factor, Formula, evaluate
 from ._function import KernelFunction
@@ -42,8 +43,8 @@ class FormulaKernel(KernelFunction):
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [size for atoms in self._terms for size in (1, *(s for atom in atoms for s in atom.sizes))]
-        values = iter(hyperparameters.double().split(sizes))
-        x = x.double()
+        values = iter(widened(hyperparameters).split(sizes))
+        x = widened(x)
         scales, shapes, points = [], [], []
         for atoms in self._terms:
             scales.append(next(values))

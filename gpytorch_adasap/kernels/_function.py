@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from .._devices import widened
+
 
 def centre(x: Tensor) -> Tensor:
     """An origin among the inputs. Float32 keeps few digits of a difference between large coordinates."""
-    sample = x.detach()[:: max(1, len(x) // 1024)].double()
+    sample = widened(x.detach()[:: max(1, len(x) // 1024)])
     return sample.sort(0).values[len(sample) // 2] if len(x) else sample.sum(0)
 
 

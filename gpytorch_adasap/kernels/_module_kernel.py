@@ -13,6 +13,7 @@ from torch.func import functional_call
 from .._active import suspended
 from .._checks import Unsupported
 from .._copying import frozen_copy
+from .._devices import widened, workable
 from ._function import KernelFunction
 
 # Both `functional_call` and GPyTorch's nested kernels swap shared state while they run.
@@ -73,16 +74,18 @@ class ModuleKernel(KernelFunction):
         self._module = frozen_copy(module, "its kernel")
         self._placed: dict[tuple[torch.device, torch.dtype], _Forward] = {}
         # A kernel may have batched parameters that its `batch_shape` does not declare.
-        few = x.detach()[(0,) * (x.dim() - 2)][:2].double() if x.numel() else x.new_zeros(0, x.shape[-1])
+        few = widened(x.detach()[(0,) * (x.dim() - 2)][:2] if x.numel() else x.new_zeros(0, x.shape[-1]))
         try:
             with torch.no_grad():
-                shape = self._matrices({key: t.to(few) for key, t in tensors.items()}, few, few).shape[:-2]
+                shape = self._matrices(
+                    {key: workable(t).to(few) for key, t in tensors.items()}, few, few
+                ).shape[:-2]
         except (RuntimeError, IndexError) as error:
             raise Unsupported(f"{name} fails on float64 inputs without a batch ({error})") from error
         self.batch_shape = torch.broadcast_shapes(shape, module.kernel.batch_shape)
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
-        return x.double(), hyperparameters.double()
+        return widened(x), widened(hyperparameters)
 
     def evaluate(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
         *values, scale, element = coefficients.split(
@@ -100,7 +103,7 @@ class ModuleKernel(KernelFunction):
         # GPyTorch's checks of batch shapes expect the model's batched inputs, where ours are one element's.
         with _evaluating, suspended(), gpytorch.settings.debug(False):
             if (a.device, a.dtype) not in self._placed:
-                self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device, a.dtype)
+                self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device).to(a.dtype)
             return functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
 
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -118,7 +121,7 @@ class ModuleKernel(KernelFunction):
         kernel = self._module.kernel
         lengthscale = getattr(getattr(kernel, "base_kernel", kernel), "lengthscale", None)
         if isinstance(lengthscale, Tensor) and lengthscale.shape[-1] == points.shape[1]:
-            return points / lengthscale.detach().reshape(-1, points.shape[1])[0].to(points)
+            return points / workable(lengthscale.detach()).reshape(-1, points.shape[1])[0].to(points)
         return points
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import IndefiniteError
+from .._devices import send
 from .._linalg import solve_with_factor
 from ..matrix._columns import Columns
 from ..solvers._adasap._projections import Projections
@@ -21,12 +22,15 @@ class LeafPreconditioner:
     def __init__(self, projections: Projections, rng: np.random.Generator, dtype: torch.dtype) -> None:
         self._matrix, self._pivots, self._dtype = projections.matrix, projections.pivots, dtype
         shards, partition = self._matrix.shards, projections.planned(rng)
-        own = projections.factors(partition, range(shards.rank, len(partition.leaves), shards.num_ranks))
-        self._leaves = [(torch.from_numpy(partition.leaves[leaf]), factor) for leaf, factor in own.items()]
+        partition.locate(self._matrix.placement, projections.plan.pivots)
+        own = projections.factors(partition, range(len(partition.leaves)))
+        self._leaves = [(partition.located[leaf].in_data, factor) for leaf, factor in own.items()]
         factors = list(own.values())
         factors += [self._pivots.factor] if self._pivots and shards.rank == 0 else []
         empty = torch.empty(0, dtype=torch.float64, device=shards.main_device)
-        variances = torch.cat([empty, *(factor.diagonal().double().square() for factor in factors)])
+        variances = torch.cat(
+            [empty, *(send(factor.diagonal(), empty.device).double() for factor in factors)]
+        ).square()
         totals = shards.all_reduce(
             torch.stack([variances.log().sum(), (variances < SINGULAR * self._matrix.scale).sum()])
         )
@@ -36,8 +40,11 @@ class LeafPreconditioner:
 
     def _on_leaves(self, whole: Tensor, apply: Callable[[Tensor, Tensor], Tensor]) -> Columns:
         out = torch.zeros_like(whole, dtype=torch.float64)
-        for rows, factor in self._leaves:
-            out[rows] = apply(factor, whole[rows].to(factor)).to(out)
+        # All leaves are sent before any is worked on, and fetched after all have been.
+        parts = [send(whole[rows], factor.device).to(factor.dtype) for rows, factor in self._leaves]
+        parts = [apply(factor, part) for part, (_, factor) in zip(parts, self._leaves, strict=True)]
+        for part, (rows, _) in zip(parts, self._leaves, strict=True):
+            out[rows] = send(part, out.device).double()
         return self._matrix.placement.scatter(self._matrix.shards.all_reduce(out))
 
     def correlate(self, white: Tensor) -> Columns:

@@ -1,6 +1,6 @@
 """Tall matrices, such as weights and residuals, whose rows stay on their shards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._devices import CPU, send
 from ..backends._kdtree import TILE
 from ._shards import Shards
 
@@ -15,18 +16,31 @@ _LONG = 4096  # Rows, from which a loop over the columns is quicker than a tempo
 
 
 class LocatedRows(NamedTuple):
-    """Where some rows live: for each local shard, their places among the rows and in the shard."""
+    """Where some rows live: on each local shard's device, their places among the rows and in the shard.
+
+    A lone shard has all of the rows, and no places. `in_data` is the rows on the data's device.
+    """
 
     rows: ndarray
-    places: list[Tensor | slice]
+    in_data: Tensor
+    places: list[Tensor | None]
     offsets: list[Tensor]
+
+
+def own_rows(located: LocatedRows, copies: list[Tensor]) -> list[Tensor]:
+    """From each local shard's copy of a value for every located row, those of its own rows."""
+    pairs = zip(copies, located.places, strict=True)
+    return [copy if places is None else copy.index_select(0, places) for copy, places in pairs]
 
 
 class Placement:
     """Deals tiles of rows to the shards in turn, which keeps their work even when far tiles are skipped."""
 
-    def __init__(self, order: ndarray, shards: Shards) -> None:
-        self.shards, self.size = shards, len(order)
+    _home = CPU  # Older pickles lack it.
+
+    def __init__(self, order: ndarray, shards: Shards, home: torch.device) -> None:
+        """`home` is the device of the data."""
+        self.shards, self.size, self._home = shards, len(order), home
         self.order, self.positions = order, np.empty_like(order)  # Each is the other's inverse.
         self.positions[order] = np.arange(len(order))
         shard = np.arange(len(order)) // TILE % shards.count
@@ -36,16 +50,33 @@ class Placement:
 
     def locate(self, rows: ndarray) -> LocatedRows:
         """Find some rows, numbered as the user's, on this rank's shards."""
-        shards = self.shards
-        tile, lane = np.divmod(self.positions[rows], TILE)
+        return self.locate_each([rows])[0]
+
+    def locate_each(self, blocks: Sequence[ndarray]) -> list[LocatedRows]:
+        """`locate` many sets of rows, with one copy of each table to each device."""
+        shards, rows, sizes = self.shards, np.concatenate(blocks), [len(block) for block in blocks]
+
+        def pieces(table: ndarray, device: torch.device, counts: list[int]) -> tuple[Tensor, ...]:
+            return send(torch.from_numpy(table), device).split(counts)
+
+        indices, positions = pieces(rows, self._home, sizes), self.positions[rows]
+        located = [LocatedRows(block, index, [], []) for block, index in zip(blocks, indices, strict=True)]
+        if shards.count == 1:
+            offsets = pieces(positions, shards.main_device, sizes)
+            return [
+                one._replace(places=[None], offsets=[own]) for one, own in zip(located, offsets, strict=True)
+            ]
+        tile, lane = np.divmod(positions, TILE)
         turn, shard = np.divmod(tile, shards.count)
-        located = LocatedRows(rows, [], [])
-        for own, device in zip(shards.local, shards.devices, strict=True):
-            places = np.flatnonzero(shard == own)
-            located.places.append(
-                slice(None) if shards.count == 1 else torch.from_numpy(places).to(shards.main_device)
-            )
-            located.offsets.append(torch.from_numpy((turn * TILE + lane)[places]).to(device))
+        bounds = np.cumsum([0, *sizes])
+        for number, device in zip(shards.local, shards.devices, strict=True):
+            chosen = np.flatnonzero(shard == number)
+            counts = np.diff(np.searchsorted(chosen, bounds)).tolist()
+            places = pieces(chosen - np.repeat(bounds[:-1], counts), device, counts)
+            offsets = pieces(turn[chosen] * TILE + lane[chosen], device, counts)
+            for one, own_places, own_offsets in zip(located, places, offsets, strict=True):
+                one.places.append(own_places)
+                one.offsets.append(own_offsets)
         return located
 
     def scatter(self, whole: Tensor) -> "Columns":
@@ -94,14 +125,14 @@ class Columns:
         """Add a multiple of `other`, with one factor for all columns or one for each."""
         for part, addend in zip(self.parts, other.parts, strict=True):
             if isinstance(factor, Tensor):
-                part.addcmul_(addend, factor.to(part.device)[:, None])
+                part.addcmul_(addend, send(factor, part.device)[:, None])
             else:
                 part.add_(addend, alpha=factor)
         return self
 
     def mul_(self, factor: float | Tensor) -> "Columns":
         for part in self.parts:
-            part.mul_(factor.to(part.device)[:, None] if isinstance(factor, Tensor) else factor)
+            part.mul_(send(factor, part.device)[:, None] if isinstance(factor, Tensor) else factor)
         return self
 
     def dot(self, other: "Columns") -> Tensor:
@@ -111,9 +142,7 @@ class Columns:
             (a * b).sum(1) if a.shape[1] < _LONG else torch.stack(list(map(torch.dot, a, b)))
             for a, b in pairs
         ]
-        return self._shards.all_reduce(
-            torch.stack([part.to(self._shards.main_device) for part in sums]).sum(0)
-        )
+        return self._shards.all_reduce(self._shards.total(sums))
 
     def norms(self) -> ndarray:
         return self.dot(self).sqrt().cpu().numpy()
@@ -129,15 +158,28 @@ class Columns:
 
     def take(self, located: LocatedRows) -> Tensor:
         """Some rows, on the main device of every rank."""
-        out = torch.zeros(len(located.rows), self.width, dtype=torch.float64, device=self._shards.main_device)
+        return self._shards.all_reduce(self.take_local(located))
+
+    def take_local(self, located: LocatedRows) -> Tensor:
+        """This rank's share of `take`, with zeros for the rows of other ranks."""
+        shares = []
         for part, places, offsets in zip(self.parts, located.places, located.offsets, strict=True):
-            out[places] = part.index_select(1, offsets).T.to(out.device)
-        return self._shards.all_reduce(out)
+            own = part.index_select(1, offsets)
+            shares.append(
+                own
+                if places is None
+                else own.new_zeros(self.width, len(located.rows)).index_copy_(1, places, own)
+            )
+        return self._shards.total(shares).T
 
     def add_at(self, located: LocatedRows, values: Tensor) -> None:
         """Add a row of `values` to each located row."""
-        for part, places, offsets in zip(self.parts, located.places, located.offsets, strict=True):
-            part.index_add_(1, offsets, values[places].T.to(part.device))
+        self.add_own(located, own_rows(located, self._shards.to_each(values)), 1.0)
+
+    def add_own(self, located: LocatedRows, own: list[Tensor], factor: float) -> None:
+        """As `add_at`, for a multiple of values that `own_rows` has dealt out."""
+        for part, offsets, values in zip(self.parts, located.offsets, own, strict=True):
+            part.index_add_(1, offsets, values.T, alpha=factor)
 
     def collect(self, device: torch.device) -> Tensor:
         """The whole matrix, on every rank."""

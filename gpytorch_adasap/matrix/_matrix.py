@@ -5,18 +5,20 @@ its own part of that row, and only block-sized tensors move.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._devices import send
+from ..backends._batched_factors import batched_factors
 from ..backends._choice import choose_backend, choose_split
 from ..backends._kdtree import KdTree
-from ..backends._protocol import Multiplier
+from ..backends._protocol import Backend, Multiplier
 from ..kernels._function import KernelFunction
-from ._columns import Columns, LocatedRows, Placement
+from ._columns import Columns, LocatedRows, Placement, own_rows
 from ._shards import Shards
 from ._split_product import SplitProduct
 
@@ -45,13 +47,12 @@ class KernelMatrix:
         self.least_noise = float(self.noise.min())
         sample = self.points[:: max(1, self.size // 256)]
         self.scale = float(function.paired(self.coefficients, sample, sample).abs().max())
-        self._backends = [
-            choose_backend(function, coefficients, d, shards.devices.count(d)) for d in shards.devices
-        ]
-        self._main_backend = choose_backend(function, coefficients, shards.main_device)
+        self._backends = shards.backends(function, coefficients)
+        self._main_backend = self.backend_on(shards.main_device)
         self.can_skip = self._main_backend.can_skip(self.points, 1e-9 * self.scale)
         self._may_split, self._is_sorted = may_split, self.can_skip or may_split
-        self.placement = Placement(self.tree_order if self._is_sorted else np.arange(self.size), shards)
+        order = self.tree_order if self._is_sorted else np.arange(self.size)
+        self.placement = Placement(order, shards, points.device)
         # With each local shard's rows as targets.
         self._multipliers: dict[torch.dtype, list[Multiplier]] = {}
 
@@ -69,6 +70,10 @@ class KernelMatrix:
         )
         return None if kernel is None else SplitProduct(kernel, self.placement, self.noise)
 
+    def backend_on(self, device: torch.device) -> Backend:
+        """For work that has the device to itself."""
+        return choose_backend(self.function, self.coefficients, device, 1, self.shards.backend)
+
     @property
     def backend_name(self) -> str:
         return "+".join(dict.fromkeys(backend.name for backend in self._backends))
@@ -82,23 +87,28 @@ class KernelMatrix:
     def tree_order(self) -> ndarray:
         return KdTree.build(self.geometry).order
 
+    def _dealt_out(self, table: Tensor) -> list[Tensor]:
+        if self.shards.count == 1 and not self._is_sorted:
+            return [table.to(self.shards.main_device)]
+        return [table[rows].to(d) for rows, d in zip(self.placement.rows, self.shards.devices, strict=True)]
+
     @cached_property
     def _shard_points(self) -> list[Tensor]:
-        if self.shards.count == 1 and not self._is_sorted:
-            return [self.points.to(self.shards.main_device)]
-        return [
-            self.points[rows].to(d) for rows, d in zip(self.placement.rows, self.shards.devices, strict=True)
-        ]
+        return self._dealt_out(self.points)
 
-    def points_at(self, rows: ndarray) -> Tensor:
-        return self.points.index_select(0, torch.from_numpy(rows).to(self.points.device)).to(
-            self.shards.main_device
-        )
+    @cached_property
+    def _shard_noise(self) -> list[Tensor]:
+        return self._dealt_out(self.noise)
 
-    def noise_at(self, rows: ndarray) -> Tensor:
-        return self.noise.index_select(0, torch.from_numpy(rows).to(self.noise.device)).to(
-            self.shards.main_device
-        )
+    def _rows_of(self, table: Tensor, rows: ndarray | LocatedRows) -> Tensor:
+        index = rows.in_data if isinstance(rows, LocatedRows) else torch.from_numpy(rows)
+        return table.index_select(0, send(index, table.device))
+
+    def points_at(self, rows: ndarray | LocatedRows) -> Tensor:
+        return send(self._rows_of(self.points, rows), self.shards.main_device)
+
+    def noise_at(self, rows: ndarray | LocatedRows) -> Tensor:
+        return send(self._rows_of(self.noise, rows), self.shards.main_device)
 
     def precisions(self) -> Tensor:
         """One over each row's noise, as far as float64 resolves it."""
@@ -120,54 +130,50 @@ class KernelMatrix:
         return block
 
     def factoriser(
-        self, pivots: ndarray, pivot_factor: Tensor, block_size: int, dtype: torch.dtype
-    ) -> Callable[[list[ndarray]], list[Tensor]] | None:
-        """From blocks of rows to the unchecked factors of their Schur complements, if the back end can."""
-        factorise = self._main_backend.factoriser(self.points_at(pivots), pivot_factor, block_size, dtype)
+        self, pivots: ndarray, pivot_factor: Tensor, block_size: int, dtype: torch.dtype, device: torch.device
+    ) -> Callable[[list[LocatedRows]], list[Tensor]] | None:
+        """From blocks of rows to the unchecked factors of their Schur complements, if `device` can batch."""
+        backend, pivot_points = self.backend_on(device), send(self.points_at(pivots), device)
+        pivot_factor = send(pivot_factor, device)
+        factorise = backend.factoriser(pivot_points, pivot_factor, block_size, dtype)
+        if factorise is None and device.type == "cuda":
+            factorise = partial(batched_factors, backend, pivot_points, pivot_factor.to(dtype))
         if factorise is None:
             return None
 
-        def factors(blocks: list[ndarray]) -> list[Tensor]:
-            sizes = [len(rows) for rows in blocks]
-            rows = np.concatenate([np.resize(rows, max(sizes)) for rows in blocks])
-            shape = len(blocks), max(sizes)
-            return factorise(self.points_at(rows).view(*shape, -1), self.noise_at(rows).view(shape), sizes)
+        def factors(blocks: list[LocatedRows]) -> list[Tensor]:
+            longest = max(sizes := [len(block.rows) for block in blocks])
+            pieces = [(b.in_data, b.in_data[:1].expand(longest - len(b.rows))) for b in blocks]
+            padded = torch.cat([piece for pair in pieces for piece in pair]).view(len(blocks), longest)
+            return factorise(send(self.points[padded], device), send(self.noise[padded], device), sizes)
 
         return factors
 
-    def block_product(
-        self, rows: ndarray, columns: ndarray, dtype: torch.dtype
-    ) -> Callable[[Tensor], Tensor]:
-        """Multiplies by K[rows, columns], on this rank alone."""
-        accumulate, sources = (
-            self._main_backend.multiplier(self.points_at(rows), dtype),
-            self.points_at(columns),
-        )
+    def block_multiplier(self, rows: ndarray | LocatedRows, dtype: torch.dtype) -> Multiplier:
+        """For products with some rows of K, on this rank's main device alone."""
+        return self._main_backend.multiplier(self.points_at(rows), dtype)
 
-        def multiply(values: Tensor) -> Tensor:
-            out = values.new_zeros(values.shape[1], len(rows), dtype=torch.float64)
-            accumulate(out, sources, values, 0.0)
-            return out.T
-
-        return multiply
+    def local_rows_product(self, rows: ndarray, weights: Tensor) -> Tensor:
+        """(K + D)[rows] @ weights in float64, on this rank's main device alone."""
+        image = (self.noise_at(rows)[:, None] * weights[rows]).T.contiguous()
+        self.block_multiplier(rows, torch.float64)(image, self.points.to(weights.device), weights, 0.0)
+        return image.T
 
     def sketch(self, rows: ndarray, values: Tensor, dtype: torch.dtype) -> Tensor:
         """K[rows, rows] @ values, with the rows split among the shards."""
-        shards, points = self.shards, self.points_at(rows)
-        cuts = [slice(own, None, shards.count) for own in shards.local]
+        shards = self.shards
+        sources, rhs = shards.to_each(self._rows_of(self.points, rows)), shards.to_each(values)
 
         def work(index: int) -> Tensor:
-            backend, sources = self._backends[index], points.to(shards.devices[index])
-            targets = sources[cuts[index]]
-            part = sources.new_zeros(values.shape[1], len(targets))
-            if len(targets):
-                backend.multiplier(targets, dtype)(part, sources, values.to(part.device), 0.0)
-            return part.T.to(shards.main_device)
+            out = torch.zeros_like(rhs[index].T, dtype=torch.float64, memory_format=torch.contiguous_format)
+            cut = slice(*(len(rows) * (shards.local[index] + end) // shards.count for end in (0, 1)))
+            if len(targets := sources[index][cut]):
+                part = out.new_zeros(len(out), len(targets))
+                self._backends[index].multiplier(targets, dtype)(part, sources[index], rhs[index], 0.0)
+                out[:, cut] = part
+            return out
 
-        out = torch.zeros_like(values, dtype=torch.float64)
-        for cut, part in zip(cuts, shards.on_each_device(work), strict=True):
-            out[cut] = part
-        return shards.all_reduce(out)
+        return shards.all_reduce(shards.total(shards.on_each_device(work))).T
 
     def subtract_columns(
         self,
@@ -177,30 +183,40 @@ class KernelMatrix:
         dtype: torch.dtype,
         negligible: float = 0.0,
         rounding: float = 0.0,
+        weights: Sequence[tuple[Columns, float]] = (),
     ) -> None:
         """From each target, subtract its multiple of (K + D)[:, located.rows] @ values.
 
-        The last two arguments are those of a `Multiplier`.
+        `negligible` and `rounding` are a `Multiplier`'s. The `weights` gain their multiples of the values.
         """
         if dtype not in self._multipliers:
             pairs = zip(self._backends, self._shard_points, strict=True)
             self._multipliers[dtype] = [backend.multiplier(points, dtype) for backend, points in pairs]
-        sources, direct = self.points_at(located.rows), len(targets) == 1
-        rhs = values * (-targets[0][1] if direct else -1.0)
+        sources, copies = (
+            self.shards.to_each(self._rows_of(self.points, located)),
+            self.shards.to_each(values),
+        )
+        own, direct = own_rows(located, copies), len(targets) == 1
+        triples = zip(self._shard_noise, located.offsets, own, strict=True)
+        noisy = [noise.index_select(0, offsets)[:, None] * part for noise, offsets, part in triples]
+        for columns, factor in targets:
+            columns.add_own(located, noisy, -factor)
+        for columns, factor in weights:
+            columns.add_own(located, own, factor)
 
         def work(index: int) -> None:
             first = targets[0][0].parts[index]
             if first.numel():
-                out = first if direct else torch.zeros_like(first)
-                moved = sources.to(out.device), rhs.to(out.device)
-                self._multipliers[dtype][index](out, *moved, negligible, rounding)
+                out, rhs = (
+                    first if direct else torch.zeros_like(first),
+                    first.new_empty(values.shape, dtype=dtype),
+                )
+                torch.mul(copies[index], -targets[0][1] if direct else -1.0, out=rhs)
+                self._multipliers[dtype][index](out, sources[index], rhs, negligible, rounding)
                 for columns, factor in () if direct else targets:
                     columns.parts[index].add_(out, alpha=factor)
 
         self.shards.on_each_device(work)
-        noisy = self.noise_at(located.rows)[:, None] * values
-        for columns, factor in targets:
-            columns.add_at(located, -factor * noisy)
 
     def subtract_product(
         self, target: Columns, weights: Columns, dtype: torch.dtype, negligible: float = 0.0
@@ -210,8 +226,7 @@ class KernelMatrix:
         whole = weights.collect(self.points.device)
         for first in range(0, self.size, STREAMED_ROWS):
             rows = np.arange(first, min(first + STREAMED_ROWS, self.size))
-            values = whole[first : first + STREAMED_ROWS].to(self.shards.main_device)
-            located = self.placement.locate(rows)
+            located, values = self.placement.locate(rows), whole[first : first + STREAMED_ROWS]
             self.subtract_columns([(target, 1.0)], located, values, dtype, negligible)
         return target
 
@@ -225,18 +240,17 @@ class KernelMatrix:
 
     def rows_product(self, located: LocatedRows, weights: Columns) -> Tensor:
         """(K + D)[located.rows] @ weights, in float64."""
-        targets = self.points_at(located.rows)
+        targets = self.shards.to_each(self._rows_of(self.points, located))
 
         def work(index: int) -> Tensor:
             backend, sources = self._backends[index], self._shard_points[index]
-            out = sources.new_zeros(weights.width, len(targets))
+            out = sources.new_zeros(weights.width, len(located.rows))
             if len(sources):
-                accumulate = backend.multiplier(targets.to(sources.device), torch.float64)
-                accumulate(out, sources, weights.parts[index].T, 0.0)
-            return out.T.to(self.shards.main_device)
+                backend.multiplier(targets[index], torch.float64)(out, sources, weights.parts[index].T, 0.0)
+            return out
 
-        total = self.shards.all_reduce(torch.stack(self.shards.on_each_device(work)).sum(0))
-        return total + self.noise_at(located.rows)[:, None] * weights.take(located)
+        total = self.shards.total(self.shards.on_each_device(work)).T
+        return self.shards.all_reduce(total + self.noise_at(located)[:, None] * weights.take_local(located))
 
 
 def below_rounding(scale: float, dtype: torch.dtype) -> float:

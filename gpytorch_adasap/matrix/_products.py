@@ -1,15 +1,18 @@
 """Differentiable products with K(a, b) for any two sets of points, spread over the shards."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._autograd import Gradients, backward_pass, pull_back
+from .._devices import send
 from .._precision import guarded
-from ..backends._choice import choose_backend, choose_split
+from ..backends._choice import SPLIT_COMPANIONS, choose_split
 from ..backends._kdtree import TILE, KdTree
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
@@ -21,8 +24,17 @@ _WORTH_SPLITTING = 2048  # Points on the shorter side, from which a split produc
 _TORCH_ROWS, _TORCH_ENTRIES = 512, 1 << 18  # Of a tile whose gradient will be differentiated.
 
 
-# Takes a back end, a tile's two sets of points, its rows and columns in K(a, b), and the negligible size.
-_TileWork = Callable[[Backend, Tensor, Tensor, Tensor, slice, float], tuple[Tensor, Tensor]]
+class _Tile(NamedTuple):
+    """Part of K(a, b) on one device, with the values that belong to its rows and to its columns."""
+
+    a: Tensor
+    b: Tensor
+    left: Tensor
+    right: Tensor
+
+
+# Takes a back end, a tile and the negligible size. Gives values for each row of the tile, and a gradient.
+_TileWork = Callable[[Backend, _Tile, float], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -53,9 +65,10 @@ class KernelProducts:
         return 2 * in_a, in_coefficients
 
     def _spread(
-        self, coefficients: Tensor, a: Tensor, b: Tensor, width: int, work: _TileWork
+        self, coefficients: Tensor, whole: _Tile, width: int, work: _TileWork
     ) -> tuple[Tensor, Tensor]:
-        """Sum `work` over tiles of K(a, b). It returns `width` values a row of `a`, and a gradient."""
+        """Sum `work` over tiles of the `whole`. It returns `width` values a row of `a`, and a gradient."""
+        a, b, left, right = whole
         shards = self.shards
         out, gradient = a.new_zeros(len(a), width), torch.zeros_like(coefficients)
         if not (len(a) and len(b) and width):
@@ -63,41 +76,42 @@ class KernelProducts:
         sample = b[:: max(1, len(b) // 16)]
         scale = float(self.function.paired(coefficients, sample, sample).abs().max())
         negligible = below_rounding(scale, self.dtype)
-        backends = [
-            choose_backend(self.function, coefficients, d, shards.devices.count(d)) for d in shards.devices
-        ]
+        backends = shards.backends(self.function, coefficients)
         order = torch.arange(len(a), device="cpu")
         if len(a) > TILE and len(b) >= _WORTH_ORDERING and backends[0].can_skip(b, negligible):
             order = torch.from_numpy(KdTree.build(a.detach().cpu().numpy()).order)
 
-        def shard_work(index: int) -> list[tuple[Tensor, Tensor, Tensor]]:
-            # The longer side is split among the shards, and both visit a device in chunks.
-            own, device = shards.local[index], shards.devices[index]
+        def cuts(own: int) -> Iterator[tuple[Tensor, slice]]:
+            """The longer side is split among the shards, and both visit a device in chunks."""
             rows, first, stop = order, len(b) * own // shards.count, len(b) * (own + 1) // shards.count
             if len(a) >= len(b):
                 rows, first, stop = order.tensor_split(shards.count)[own], 0, len(b)
-            results = []
-            for chunk in rows.split(STREAMED_ROWS) if len(rows) else ():
-                values, partial = a.new_zeros(len(chunk), width), torch.zeros_like(gradient)
+            for chunk in send(rows, a.device).split(STREAMED_ROWS) if len(rows) else ():
                 for start in range(first, stop, STREAMED_ROWS):
-                    columns = slice(start, min(stop, start + STREAMED_ROWS))
-                    tile = a[chunk].to(device), b[columns].to(device)
-                    parts = work(backends[index], *tile, chunk, columns, negligible)
-                    values += parts[0].to(a.device)
-                    partial += parts[1].to(partial.device)
-                results.append((chunk, values, partial))
-            return results
+                    yield chunk, slice(start, min(stop, start + STREAMED_ROWS))
 
-        for results in shards.on_each_device(shard_work):
-            for chunk, values, partial in results:
-                out.index_add_(0, chunk.to(out.device), values)
-                gradient += partial
+        def tile(rows: Tensor, columns: slice, device: torch.device) -> _Tile:
+            return _Tile(*(send(t, device) for t in (a[rows], b[columns], left[rows], right[columns])))
+
+        def tile_work(tiles: list[_Tile | None], index: int) -> tuple[Tensor, Tensor] | None:
+            return (own := tiles[index]) and work(backends[index], own, negligible)
+
+        # In each round, all tiles are sent before any is worked on, and fetched after all have been.
+        for turn in itertools.zip_longest(*map(cuts, shards.local)):
+            tiles = [
+                cut and tile(cut[0], cut[1], device) for cut, device in zip(turn, shards.devices, strict=True)
+            ]
+            for cut, parts in zip(turn, shards.on_each_device(partial(tile_work, tiles)), strict=True):
+                if parts is not None:
+                    out.index_add_(0, cut[0], send(parts[0], out.device))
+                    gradient += send(parts[1], gradient.device)
         return shards.all_reduce(out), shards.all_reduce(gradient)
 
     def _split_product(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor | None:
         """Or None, where the dense product should serve."""
         is_large = min(len(a), len(b)) >= _WORTH_SPLITTING * self.shards.dense_speed and rhs.shape[1]
-        if not (self.error and is_large and self.shards.num_ranks == 1 and a.isfinite().all()):
+        is_allowed = self.error and self.shards.num_ranks == 1 and self.shards.backend in SPLIT_COMPANIONS
+        if not (is_allowed and is_large and a.isfinite().all()):
             return None
         split = choose_split(self.function, coefficients, b, a, self.shards.dense_speed)
         out = (
@@ -111,27 +125,22 @@ class KernelProducts:
         if (out := self._split_product(coefficients, a, b, rhs)) is not None:
             return out
 
-        def work(
-            backend: Backend, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float
-        ) -> tuple[Tensor, Tensor]:
-            out = u.new_zeros(rhs.shape[1], len(u))
-            backend.multiplier(u, self.dtype)(out, v, rhs[columns].to(u.device), negligible)
+        def work(backend: Backend, tile: _Tile, negligible: float) -> tuple[Tensor, Tensor]:
+            out = tile.a.new_zeros(rhs.shape[1], len(tile.a))
+            backend.multiplier(tile.a, self.dtype)(out, tile.b, tile.right, negligible)
             return out.T, out.new_zeros(())
 
-        return self._spread(coefficients, a, b, rhs.shape[1], work)[0]
+        return self._spread(coefficients, _Tile(a, b, a[:, :0], rhs), rhs.shape[1], work)[0]
 
     def _gradient(
         self, coefficients: Tensor, a: Tensor, b: Tensor, left: Tensor, right: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The gradients of sum(left * (K(a, b) @ right)) in `a` and in the coefficients."""
 
-        def work(
-            backend: Backend, u: Tensor, v: Tensor, rows: Tensor, columns: slice, negligible: float
-        ) -> tuple[Tensor, Tensor]:
-            vectors = left[rows].to(u.device), right[columns].to(u.device)
-            return backend.gradient(u, v, *vectors, self.dtype, negligible)
+        def work(backend: Backend, tile: _Tile, negligible: float) -> tuple[Tensor, Tensor]:
+            return backend.gradient(*tile, self.dtype, negligible)
 
-        return self._spread(coefficients, a, b, a.shape[1], work)
+        return self._spread(coefficients, _Tile(a, b, left, right), a.shape[1], work)
 
     def _differentiable_gradients(
         self, cotangent: Tensor, tensors: tuple[Tensor, ...], needed: tuple[bool, ...]

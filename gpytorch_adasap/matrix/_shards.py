@@ -1,17 +1,22 @@
-"""The devices and ranks that share a matrix, and the collectives between them."""
+"""The devices and ranks that share a matrix, and the back ends that run on them."""
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from .._fingerprint import fingerprint
+from .._devices import current, send
+from ..backends._choice import BackendName, choose_backend
+from ..backends._protocol import Backend
+from ..kernels._function import KernelFunction
+from ._ranks import Ranks
+
+if TYPE_CHECKING:  # Some builds of torch have no distributed package.
+    from torch.distributed import ProcessGroup
 
 Result = TypeVar("Result")
 
@@ -24,18 +29,23 @@ def _workers(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="adasap")
 
 
-class Shards:
+class Shards(Ranks):
     """A shard is one device of one rank. They are numbered by rank, then by device.
 
     `count` is the number of all shards, and `local` the numbers of this rank's. Block-sized algebra runs on
-    `main_device`. With one rank, every collective returns its argument.
+    `main_device`.
     """
 
-    def __init__(self, devices: Sequence[torch.device], group: "dist.ProcessGroup | None" = None) -> None:
-        self.devices, self.main_device, self._group = tuple(devices), devices[0], group
-        self.rank, self.num_ranks = (
-            (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
-        )
+    backend: BackendName = "auto"  # Older pickles lack it.
+
+    def __init__(
+        self,
+        devices: Sequence[torch.device],
+        group: "ProcessGroup | None" = None,
+        backend: BackendName = "auto",
+    ) -> None:
+        super().__init__(group, devices[0])
+        self.devices, self.backend = tuple(devices), backend
         self.count = self.num_ranks * len(devices)
         self.local = range(self.rank * len(devices), (self.rank + 1) * len(devices))
 
@@ -46,76 +56,41 @@ class Shards:
 
     def on_this_rank(self) -> "Shards":
         """This rank's devices, for work that the other ranks need not take part in."""
-        return Shards(self.devices)
+        return Shards(self.devices, None, self.backend)
+
+    def backends(self, function: KernelFunction, coefficients: Tensor) -> list[Backend]:
+        """One for each of this rank's devices."""
+        return [
+            choose_backend(function, coefficients, d, self.devices.count(d), self.backend)
+            for d in self.devices
+        ]
+
+    def to_each(self, tensor: Tensor) -> list[Tensor]:
+        """The tensor on each of this rank's devices."""
+        copies = {device: send(tensor, device) for device in dict.fromkeys(self.devices)}
+        return [copies[device] for device in self.devices]
+
+    def total(self, parts: Sequence[Tensor]) -> Tensor:
+        """The sum of a tensor from each local device, on the main one. May overwrite the first."""
+        here = [send(part, self.main_device) for part in parts]
+        return torch.stack(here).sum(0) if len(here) > 2 else functools.reduce(Tensor.add_, here)
 
     def on_each_device(self, work: Callable[[int], Result]) -> list[Result]:
-        """Run `work(i)` for each of this rank's devices, all at once."""
+        """Run `work(i)` for each of this rank's devices, all at once. It must not copy between devices.
+
+        A launch on a GPU returns at once, so the calling thread serves them all. Each CPU shard has a thread.
+        """
 
         def on_device(index: int) -> Result:
-            device = self.devices[index]
-            guard = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
-            with guard, torch.inference_mode(inference), torch.no_grad():
+            with current(self.devices[index]), torch.inference_mode(inference), torch.no_grad():
                 return work(index)
 
-        inference = torch.is_inference_mode_enabled()
-        if len(self.devices) == 1:
-            return [on_device(0)]
-        pool = _workers(len(self.devices), os.getpid())
-        futures = [pool.submit(on_device, index) for index in range(len(self.devices))]
-        wait(futures)
-        return [future.result() for future in futures]
-
-    def all_reduce(self, tensor: Tensor) -> Tensor:
-        """The sum over ranks, on every rank. May overwrite its argument."""
-        if self.num_ranks == 1:
-            return tensor
-        message = tensor.to(self._collective_device).contiguous()
-        with self._explaining_failures():
-            dist.all_reduce(message, group=self._group)
-        return message.to(tensor.device)
-
-    def broadcast(self, tensor: Tensor, owner: int = 0) -> Tensor:
-        """One rank's tensor, on every rank. May overwrite its argument."""
-        if self._group is None or self.num_ranks == 1:
-            return tensor
-        message = tensor.to(self._collective_device).contiguous()
-        with self._explaining_failures():
-            dist.broadcast(message, dist.get_global_rank(self._group, owner), group=self._group)
-        return message.to(tensor.device)
-
-    def from_first_rank(self, number: int) -> int:
-        """The first rank's number, for seeds and for decisions that depend on a clock."""
-        return number if self.num_ranks == 1 else int(self.broadcast(torch.tensor([number], device="cpu")))
-
-    def check_ranks_agree(self, **parts: tuple[object, ...]) -> None:
-        """Raise the same error on every rank unless all of them hold the same values."""
-        if self.num_ranks == 1:
-            return
-        # One fixed size, so that ranks that are at different points still get an answer.
-        table = torch.zeros(self.num_ranks, 8, dtype=torch.int64, device="cpu")
-        for position, (name, values) in enumerate(parts.items()):
-            table[self.rank, position] = int.from_bytes(fingerprint(name, *values)[:7])
-        table = self.all_reduce(table)
-        for name, column in zip(parts, table.T, strict=False):
-            if differing := (column != column[0]).nonzero().flatten().tolist():
-                raise ValueError(
-                    f"The {name.replace('_', ' ')} on rank {differing[0]} differ from those on rank 0. "
-                    "Every rank must make the same calls with the same data, model and options."
-                )
-
-    @property
-    def _collective_device(self) -> torch.device:
-        backend = dist.get_backend(self._group)
-        if "nccl" in backend and self.main_device.type == "cuda":
-            return self.main_device
-        return torch.device("cuda" if backend == "nccl" else "cpu")
-
-    @contextmanager
-    def _explaining_failures(self) -> Iterator[None]:
+        inference, indices = torch.is_inference_mode_enabled(), range(len(self.devices))
+        threaded = [index for index in indices if self.devices[index].type == "cpu" and len(indices) > 1]
+        futures = {index: _workers(len(threaded), os.getpid()).submit(on_device, index) for index in threaded}
         try:
-            yield
-        except RuntimeError as error:
-            raise RuntimeError(
-                f"Rank {self.rank} lost contact with another rank, which has died or fallen behind by more "
-                "than the process group's timeout. With adasap(checkpoint=...), a restart resumes the solve."
-            ) from error
+            queued = {index: on_device(index) for index in indices if index not in futures}
+        finally:
+            if futures:
+                wait(futures.values())
+        return [futures[index].result() if index in futures else queued[index] for index in indices]

@@ -9,6 +9,7 @@ from linear_operator import operators as ops
 from torch import Tensor
 
 from .._checks import NAN_REMEDY, check_finite
+from .._devices import narrowed, widened
 from .._patching import Patch
 from .._precision import guarded
 from ..posterior._sampling import dense_root, fresh_samples
@@ -32,21 +33,21 @@ def _log_prob(original: Callable[..., Tensor], self: MultivariateNormal, value: 
         quadratic, logdet = covariance.inv_quad_logdet((value - self.loc).unsqueeze(-1), logdet=True)
         return -0.5 * (quadratic + logdet + value.shape[-1] * math.log(2 * math.pi))
     if holds_ours(covariance):  # Iterating on a posterior covariance would make a solve a step.
-        return _factorised(self).log_prob(value.double()).to(self.loc.dtype)
+        return narrowed(_factorised(self).log_prob(widened(value)), self.loc)
     return original(self, value)
 
 
 @guarded
 def _factorised(distribution: MultivariateNormal) -> torch.distributions.MultivariateNormal:
     """The same distribution in float64, with a dense Cholesky factor."""
-    mean, root = distribution.loc.double(), dense_root(distribution.lazy_covariance_matrix)
+    mean, root = widened(distribution.loc), dense_root(distribution.lazy_covariance_matrix)
     return torch.distributions.MultivariateNormal(mean, scale_tril=root, validate_args=False)
 
 
 def exact_divergence(original: Callable[..., Tensor], p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
     """The KL divergence from dense factors. Stock code would subtract two estimated log-determinants."""
     if any(holds_ours(getattr(distribution, "_covar", None)) for distribution in (p, q)):
-        return torch.distributions.kl_divergence(_factorised(p), _factorised(q)).to(p.loc.dtype)
+        return narrowed(torch.distributions.kl_divergence(_factorised(p), _factorised(q)), p.loc)
     return original(p, q)
 
 
@@ -65,8 +66,8 @@ def _rsample(
         return original(self, sample_shape, base_samples)
     if base_samples is not None:  # One base sample a point calls for a root of the exact covariance.
         root = ops.CholLinearOperator(ops.TriangularLinearOperator(guarded(dense_root)(self._covar)))
-        precise = MultivariateNormal(self.loc.double(), root)
-        return original(precise, sample_shape, base_samples.double()).to(self.loc.dtype)
+        precise = MultivariateNormal(widened(self.loc), root)
+        return narrowed(original(precise, sample_shape, widened(base_samples)), self.loc)
     covariance = self._covar.expand(*self.batch_shape, *self._covar.shape[-2:])
     samples = self.loc + fresh_samples(covariance, sample_shape.numel())
     return samples.reshape(*sample_shape, *covariance.shape[:-1])

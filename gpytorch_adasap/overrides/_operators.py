@@ -11,6 +11,7 @@ from linear_operator.operators import CholLinearOperator, DenseLinearOperator
 from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from torch import Tensor
 
+from .._devices import narrowed, widened
 from .._patching import Hook, Patch
 from .._precision import guarded
 from ..context._dense_warnings import warn_of_dense
@@ -76,10 +77,10 @@ def _sqrt_inv_matmul(
     original: Callable, self: LinearOperator, rhs: Tensor, lhs: Tensor | None = None
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Go by an exact inverse root. Stock code uses a quadrature of inexact solves."""
-    root = InverseRoot.apply(self.to_dense().double())
-    left = root if lhs is None else lhs.double() @ root
-    product = (left @ rhs.double()).to(self.dtype)
-    return product if lhs is None else (product, left.square().sum(-1).to(self.dtype))
+    root = InverseRoot.apply(widened(self.to_dense()))
+    left = root if lhs is None else widened(lhs) @ root
+    product = narrowed(left @ widened(rhs), self)
+    return product if lhs is None else (product, narrowed(left.square().sum(-1), self))
 
 
 def _samples(original: Callable, self: LinearOperator, num_samples: int) -> Tensor:

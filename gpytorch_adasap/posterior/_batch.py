@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._devices import workable
 from ..context._scope import Scope
 from ..kernels._function import KernelFunction
 from ..system._batch import build_systems, by_key, indices, map_columns, pick_columns
@@ -36,9 +37,9 @@ class BatchPosterior:
         self, data: TrainingData, scope: Scope, earlier: Sequence[SavedSolves | None], attached: bool
     ) -> None:
         """`earlier` solves may warm-start ours. If `attached`, results have gradients in all of the data."""
-        self._data, self._attached = data, attached
-        x, hyperparameters = data.x, data.hyperparameters
         with torch.inference_mode(False), torch.set_grad_enabled(attached):
+            data = TrainingData(data.function, *map(workable, data[1:]))
+            self._data, self._attached, x, hyperparameters = data, attached, data.x, data.hyperparameters
             self._shape, systems = build_systems(data.function, x, hyperparameters, data.noise, scope)
             self.parts = tuple(
                 SystemPosterior(system, x[index], hyperparameters[index], earlier[number % len(earlier)])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._devices import workable
 from .._linalg import relative_cholesky
 from ..system._batch import by_key
 from ..system._gradients import with_gradient
@@ -44,7 +45,7 @@ class BorderedPosterior:
 
     def __init__(self, parent: BatchPosterior, hyperparameters: Tensor, rows: NewRows) -> None:
         self._parent, self._hyperparameters = parent, hyperparameters
-        systems = parent.system_indices()
+        systems, rows = parent.system_indices(), NewRows(*map(workable, rows))
         batch = torch.broadcast_shapes(systems.shape, rows.x.shape[:-2], rows.noise.shape[:-1])
         self._x, self._noise = rows.x.expand(*batch, -1, -1), rows.noise.double().expand(*batch, -1)
         self._elements = torch.arange(batch.numel(), device=systems.device).view(batch)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._autograd import without_curvature
+from .._devices import narrowed, workable
 from .._precision import guarded
 from ._covariance import PosteriorCovariance
 from ._neighbourhoods import smooth_step
@@ -71,18 +72,18 @@ class BorderedCovariance(PosteriorCovariance):
         """Estimated variances at some points that have the same new rows."""
         first = tuple(index[0] for index in places[:-1])
         posterior = self.posteriors[int(self.system_indices[first])]
-        points, added = posterior.embed(self.x[places]), posterior.embed(self._added[first])
+        points, added = posterior.embed(workable(self.x)[places]), posterior.embed(self._added[first])
         gains = self._loadings[places] @ self._inverse_root[first]
         estimates = posterior.estimator.bordered(points, added, self.noise[first], gains)
         return without_curvature(estimates, "a fantasy model's estimated variances near its new rows")
 
     def parent_with_border(self) -> PosteriorCovariance:
         """The parent's covariance at the new rows, and then at the points."""
-        x = torch.cat([self._added.to(self.x.dtype), self.x], dim=-2)
+        x = torch.cat([narrowed(self._added, self.x), self.x], dim=-2)
         return PosteriorCovariance(x, self.system_indices, posteriors=self.posteriors)
 
     def conditioned(self, samples: Tensor, normal: Tensor) -> Tensor:
         """Our samples, from those of `parent_with_border` and standard normal values for the new rows."""
         at_border, at_points = samples.double().tensor_split([self.noise.shape[-1]], dim=-1)
-        observed = (at_border + self.noise.sqrt() * normal).movedim(0, -1)
+        observed = (at_border + self.noise.sqrt() * workable(normal)).movedim(0, -1)
         return at_points - (self._loadings @ (self._inverse_root @ observed)).movedim(-1, 0)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
+from types import EllipsisType
 
 import torch
 from linear_operator import LinearOperator
@@ -10,6 +11,7 @@ from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from .._devices import narrowed, workable
 from .._precision import guarded, precise_product
 from ..context._dense_warnings import warn_of_dense
 from ..context._scope import Scope
@@ -21,6 +23,11 @@ from ._posterior import EXACT_POINTS_WITHOUT_WARNING, SystemPosterior
 from ._repeats import at_each_point
 
 _FOLDED_POINTS = 64
+
+
+def _picked(table: Tensor, indices: tuple[Index | EllipsisType, ...]) -> Tensor:
+    """The tables of a model on MPS are on two devices."""
+    return table[tuple(index.to(table.device) if isinstance(index, Tensor) else index for index in indices)]
 
 
 class PosteriorCovariance(LinearOperator):
@@ -60,7 +67,10 @@ class PosteriorCovariance(LinearOperator):
 
     def at_rows(self, rows: slice | Tensor) -> "PosteriorCovariance":
         """The covariance of some of the points."""
-        return self._with(t[..., rows, :] if i in self._POINT_TABLES else t for i, t in enumerate(self._args))
+        return self._with(
+            _picked(t, (..., rows, slice(None))) if i in self._POINT_TABLES else t
+            for i, t in enumerate(self._args)
+        )
 
     def _size(self) -> torch.Size:
         return torch.Size((*self.x.shape[:-1], self.x.shape[-2]))
@@ -79,7 +89,7 @@ class PosteriorCovariance(LinearOperator):
     def _variances(self, with_gradients: bool) -> Tensor:
         if not self.x.numel():
             return self.x.new_zeros(self.shape[:-1])
-        return self._precise_variances().to(self.dtype)
+        return narrowed(self._precise_variances(), self)
 
     def _precise_variances(self) -> Tensor:
         return self.per_system(
@@ -95,7 +105,7 @@ class PosteriorCovariance(LinearOperator):
         if not self.x.numel():
             return self.x.new_zeros(self.shape)
         warn_of_dense(self.scope, self.matrix_shape, "posterior covariance", EXACT_POINTS_WITHOUT_WARNING)
-        return self.precise_entries(self._FINE).to(self.dtype)
+        return narrowed(self.precise_entries(self._FINE), self)
 
     @torch.no_grad()
     def prepare_fine_entries(self) -> None:
@@ -122,7 +132,9 @@ class PosteriorCovariance(LinearOperator):
             _FOLDED_POINTS, rhs.shape[-1] * math.prod(batch) // self.batch_shape.numel()
         ):
             return precise_product(self.to_dense(), rhs)
-        return self._expand_batch(batch)._precise_product(rhs.expand(*batch, -1, -1)).to(self.dtype)
+        return narrowed(
+            self._expand_batch(batch)._precise_product(workable(rhs).expand(*batch, -1, -1)), self
+        )
 
     def _precise_product(self, rhs: Tensor) -> Tensor:
         def work(posterior: SystemPosterior, points: Tensor, vectors: Tensor) -> Tensor:
@@ -132,7 +144,7 @@ class PosteriorCovariance(LinearOperator):
         return self.per_system(work, rhs)
 
     def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index) -> LinearOperator:
-        chosen = self._with(tensor[batch_indices] for tensor in self._args)
+        chosen = self._with(_picked(tensor, batch_indices) for tensor in self._args)
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
             return chosen.at_rows(row_index)
         # Stays lazy, since rows are often picked first and columns next.

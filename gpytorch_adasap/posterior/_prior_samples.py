@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import narrowed
 from ..backends._prior_draws import PriorDraws
 from ..kernels._formula import RATIONAL, profiles
 from ..kernels._formula_kernel import FormulaKernel
@@ -37,5 +38,5 @@ def prior_samples(matrix: KernelOperator, count: int, rng: np.random.Generator) 
         for scale, factors in zip(coefficients, formula, strict=False):
             draws = PriorDraws((factors,), unit, count, features, rng, points[0])
             total = total + scale.sqrt() * draws(points)
-        elements.append(total.T.to(matrix.dtype))
+        elements.append(narrowed(total.T, matrix))
     return torch.stack(elements, dim=1).view(count, *matrix.shape[:-1])

@@ -8,6 +8,7 @@ from linear_operator import LinearOperator
 from linear_operator import operators as ops
 from torch import Tensor
 
+from .._devices import narrowed, widened
 from .._linalg import relative_cholesky
 from .._precision import guarded, precise_product
 from ..system._kernel_operator import KernelOperator
@@ -44,7 +45,7 @@ class Draw:
         values = np.random.default_rng(self.seed).standard_normal(
             (size or like.shape[-1], self.count, *batch)
         )
-        return torch.from_numpy(values).movedim(0, -1).to(like.device, like.dtype)
+        return narrowed(torch.from_numpy(values).movedim(0, -1), like)
 
 
 @guarded
@@ -107,12 +108,12 @@ def _lacks_features(part: LinearOperator) -> bool:
 
 def dense_root(covariance: LinearOperator) -> Tensor:
     """A float64 Cholesky factor."""
-    return relative_cholesky(covariance.to_dense().double())
+    return relative_cholesky(widened(covariance.to_dense()))
 
 
 def _from_dense(covariance: LinearOperator, draw: Draw) -> Tensor:
     root = dense_root(covariance)
-    return precise_product(root, draw.normal(covariance)[..., None])[..., 0].to(covariance.dtype)
+    return narrowed(precise_product(root, draw.normal(covariance)[..., None])[..., 0], covariance)
 
 
 def _from_posterior(covariance: PosteriorCovariance, draw: Draw, rows: Rows) -> Tensor:
@@ -131,7 +132,7 @@ def _from_posterior(covariance: PosteriorCovariance, draw: Draw, rows: Rows) -> 
         not draw.fixed and (is_cheaper or first.system.options.exact_samples)
     ):
         return _from_dense(covariance, draw)[..., rows]
-    return _from_paths(covariance.at_rows(rows), draw).to(covariance.dtype)
+    return narrowed(_from_paths(covariance.at_rows(rows), draw), covariance)
 
 
 def _from_paths(covariance: PosteriorCovariance, draw: Draw) -> Tensor:

@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._linalg import relative_cholesky
-from ..backends._choice import choose_backend
 from ..system._system import System
 from ._neighbourhoods import KEPT_FOR_OPTIMISERS, Cell, LocalFactor, Neighbourhoods
 from ._paths import Paths
@@ -46,9 +45,7 @@ class VarianceEstimator:
         if points.requires_grad:
             cross = function.evaluate(coefficients, points, local.points)
         else:
-            cross = choose_backend(function, coefficients, points.device).block(
-                points, local.points, torch.float64
-            )
+            cross = self._system.matrix.backend_on(points.device).block(points, local.points, torch.float64)
         return torch.linalg.solve_triangular(local.factor.T, cross, upper=True, left=False)
 
     def _local(self, cell: Cell, points: Tensor, border: _Border | None) -> Tensor:

@@ -117,11 +117,9 @@ class Checkpoint:
         """An older release's file is known by its weights alone: enough to read it, not to replace it."""
         if saved is None or not self._may_be_older(saved.summary) or saved.weights.shape != rhs.shape:
             return False
-        matrix, everything = self._matrix, np.arange(len(rhs))
-        rows = everything[:: max(1, len(rhs) // _TRIED_ROWS)]
+        matrix, rows = self._matrix, np.arange(0, len(rhs), max(1, len(rhs) // _TRIED_ROWS))
         weights = torch.from_numpy(saved.weights).to(matrix.shards.main_device, torch.float64)
-        image = matrix.block_product(rows, everything, torch.float64)(weights)
-        residual = (image + matrix.noise_at(rows)[:, None] * weights[rows]).to(rhs.device) - rhs[rows]
+        residual = matrix.local_rows_product(rows, weights).to(rhs.device) - rhs[rows]
         return bool(residual.norm() < _USEFUL_RESIDUAL * rhs[rows].norm())
 
     def offer(self, weights: Callable[[], Columns], end_of_pass: bool) -> None:

@@ -61,8 +61,7 @@ class CholeskyFactor:
         with solving():
             weights = self._substitute(rhs)
             rows = np.arange(0, matrix.size, max(1, matrix.size // _CHECKED_ROWS))
-            image = matrix.block_product(rows, np.arange(matrix.size), torch.float64)(weights)
-            image = (image + matrix.noise_at(rows)[:, None] * weights[rows]).to(rhs.device)
+            image = matrix.local_rows_product(rows, weights).to(rhs.device)
             norms = (rhs[rows] - image).norm(dim=0) * (matrix.size / len(rows)) ** 0.5
             errors = (norms / rhs.double().norm(dim=0).clamp(min=1e-300)).cpu().numpy()
             weights = weights.to(rhs.device)

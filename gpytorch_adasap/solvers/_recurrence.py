@@ -64,6 +64,7 @@ class Allowance(NamedTuple):
     sizes: ndarray
     steps: int
 
+    @np.errstate(all="ignore")  # A solver may be diverging.
     def for_entries(self, change: Tensor) -> tuple[float, float]:
         """The entries that one step may skip, which add up, and their rounding, which partly cancels."""
         if change.device.type != "cpu":  # Only the CPU gains from either, and a GPU would have to wait.
@@ -86,21 +87,19 @@ class Recurrence:
     def residual_at(self, located: LocatedRows) -> Tensor:
         """The residual at some rows, of the combination at which the rule takes its steps."""
         pairs = zip(self.residuals, self._rule.query @ self._basis, strict=True)
-        first, *others = (residual.take(located) * float(factor) for residual, factor in pairs if factor)
-        return sum(others, first)
+        shares = ((residual.take_local(located), float(factor)) for residual, factor in pairs if factor)
+        first, *others = (share if factor == 1 else share * factor for share, factor in shares)
+        return self._job.matrix.shards.all_reduce(sum(others, first))
 
     def step(self, located: LocatedRows, change: Tensor, allowance: Allowance) -> None:
         """Apply the rule once."""
         job = self._job
         self._basis = self._rule.transition @ self._basis
         gains = np.linalg.solve(self._basis, self._rule.gain).tolist()
-        for weights, gain in zip(self.weights, gains, strict=True):
-            weights.add_at(located, gain * change)
         negligible, rounding = (size / self._rule.gain.max() for size in allowance.for_entries(change))
-        targets = list(zip(self.residuals, gains, strict=True))
-        job.matrix.subtract_columns(
-            targets, located, change, job.dtype, negligible * job.matrix.can_skip, rounding
-        )
+        targets, weights = (list(zip(own, gains, strict=True)) for own in (self.residuals, self.weights))
+        negligible *= job.matrix.can_skip
+        job.matrix.subtract_columns(targets, located, change, job.dtype, negligible, rounding, weights)
         if len(gains) > 1 and np.linalg.cond(self._basis) > _MAX_CONDITION:
             self.settle()
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from .._devices import workable
 from ..context._scope import Scope
 from ..kernels._function import KernelFunction
 from ._system import System
@@ -46,7 +47,8 @@ def map_columns(shape: tuple[int, ...], work: Callable[..., Tensor], *tensors: T
     order = [*own, len(batch), *shared, len(batch) + 1]
     width = tensors[0].shape[-1]
     folded = [
-        tensor.expand(*batch, *tensor.shape[-2:])
+        workable(tensor)
+        .expand(*batch, *tensor.shape[-2:])
         .permute(order)
         .reshape(math.prod(shape), tensor.shape[-2], math.prod(batch[dim] for dim in shared) * width)
         for tensor in tensors
@@ -72,7 +74,8 @@ def build_systems(
 
 def by_key(keys: Tensor, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """Call `work(key, *groups)` on the batch elements of each key, with one leading dimension for them."""
-    flat = [tensor.reshape(keys.numel(), *tensor.shape[keys.dim() :]) for tensor in tensors]
+    keys = workable(keys)
+    flat = [workable(tensor).reshape(keys.numel(), *tensor.shape[keys.dim() :]) for tensor in tensors]
     distinct = keys.unique().tolist()
     if len(distinct) == 1:
         result = work(distinct[0], *flat)
@@ -86,5 +89,5 @@ def by_key(keys: Tensor, work: Callable[..., Tensor], *tensors: Tensor) -> Tenso
 def pick_columns(table: Tensor, columns: Tensor) -> Tensor:
     """table[..., :, column] for each of the `columns`, whose shape broadcasts with the table's batch."""
     batch = torch.broadcast_shapes(table.shape[:-2], columns.shape)
-    index = columns[..., None, None].expand(*batch, table.shape[-2], 1)
+    index = workable(columns)[..., None, None].expand(*batch, table.shape[-2], 1)
     return table.expand(*batch, -1, -1).gather(-1, index).squeeze(-1)

@@ -23,9 +23,13 @@ _NEGLIGIBLE = 1e-6  # Of the kernel's scale: about what passes skip.
 
 
 def allows_cholesky(options: Options, size: int) -> bool:
-    """A user who names a solver, devices, ranks or a checkpoint gets the iterative solver that uses them."""
+    """A user who names a solver, back end, devices, ranks or a checkpoint gets the iterative solver."""
     named = (options.solver, options.devices, options.process_group, options.checkpoint)
-    return _LEAST_ROWS <= size <= options.max_cholesky_size and all(value is None for value in named)
+    return (
+        _LEAST_ROWS <= size <= options.max_cholesky_size
+        and all(value is None for value in named)
+        and options.backend == "auto"
+    )
 
 
 class CholeskyChoice:

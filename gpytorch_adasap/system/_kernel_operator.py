@@ -6,6 +6,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._devices import narrowed, workable
 from .._precision import guarded
 from ..context._dense_warnings import warn_of_dense
 from ..context._scope import Scope
@@ -39,7 +40,7 @@ class KernelOperator(LinearOperator):
 
     @guarded
     def _each_element(self, evaluate: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
-        results = [evaluate(*self._embedded(index)).to(self.dtype) for index in indices(self.batch_shape)]
+        results = [narrowed(evaluate(*self._embedded(index)), self) for index in indices(self.batch_shape)]
         return torch.stack(results).view((*self.batch_shape, *results[0].shape))
 
     def _size(self) -> torch.Size:
@@ -57,11 +58,8 @@ class KernelOperator(LinearOperator):
         shape = distinct_shape(*self._args, batch_dims=len(self.batch_shape))
         elements = list(indices(shape))
         result = map_columns(shape, lambda i, v: products.multiply(*self._embedded(elements[i]), v), rhs)
-        return (
-            result.expand(*torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2]), -1, -1)
-            .to(self.dtype)
-            .contiguous()
-        )
+        batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
+        return narrowed(result, self).expand(*batch, -1, -1).contiguous()
 
     def to_dense(self) -> Tensor:
         warn_of_dense(self.scope, self.matrix_shape, "kernel matrix")
@@ -79,9 +77,8 @@ class KernelOperator(LinearOperator):
             for given, own, size in zip(batch, index, self.batch_shape, strict=True):
                 chosen &= given % size == own
             coefficients, a, b = self._embedded(index)
-            out[chosen] = self.function.paired(coefficients, a[rows[chosen]], b[columns[chosen]]).to(
-                self.dtype
-            )
+            pairs = a[workable(rows[chosen])], b[workable(columns[chosen])]
+            out[chosen] = narrowed(self.function.paired(coefficients, *pairs), self)
         return out
 
     def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index) -> "KernelOperator":

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from linear_operator.utils.warnings import PerformanceWarning
 
+from ..backends._choice import SPLIT_COMPANIONS
 from ..context._options import Options
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction
@@ -32,7 +33,9 @@ def may_split(options: Options, function: KernelFunction, size: int) -> bool:
     if not isinstance(function, FormulaKernel):
         return False
     if options.solver is None:
-        return size > _DENSE_ROWS and function.num_inputs <= _MOST_INPUTS
+        return (
+            options.backend in SPLIT_COMPANIONS and size > _DENSE_ROWS and function.num_inputs <= _MOST_INPUTS
+        )
     return isinstance(options.solver, Vecchia)
 
 

@@ -10,8 +10,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._checks import check_finite, check_noise
+from .._devices import widened
 from .._purpose import Purpose
 from ..backends._prior_draws import PriorDraws
+from ..context._dense_warnings import warn_once
 from ..context._scope import Scope
 from ..kernels._features import FEATURE_SETS, ROUGH_DECADES, needs_float64
 from ..kernels._formula_kernel import FormulaKernel
@@ -25,6 +27,11 @@ from ..solvers._stopping import ResidualLimits, Successor
 from ._cells import Cells
 from ._direct import CholeskyChoice, allows_cholesky
 from ._route import RouteChoice, may_split
+
+_KEOPS_TAKES_TURNS = (
+    "KeOps waits for each product, so the GPUs of one process take turns. Install Triton, or run a process "
+    "for each GPU with process_group=."
+)
 
 
 def product_dtype(function: KernelFunction, dtype: torch.dtype) -> torch.dtype:
@@ -68,7 +75,7 @@ class System:
         self.origin = centre(x)
         self.points, self.coefficients = function.embed(x, hyperparameters, self.origin)
         check_finite("the inputs divided by the kernel's hyperparameters", self.points)
-        self.noise = noise.double()
+        self.noise = widened(noise)
         self.refined = False  # Whether some solve found float32 products too coarse.
         self._keep_factors = keep_factors
         self._prepared: dict[Solver, PreparedSolver] = {}
@@ -205,4 +212,6 @@ class System:
             solution.report, rows=rows, columns=columns, solver=solver, backend=backend, purpose=purpose
         )
         self.scope.record(report)
+        if "keops" in backend and len({d for d in self.shards.devices if d.type == "cuda"}) > 1:
+            warn_once(self.scope, _KEOPS_TAKES_TURNS)
         return solution._replace(report=report)

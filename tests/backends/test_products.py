@@ -94,6 +94,22 @@ def test_float32_products_keep_their_digits_far_from_the_origin(dims):
     assert relative(out.T, function.evaluate(coefficients, points, points[shuffled]) @ rhs) < 1e-6
 
 
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize("spread", [1, 30])
+def test_inner_products_stay_within_the_rounding_allowed(nu, spread):
+    function, points, coefficients = embedded(matern(nu, 1.0).double(), spread * torch.rand(700, 6).double())
+    points = points[KdTree.build(points.numpy(), 64).order]
+    multiply = choose_backend(function, coefficients, CPU).multiplier(points, torch.float32)
+    exact, (fine, coarse) = (
+        function.evaluate(coefficients, points[:90], points),
+        torch.zeros(2, 90, 700).double(),
+    )
+    multiply(fine, points[:90], torch.eye(90), 0.0)
+    multiply(coarse, points[:90], torch.eye(90), 0.0, 1e-5)
+    assert (coarse - exact).abs().max() < 1e-5
+    assert spread > 1 or torch.equal(fine, coarse) == (nu == 0.5)
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_compiled_factors_match_cholesky(seed):
     rng, dtype = np.random.default_rng(seed), (torch.float32, torch.float64)[seed // 8]

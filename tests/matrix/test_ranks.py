@@ -2,13 +2,17 @@ import os
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 import ranks
 import torch
+from placement import CPU, machine_with, named
 from reference import log_likelihood, posterior, relative
 
 from gpytorch_adasap import adasap
+from gpytorch_adasap.context._options import Options
+from gpytorch_adasap.context._scope import Scope
 
 
 def launch(scenario, count, folder):
@@ -46,6 +50,43 @@ def test_ranks_agree_despite_their_seeds(scenario, count, problem, tmp_path):
     assert all(relative(first[name], mean) < 5e-3 for name in first.keys() & {"mean", "paper", "pcg"})
     assert relative(first["variance"], covariance.diagonal()) < 1e-2
     assert abs(first["value"] - value) < 0.01 and relative(first["gradient"], gradient) < 0.05
+
+
+def test_a_step_takes_one_collective_and_a_silent_rank_times_out(tmp_path):
+    first, second = results_of("relay", 2, tmp_path)
+    assert first["collectives"] == second["collectives"] == 1
+    assert relative(first["relayed"], first["plain"]) < 1e-4 and "lost contact" in first["timeout"]
+
+
+@pytest.mark.parametrize(
+    ("config", "devices", "launch_variables", "shards", "messages"),
+    [
+        ("cuda:nccl", None, {"LOCAL_RANK": 3}, ["cpu"], 3),  # As with no named back end.
+        ("cuda:nccl", None, {}, ["cpu"], 1),
+        ("cuda:nccl", "all", {"LOCAL_RANK": 2, "LOCAL_WORLD_SIZE": 4}, [2], 2),
+        ("cuda:nccl", "all", {"LOCAL_RANK": 1, "LOCAL_WORLD_SIZE": 2}, [2, 3], 2),
+        ("cpu:gloo,cuda:nccl", None, {"LOCAL_RANK": 3}, ["cpu"], "cpu"),
+        ("cpu:gloo,cuda:nccl", (named(3),), {}, [3], 3),
+    ],
+)
+def test_each_rank_keeps_to_its_own_gpus(monkeypatch, config, devices, launch_variables, shards, messages):
+    for name in ("LOCAL_RANK", "LOCAL_WORLD_SIZE"):
+        monkeypatch.delenv(name, raising=False)
+    for name, value in launch_variables.items():
+        monkeypatch.setenv(name, str(value))
+    seen = []
+
+    def all_reduce(tensor, **_):
+        seen.append((tensor.device, machine.current if tensor.is_cuda else CPU))
+        return SimpleNamespace(wait=lambda: None)
+
+    group = {"get_rank": lambda *_: 5, "get_world_size": lambda _: 8, "get_backend_config": lambda _: config}
+    for name, function in (group | {"all_reduce": all_reduce}).items():
+        monkeypatch.setattr(torch.distributed, name, function)
+    with machine_with(4, triton=False) as machine:
+        own = Scope(Options(devices=devices, process_group=object())).shards_for(CPU)
+        assert own.devices == tuple(map(named, shards)) and own.all_reduce(torch.ones(2)).device == CPU
+    assert seen == [(named(messages),) * 2]
 
 
 def test_ranks_that_differ_get_an_error(tmp_path):

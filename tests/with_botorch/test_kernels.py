@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 import torch
 from botorch.models import MixedSingleTaskGP, SingleTaskMultiFidelityGP
-from kernel_cases import CPU, embedded, scrambled
+from kernel_cases import CPU, embedded
 from models import ONE_BLOCK
 from reference import assert_accurate, assert_moments, dense, posterior, relative
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.backends._choice import choose_backend
-from gpytorch_adasap.backends._keops import KeOpsBackend
 from gpytorch_adasap.backends._prior_draws import PriorDraws
 
 MODELS = {
@@ -61,17 +60,6 @@ def test_prior_draws(name):
     draws = PriorDraws(function.formula, coefficients, 4000, 256, np.random.default_rng(0), points[0])(points)
     expected = dense(kernel, x)
     assert (draws @ draws.T / 4000 - expected).abs().max() < 0.1 * expected.diagonal().max()
-
-
-def test_keops_formulas_in_cpu_mode():
-    pytest.importorskip("pykeops")
-    kernels = [case(name, 10)[1] for name in ("categories", "truncated", "decaying")]
-    function, points, coefficients = embedded(sum(kernels, scrambled("shapes")), case("mixed", 40)[2])
-    out = torch.zeros(1, 40).double()
-    KeOpsBackend(function.formula, coefficients).multiplier(points, torch.float64)(
-        out, points, out.T + 1, 0.0
-    )
-    assert relative(out[0], function.evaluate(coefficients, points, points).sum(1)) < 1e-10
 
 
 def test_a_negative_decaying_fidelity_is_named():

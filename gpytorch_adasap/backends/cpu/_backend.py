@@ -55,7 +55,7 @@ class CpuBackend(Backend):
         return functools.partial(self._accumulate, panels)
 
     def can_skip(self, points: Tensor, negligible: float) -> bool:
-        extent = torch.stack(points.detach().aminmax(dim=0)).numpy()
+        extent = torch.stack(points.detach().aminmax(dim=0)).cpu().numpy()
         return len(self._reach(extent, extent, negligible)) > 0
 
     def _accumulate(

@@ -1,4 +1,4 @@
-"""The compiled step of building a k-d tree: each node of one depth is split along its widest axis."""
+"""The compiled step of building a tree: each node of one depth is split along an axis or a direction."""
 
 import numba
 import numpy as np
@@ -47,14 +47,21 @@ def _select(values: ndarray, rows: ndarray, cut: int) -> None:
 
 @compiled()
 def _halving_loop(worker: int, workers: int, arguments: tuple) -> None:
-    points, order, bounds, buffer, axes, thresholds = arguments
+    points, order, bounds, directions, buffer, axes, thresholds = arguments
     for node in range(len(axes) * worker // workers, len(axes) * (worker + 1) // workers):
         first, stop = bounds[2 * node], bounds[2 * node + 2]
         rows, values, cut = order[first:stop], buffer[first:stop], bounds[2 * node + 1] - first
         if 0 < cut < len(rows):
-            axis = axes[node] = _widest_axis(points, rows)
-            for i in range(len(rows)):
-                values[i] = points[rows[i], axis]
+            if len(directions):
+                for i in range(len(rows)):
+                    total = 0.0
+                    for axis in range(points.shape[1]):
+                        total += points[rows[i], axis] * directions[node, axis]
+                    values[i] = total
+            else:
+                axis = axes[node] = _widest_axis(points, rows)
+                for i in range(len(rows)):
+                    values[i] = points[rows[i], axis]
             _select(values, rows, cut)
             below = values[0]
             for i in range(cut):
@@ -68,18 +75,26 @@ def _threaded_halving(
     points: ndarray,
     order: ndarray,
     bounds: ndarray,
+    directions: ndarray,
     buffer: ndarray,
     axes: ndarray,
     thresholds: ndarray,
 ) -> None:
     for worker in numba.prange(workers):
-        _halving_loop(np.int64(worker), workers, (points, order, bounds, buffer, axes, thresholds))
+        _halving_loop(
+            np.int64(worker), workers, (points, order, bounds, directions, buffer, axes, thresholds)
+        )
 
 
-def halve_nodes(points: ndarray, order: ndarray, bounds: ndarray) -> tuple[ndarray, ndarray]:
-    """Rearrange `order` into children with these `bounds`. Returns each split's axis and threshold."""
-    nodes = len(bounds) // 2
+def halve_nodes(
+    points: ndarray, order: ndarray, bounds: ndarray, directions: ndarray | None = None
+) -> tuple[ndarray, ndarray]:
+    """Rearrange `order` into children with these `bounds`. Returns each split's axis and threshold.
+
+    Without `directions`, a node is split along its widest axis.
+    """
+    nodes, directions = len(bounds) // 2, np.empty((0, 0)) if directions is None else directions
     axes, thresholds = np.zeros(nodes, np.int64), np.zeros(nodes)
-    arguments = points, order, bounds, np.empty(len(order)), axes, thresholds
+    arguments = points, order, bounds, directions, np.empty(len(order)), axes, thresholds
     launch(_halving_loop, _threaded_halving, arguments, nodes, len(order) // 2)
     return axes, thresholds

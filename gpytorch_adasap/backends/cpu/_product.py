@@ -88,7 +88,7 @@ def _sum_panels(worker: int, workers: int, arguments: tuple, space: tuple) -> No
         while cursor < len(rhs):
             first = zero
             if cursor and not (recentres or len(tested)):  # The first chunk's list serves from any row on.
-                first, count = cursor, min(CHUNK, len(rhs) - cursor)
+                first, count = cursor, min(CHUNK, int(len(rhs) - cursor))
                 cursor += count
             else:
                 count, cursor = pick_sources(sources, len(rhs), box, factors, tested, cursor, picked, zero)

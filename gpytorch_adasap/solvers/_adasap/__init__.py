@@ -101,13 +101,13 @@ class PreparedAdasap(PreparedSolver):
         self._projections = self._projections_for(plan, dtype)
         return self._projections
 
-    def _projections_for(self, plan: BlockPlan, dtype: torch.dtype) -> Projections:
+    def _projections_for(self, plan: BlockPlan, dtype: torch.dtype, is_brief: bool = False) -> Projections:
         settings = self.settings
         preconditioner: str = settings.preconditioner
         if preconditioner == "auto":
             preconditioner = "exact" if plan.block_size <= _LARGEST_EXACT_BLOCK else "nystrom"
         is_tree = settings.blocks == "tree"
-        return Projections(self._matrix, plan, is_tree, preconditioner, settings.rank, dtype)
+        return Projections(self._matrix, plan, is_tree, preconditioner, settings.rank, dtype, is_brief)
 
     @property
     def _chooses_sizes(self) -> bool:
@@ -122,7 +122,7 @@ class PreparedAdasap(PreparedSolver):
         if self._chooses_sizes and (
             larger := for_costly_passes(self._matrix, projections.plan, weights.width, job.rng)
         ):
-            projections = self._projections_for(larger, job.dtype)  # Not kept: the next solve may be cheap.
+            projections = self._projections_for(larger, job.dtype, is_brief=True)  # The next may be cheap.
         if settings.acceleration == "auto" and not settings.tail_average:
             return ExtrapolatedSweeps(job, projections, self._enlarged, weights, residual)
         rule = UpdateRule.plain()

@@ -1,32 +1,41 @@
 """Which rows make up a block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
+from ...matrix._columns import LocatedRows, Placement
 from ...matrix._matrix import KernelMatrix
+from .._nystrom import Apply
 
 
 def tree_leaves(geometry: ndarray, rows: ndarray, size: int, rng: np.random.Generator) -> list[ndarray]:
     """The leaves of a fresh random projection tree, of equal sizes up to `size`."""
-    leaves, pending = [], [(rows, -(-len(rows) // size))]
-    while pending:
-        rows, count = pending.pop()
-        if count == 1:
-            leaves.append(np.sort(rows))
-            continue
+    from ...backends.cpu._halving import halve_nodes  # Importing numba takes a noticeable time.
+
+    geometry, rows = np.ascontiguousarray(geometry, np.float64), rows.astype(np.int64)
+    # The nodes of one depth, and the leaves that each will give.
+    bounds, counts = np.array([0, len(rows)]), np.array([-(-len(rows) // size)])
+    while counts.max() > 1:
+        firsts, sizes = bounds[:-1], np.diff(bounds)
         # The longest of a few random chords points along a wide direction.
-        ends = geometry[rows[rng.integers(len(rows), size=(2, 3))]]
+        ends = geometry[rows[firsts + rng.integers(sizes, size=(2, 3, len(sizes)))]]
         chords = ends[0] - ends[1]
-        direction = chords[np.abs(chords).sum(1).argmax()]
-        left = min(count - 1, max(1, round(count * rng.uniform(0.3, 0.7))))
-        cut = len(rows) * left // count
-        # einsum, because BLAS would wake threads that then compete with torch's.
-        rows = rows[np.einsum("ij,j", geometry.take(rows, axis=0), direction).argpartition(cut)]
-        pending += [(rows[:cut], left), (rows[cut:], count - left)]
-    return leaves
+        directions = chords[np.abs(chords).sum(2).argmax(0), np.arange(len(sizes))]
+        left = (
+            np.rint(counts * rng.uniform(0.3, 0.7, len(counts)))
+            .astype(np.int64)
+            .clip(max=counts - 1)
+            .clip(min=1)
+        )
+        bounds = np.append(np.stack([firsts, firsts + sizes * left // counts], axis=1), len(rows))
+        halve_nodes(geometry, rows, bounds, directions)
+        counts = np.stack([left, counts - left], axis=1).flatten()
+        bounds, counts = np.unique(bounds), counts[counts > 0]
+    return [np.sort(leaf) for leaf in np.split(rows, bounds[1:-1])]
 
 
 def agreed_leaves(matrix: KernelMatrix, rows: ndarray, size: int, rng: np.random.Generator) -> list[ndarray]:
@@ -52,3 +61,32 @@ class BlockPlan:
         pivots = np.sort(rng.choice(size, min(num_pivots, size - 1), replace=False))
         rest = np.delete(np.arange(size), pivots)
         return cls(pivots, rest, min(block_size, len(rest)))
+
+
+@dataclass(frozen=True)
+class Block:
+    """One step of the solver, ready to take."""
+
+    located: LocatedRows
+    reads: LocatedRows  # The block's rows, then the pivots.
+    solve: Apply | None  # From the residual at `reads`, which it may overwrite, to the weights' change.
+    owner: int  # The rank whose solve counts. The others may have none.
+
+
+@dataclass
+class Partition:
+    """Blocks that make up a pass, and the Cholesky factors of their Schur complements that are kept."""
+
+    leaves: list[ndarray]
+    is_kept: bool
+    located: list[LocatedRows] = field(default_factory=list)
+    reads: list[LocatedRows] = field(default_factory=list)
+    factors: dict[int, Tensor] = field(default_factory=dict)
+    blocks: dict[tuple[int, torch.dtype], Block] = field(default_factory=dict)
+
+    def locate(self, placement: Placement, pivots: ndarray) -> None:
+        """Send the indices of all blocks to the devices, once."""
+        if not self.located:
+            self.located = self.reads = placement.locate_each(self.leaves)
+            if len(pivots):
+                self.reads = placement.locate_each([np.concatenate([leaf, pivots]) for leaf in self.leaves])

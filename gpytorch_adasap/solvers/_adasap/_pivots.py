@@ -20,6 +20,7 @@ class Pivots:
         """`dtype` is that of the loadings, and of the blocks' factors."""
         self.matrix, self.rows, self.dtype = matrix, rows, dtype
         self.located = matrix.placement.locate(rows)
+        self.points = matrix.points_at(self.located)
         self.factor = cholesky(matrix.square(rows, torch.float64), matrix.scale)
         self._loadings: Tensor | None = None
         self._known = torch.zeros(matrix.size, dtype=torch.bool, device="cpu")

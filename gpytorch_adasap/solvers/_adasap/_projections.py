@@ -1,8 +1,7 @@
 """Projections onto the equations of one block and of the pivots."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -10,39 +9,25 @@ from numpy import ndarray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..._linalg import cholesky, is_reliable, solve_with_factor
-from ...matrix._columns import Columns, LocatedRows
+from ..._devices import send
+from ..._linalg import solve_with_factor
+from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
 from .._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
 from .._protocol import Job
 from .._uniform_blocks import uniform_blocks
-from ._blocks import BlockPlan, agreed_leaves
+from ._blocks import Block, BlockPlan, Partition, agreed_leaves
+from ._leaf_factors import LeafFactors
 from ._pivots import Pivots
 
-_FACTOR_BYTES = 1 << 28  # What a rank may spend on kept factors.
-_LOOKAHEAD = 8  # Blocks that each rank factorises at a time.
+_LOOKAHEAD = 8  # Blocks that each shard factorises at a time.
 _PARTITIONS = 3  # Kept ones, which the passes take in turn.
-_PANEL = 128
 _FOCUS = 16  # Neighbours of each heavy row.
 
 
-@dataclass(frozen=True)
-class Block:
-    """One step of the solver, ready to take."""
-
-    located: LocatedRows
-    reads: LocatedRows  # The block's rows, then the pivots.
-    step: Apply  # From the residual at `reads` to the change of the weights at `located`.
-
-
-@dataclass
-class Partition:
-    """Blocks that make up a pass, and the Cholesky factors of their Schur complements that are kept."""
-
-    leaves: list[ndarray]
-    is_kept: bool
-    factors: dict[int, Tensor] = field(default_factory=dict)
-    blocks: dict[tuple[int, torch.dtype], Block] = field(default_factory=dict)
+def _solve_beside(factor: Tensor, rhs: Tensor) -> Tensor:
+    """The factor stays on the device that made it."""
+    return send(solve_with_factor(factor, send(rhs, factor.device)), rhs.device)
 
 
 class Projections:
@@ -56,7 +41,9 @@ class Projections:
         preconditioner: str,
         rank: int,
         dtype: torch.dtype,
+        is_brief: bool = False,
     ) -> None:
+        """Those that serve one solve alone are `is_brief`, and may take more memory."""
         self.matrix, self.plan = matrix, plan
         self._tree, self._preconditioner, self._rank = tree, preconditioner, rank
         # The noise must outweigh a float32 factor's error, which the pivots' cancellation makes larger.
@@ -66,10 +53,9 @@ class Projections:
         )
         self.dtype = torch.float32 if suits_float32 else torch.float64
         self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
-        pivot_factor = self.pivots.factor if self.pivots else matrix.noise.new_empty(0, 0)
-        self._factoriser = matrix.factoriser(plan.pivots, pivot_factor, plan.block_size, self.dtype)
-        size = _PARTITIONS * matrix.size * plan.block_size * self.dtype.itemsize
-        self._reuses = tree and preconditioner == "exact" and size <= _FACTOR_BYTES * matrix.shards.num_ranks
+        self.factors = LeafFactors(matrix, self.pivots, plan.block_size, self.dtype)
+        self.is_exact_on_leaves = tree and preconditioner == "exact"
+        self._reuses = self.is_exact_on_leaves and self.factors.can_keep(_PARTITIONS / (1 + is_brief))
         self._kept: dict[int, Partition] = {}
 
     def planned(self, rng: np.random.Generator) -> Partition:
@@ -122,28 +108,6 @@ class Projections:
             self._kept[slot] = partition
         return partition
 
-    def factors(self, partition: Partition, leaves: Sequence[int]) -> dict[int, Tensor]:
-        """The Cholesky factors of some leaves' Schur complements, given the pivots."""
-        found = partition.factors if partition.is_kept else {}
-        if missing := [leaf for leaf in leaves if leaf not in found]:
-            blocks = [partition.leaves[leaf] for leaf in missing]
-            quick = self._factoriser(blocks) if self._factoriser else [None] * len(blocks)
-            for leaf, rows, factor in zip(missing, blocks, quick, strict=True):
-                if factor is None or not is_reliable(factor, self.matrix.scale):
-                    factor = self._factorise(rows)
-                found[leaf] = factor
-        return {leaf: found[leaf] for leaf in leaves}
-
-    def _factorise(self, rows: ndarray) -> Tensor:
-        """By LAPACK, with jitter if needed, for a block that the back end could not factorise."""
-        schur = self.matrix.square(rows, self.dtype)
-        if self.pivots is not None:
-            loadings = self.pivots.loadings(rows)
-            for first in range(0, len(rows), _PANEL):  # Only the triangle that `cholesky` reads.
-                panel = slice(first, first + _PANEL)
-                schur[panel, first:].addmm_(loadings[panel], loadings[first:].T, alpha=-1)
-        return cholesky(schur, self.matrix.scale)
-
     def _approximate(self, rows: ndarray, job: Job) -> Apply:
         """The paper's step: a Nyström preconditioner, or none, times the automatic step size."""
         noise = self.matrix.noise_at(rows)
@@ -165,44 +129,41 @@ class Projections:
     def blocks(self, job: Job, partition: Partition) -> Iterator[Block]:
         """A partition's blocks in random order, factorised a few at a time."""
         shards, leaves = self.matrix.shards, partition.leaves
+        partition.locate(self.matrix.placement, self.plan.pivots)
         if self._preconditioner != "exact":
-            for index in job.rng.permutation(len(leaves)):
-                yield self._block(job.dtype, leaves[index], self._approximate(leaves[index], job), 0)
+            for leaf in job.rng.permutation(len(leaves)):
+                yield self._block(job.dtype, partition, leaf, self._approximate(leaves[leaf], job), 0)
             return
-        # Each rank factorises its own share of a group, and so all of them work at once.
-        group = _LOOKAHEAD * shards.num_ranks
-        turns = job.rng.permutation(-(-len(leaves) // shards.num_ranks))
-        order = turns[:, None] * shards.num_ranks + np.arange(shards.num_ranks)
+        # Each shard factorises its own share of a group, and so all of them work at once.
+        group = _LOOKAHEAD * shards.count
+        turns = job.rng.permutation(-(-len(leaves) // shards.count))
+        order = turns[:, None] * shards.count + np.arange(shards.count)
         order = order[order < len(leaves)]
         for first in range(0, len(order), group):
             chosen = order[first : first + group].tolist()
-            own = self.factors(partition, [leaf for leaf in chosen if leaf % shards.num_ranks == shards.rank])
-            solves = {leaf: functools.partial(solve_with_factor, factor) for leaf, factor in own.items()}
+            own = self.factors(partition, chosen)
             for leaf in chosen:
-                block = partition.blocks.get((leaf, job.dtype))
-                block = block or self._block(
-                    job.dtype, leaves[leaf], solves.get(leaf), leaf % shards.num_ranks
-                )
+                if (block := partition.blocks.get((leaf, job.dtype))) is None:
+                    solve = functools.partial(_solve_beside, own[leaf]) if leaf in own else None
+                    owner = leaf % shards.count // len(shards.devices)
+                    block = self._block(job.dtype, partition, leaf, solve, owner)
                 if partition.is_kept:
                     partition.blocks[leaf, job.dtype] = block
                 yield block
 
-    def _block(self, dtype: torch.dtype, rows: ndarray, solve: Apply | None, owner: int) -> Block:
-        """Only the rank `owner` needs to `solve` the block. It sends the change to the others."""
-        matrix, pivots = self.matrix, self.pivots
-        located = matrix.placement.locate(rows)
-        if pivots is not None and solve is not None:
-            from_pivots = matrix.block_product(rows, pivots.rows, dtype)
+    def _block(
+        self, dtype: torch.dtype, partition: Partition, leaf: int, solve: Apply | None, owner: int
+    ) -> Block:
+        """`solve` inverts the leaf's Schur complement. Only the rank `owner` needs it."""
+        located, reads, pivots = partition.located[leaf], partition.reads[leaf], self.pivots
+        if pivots is None or solve is None:
+            return Block(located, reads, solve, owner)
+        accumulate, size = self.matrix.block_multiplier(located, dtype), len(located.rows)
 
-        def step(residual: Tensor) -> Tensor:
-            own = residual[: len(rows)]
-            if solve is not None:
-                if pivots is not None:
-                    # The pivots' weights change once a pass. Until then, this is their pending effect.
-                    pending = pivots.solve(residual[len(rows) :])
-                    own = own - from_pivots(pending)
-                own = solve(own)
-            return matrix.shards.broadcast(own, owner)
+        def solve_given_pivots(residual: Tensor) -> Tensor:
+            # The pivots' weights change once a pass. Until then, this takes off their pending effect.
+            own = residual[:size].T.contiguous()
+            accumulate(own, pivots.points, pivots.solve(residual[size:]).neg_(), 0.0)
+            return solve(own.T)
 
-        reads = located if pivots is None else matrix.placement.locate(np.concatenate([rows, pivots.rows]))
-        return Block(located, reads, step)
+        return Block(located, reads, solve_given_pivots, owner)

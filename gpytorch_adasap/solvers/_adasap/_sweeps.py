@@ -1,6 +1,6 @@
 """Passes of sketch-and-project, and the two ways to accelerate them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from numpy import ndarray
 from torch import Tensor
@@ -9,8 +9,9 @@ from ..._linalg import safe_ratio
 from ...matrix._columns import Columns
 from .._protocol import Job
 from .._recurrence import Allowance, Recurrence, UpdateRule
-from ._blocks import BlockPlan
-from ._projections import Partition, Projections
+from ._blocks import Block, BlockPlan, Partition
+from ._projections import Projections
+from ._relay import Step, relayed_steps
 
 _HISTORY_BYTES = 1 << 27
 _MAX_HISTORY = 16
@@ -21,8 +22,16 @@ def _project_on_pivots(job: Job, projections: Projections, weights: Columns, res
     """Change the pivots' weights so that their own equations hold."""
     if (pivots := projections.pivots) is not None:
         change = job.matrix.shards.broadcast(pivots.solve(residual.take(pivots.located)))
-        weights.add_at(pivots.located, change)
-        job.matrix.subtract_columns([(residual, 1.0)], pivots.located, change, job.dtype)
+        job.matrix.subtract_columns(
+            [(residual, 1.0)], pivots.located, change, job.dtype, weights=[(weights, 1.0)]
+        )
+
+
+def _steps(job: Job, blocks: Iterator[Block], state: Recurrence) -> Iterator[Step]:
+    for block in blocks:
+        residual = state.residual_at(block.reads)
+        change = residual[: len(block.located.rows)] if block.solve is None else block.solve(residual)
+        yield block.located, job.matrix.shards.broadcast(change, block.owner)
 
 
 def _sweep(
@@ -35,8 +44,10 @@ def _sweep(
 ) -> None:
     """Project on each block, then on the pivots. `current` gives the weights so far, for a checkpoint."""
     share = Allowance(allowance, len(partition.leaves))
-    for block in projections.blocks(job, partition):
-        state.step(block.located, block.step(state.residual_at(block.reads)), share)
+    blocks, (residual, *others) = projections.blocks(job, partition), state.residuals
+    may_relay = job.matrix.shards.num_ranks > 1 and projections.is_exact_on_leaves and not others
+    for located, change in relayed_steps(job, blocks, residual) if may_relay else _steps(job, blocks, state):
+        state.step(located, change, share)
         job.on_step(current)
     state.settle()
     for weights, residual in zip(state.weights, state.residuals, strict=True):

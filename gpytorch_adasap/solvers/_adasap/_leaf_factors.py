@@ -1,0 +1,85 @@
+"""The Cholesky factors of leaves' Schur complements, given the pivots. Shards take the leaves in turn."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..._devices import send
+from ..._linalg import are_reliable, cholesky
+from ...matrix._matrix import KernelMatrix
+from ._blocks import Partition
+from ._pivots import Pivots
+
+_HOST_BYTES = 1 << 28  # What a rank may spend on kept factors in the CPU's memory.
+_GPU_SHARE = 8  # And one over the share of each GPU's.
+_BATCH_BYTES = 1 << 29  # Of the factors that a device makes at a time.
+_PANEL = 128
+
+
+def _memory_for_factors(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory // _GPU_SHARE
+    return _HOST_BYTES
+
+
+class LeafFactors:
+    """A factor stays on the device of the shard that made it."""
+
+    def __init__(
+        self, matrix: KernelMatrix, pivots: Pivots | None, block_size: int, dtype: torch.dtype
+    ) -> None:
+        self._matrix, self._pivots, self._block_size, self._dtype = matrix, pivots, block_size, dtype
+        rows, factor = (
+            (pivots.rows, pivots.factor) if pivots else (np.arange(0), matrix.noise.new_empty(0, 0))
+        )
+        self._factorisers = {
+            device: matrix.factoriser(rows, factor, block_size, dtype, device)
+            for device in dict.fromkeys(matrix.shards.devices)
+        }
+
+    def can_keep(self, partitions: float) -> bool:
+        """Whether the factors of so many partitions fit in memory."""
+        shards = self._matrix.shards
+        room = min(map(_memory_for_factors, self._factorisers)) * len(self._factorisers) * shards.num_ranks
+        size = partitions * self._matrix.size * self._block_size * self._dtype.itemsize
+        return bool(shards.from_first_rank(int(size <= room)))
+
+    def __call__(self, partition: Partition, leaves: Iterable[int]) -> dict[int, Tensor]:
+        """The factors of those `leaves` that fall to this rank."""
+        shards, found = self._matrix.shards, partition.factors if partition.is_kept else {}
+        devices = dict(zip(shards.local, shards.devices, strict=True))
+        own = {leaf: devices[leaf % shards.count] for leaf in leaves if leaf % shards.count in devices}
+        missing = [leaf for leaf in own if leaf not in found]
+        size = max(1, _BATCH_BYTES // (self._block_size**2 * self._dtype.itemsize)) * len(self._factorisers)
+        for first in range(0, len(missing), size):
+            found |= self._made(partition, {leaf: own[leaf] for leaf in missing[first : first + size]})
+        return {leaf: found[leaf] for leaf in own}
+
+    def _made(self, partition: Partition, places: dict[int, torch.device]) -> dict[int, Tensor]:
+        # Every device has its work before the first is waited for.
+        batches = [
+            (leaves, factorise([partition.located[leaf] for leaf in leaves]))
+            for device, factorise in self._factorisers.items()
+            if factorise and (leaves := [leaf for leaf, place in places.items() if place == device])
+        ]
+        quick: dict[int, Tensor] = {}
+        for leaves, factors in batches:
+            verdicts = are_reliable(factors, self._matrix.scale)
+            quick |= {leaf: f for leaf, f, is_good in zip(leaves, factors, verdicts, strict=True) if is_good}
+        return {
+            leaf: quick[leaf] if leaf in quick else send(self._with_jitter(partition.leaves[leaf]), device)
+            for leaf, device in places.items()
+        }
+
+    def _with_jitter(self, rows: ndarray) -> Tensor:
+        """By LAPACK, for a block that the back end could not factorise."""
+        schur = self._matrix.square(rows, self._dtype)
+        if self._pivots is not None:
+            loadings = self._pivots.loadings(rows)
+            for first in range(0, len(rows), _PANEL):  # Only the triangle that `cholesky` reads.
+                panel = slice(first, first + _PANEL)
+                schur[panel, first:].addmm_(loadings[panel], loadings[first:].T, alpha=-1)
+        return cholesky(schur, self._matrix.scale)

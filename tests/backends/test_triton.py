@@ -1,0 +1,21 @@
+from pathlib import Path
+
+import pytest
+from processes import python
+
+pytest.importorskip("triton")
+CHECKS = Path(__file__).parents[1] / "triton_checks.py"
+
+
+def test_values_and_a_prediction_in_the_interpreter(tmp_path, monkeypatch):
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    assert python(CHECKS, "interpretation", folder=tmp_path).endswith("triton\n")
+
+
+def test_every_variant_compiles_without_spills(tmp_path, monkeypatch):
+    """`python tests/triton_checks.py compilation` prints the registers, for more formulas too."""
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    lines = python(CHECKS, "compilation", "rbf", "every", folder=tmp_path).splitlines()
+    stacks = [(line.split()[0], int(line.split()[-1])) for line in lines if " sm_" in line]
+    # The cosine of a spectral mixture keeps a small array on the stack.
+    assert len(stacks) == 44 and all(size <= (40 if name == "every" else 0) for name, size in stacks)

@@ -1,0 +1,274 @@
+"""A model of accelerators, for machines that have none. Numbers are real, and all of them are on the CPU.
+
+Each storage has a pretended device. The model refuses what CUDA or MPS would refuse, counts launches, copies
+and waits, and keeps a clock for each GPU's queue, on which only kernel products take time.
+"""
+
+import threading
+import weakref
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from gpytorch_adasap.backends.cpu._backend import CpuBackend
+from gpytorch_adasap.kernels._formula import Factor
+
+CPU = torch.device("cpu")
+UNDECIDED = "made inside torch, beside whatever it meets"
+WAITING = {"_local_scalar_dense", "nonzero", "equal", "allclose", "_linalg_check_errors", "_unique2"}
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+
+
+def named(device):
+    device = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
+    return CPU if device.type == "cpu" else torch.device(device.type, device.index or 0)
+
+
+def _tensors(values):
+    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+
+
+class Machine:
+    """`counts` has the launches on each device, and the copies and waits of the host."""
+
+    def __init__(self):
+        self._places, self._pinned = weakref.WeakKeyDictionary(), weakref.WeakSet()
+        self.counts, self.clocks, self.threads = Counter(), Counter(), set()
+        self.current, self.product_time = named("cuda"), 0
+
+    def place(self, tensor):
+        return self._places.get(tensor.untyped_storage(), CPU)
+
+    def settle(self, tensor, device):
+        if getattr(device, "type", None) == "mps" and tensor.dtype == torch.float64:
+            raise TypeError("MPS has no float64")
+        self._places[tensor.untyped_storage()] = device
+        return tensor
+
+    def launch(self, device, time=0):
+        self.counts[device] += 1
+        self.threads.add(threading.get_ident())
+        self.clocks[device] = max(self.clocks[device], self.clocks[CPU]) + time
+        self.product_time += time
+
+    def wait(self, device):
+        self.counts["waits"] += 1
+        self.clocks[CPU] = max(self.clocks[CPU], self.clocks[device])
+
+    def copy(self, tensor, target, non_blocking=False):
+        source = self.place(tensor)
+        if source in (target, UNDECIDED) or target is UNDECIDED:
+            return
+        self.counts["index copies" if tensor.dtype == torch.int64 and source == CPU else "copies"] += 1
+        if CPU not in (source, target):  # Torch makes each of the two queues wait for the other.
+            self.clocks[source] = self.clocks[target] = max(self.clocks[own] for own in (source, target, CPU))
+        elif target == CPU or not (non_blocking and tensor.untyped_storage() in self._pinned):
+            self.wait(source if target == CPU else target)
+
+    def pin(self, tensor):
+        assert self.place(tensor) == CPU
+        self._pinned.add((copy := tensor.clone()).untyped_storage())
+        return copy
+
+    @contextmanager
+    def selected(self, device):
+        before, self.current = self.current, named(device)
+        try:
+            yield
+        finally:
+            self.current = before
+
+
+@contextmanager
+def _unobserved():
+    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        yield
+
+
+class _Rules(TorchDispatchMode):
+    """Sees every operation, those of backward passes too, and puts its results where its arguments are."""
+
+    def __init__(self, machine):
+        super().__init__()
+        self.machine = machine
+
+    def _device_of(self, func, args, kwargs):
+        machine, name, operands = self.machine, func.overloadpacket.__name__, _tensors((args, kwargs))
+        if name == "copy_":
+            machine.copy(args[1], machine.place(args[0]))
+            operands = args[:1]
+        elif name in INDEXING:  # Indices may be on the CPU, at the price of a copy.
+            on_cpu = [index for index in _tensors(args[1]) if machine.place(index) == CPU]
+            for index in on_cpu:
+                machine.copy(index, machine.place(args[0]))
+            operands = [own for own in operands if not any(own is index for index in on_cpu)]
+        places = [machine.place(own) for own in operands]
+        # A number on the CPU may meet any tensor, unless it is to be overwritten.
+        pairs = enumerate(zip(operands, places, strict=True))
+        bound = {p for i, (t, p) in pairs if p != CPU or t.dim() or (func._schema.is_mutable and i == 0)}
+        if len(bound := bound - {UNDECIDED}) > 1:
+            raise RuntimeError(f"{name} mixes the devices {sorted(map(str, bound))}")
+        return next(iter(bound), UNDECIDED if UNDECIDED in places or not places else CPU)
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        machine, name, kwargs = self.machine, func.overloadpacket.__name__, kwargs or {}
+        with torch._C.DisableTorchFunction():
+            device, result = self._device_of(func, args, kwargs), func(*args, **kwargs)
+            given = {id(own.untyped_storage()) for own in _tensors((args, kwargs))}
+            made = [own for own in _tensors(result) if id(own.untyped_storage()) not in given]
+            for own in made + _tensors(args[:1]) * func._schema.is_mutable:
+                machine.settle(own, device)
+        if device not in (CPU, UNDECIDED):
+            assert "cdist" not in name or device.type != "cuda"
+            if name.endswith(("mm", "mm_")) and result.dtype == torch.float32:
+                machine.counts["products in TF32"] += torch.backends.cuda.matmul.allow_tf32
+            if name in WAITING:
+                machine.wait(device)
+            elif (made or func._schema.is_mutable) and "empty" not in name:
+                machine.launch(device)
+        return result
+
+
+class _Transfer(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, tensor, machine, device, non_blocking):
+        with _unobserved():
+            ctx.machine, ctx.source = machine, machine.place(tensor)
+            machine.copy(tensor, device, non_blocking)
+            return machine.settle(tensor.clone(), device)
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return _Transfer.apply(gradient, ctx.machine, ctx.source, False), None, None, None
+
+
+class _Disguise(TorchFunctionMode):
+    """Answers Python's questions about devices, and keeps the pretended ones from reaching torch."""
+
+    def __init__(self, machine):
+        super().__init__()
+        self.machine = machine
+
+    def _seen(self, tensor):
+        return CPU if (place := self.machine.place(tensor)) is UNDECIDED else place
+
+    def _moved(self, tensor, *targets, device=None, dtype=None, non_blocking=False, **options):
+        for target in targets:
+            if isinstance(target, Tensor):
+                device, dtype = self._seen(target), target.dtype
+            elif isinstance(target, torch.dtype):
+                dtype = target
+            elif not isinstance(target, bool | None):
+                device = target
+        if device is not None and named(device) != self.machine.place(tensor):
+            if "mps" in (named(device).type, self._seen(tensor).type) and dtype == torch.float64:
+                raise TypeError("MPS has no float64")
+            tensor = _Transfer.apply(tensor, self.machine, named(device), non_blocking)
+        return tensor.to(dtype or tensor.dtype, **options)
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        machine, kwargs = self.machine, dict(kwargs or {})
+        name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
+        if name in ("device", "is_cuda", "is_cpu") and func.__name__ == "__get__":
+            return self._seen(args[0]) if name == "device" else name == f"is_{self._seen(args[0]).type}"
+        if name == "as_tensor" and isinstance(args[0], Tensor):
+            name = "to"
+        if name in ("to", "cpu"):
+            return self._moved(*args, *[CPU] * (name == "cpu"), **kwargs)
+        if name == "pin_memory":
+            return machine.pin(args[0])
+        if name in ("numpy", "__array__") and self._seen(args[0]) != CPU:
+            raise TypeError(f"NumPy cannot read a tensor on {self._seen(args[0])}")
+        if name == "tolist" and self._seen(args[0]) != CPU:
+            machine.wait(self._seen(args[0]))
+        if name in ("numpy", "__array__", "tolist"):
+            with _unobserved():
+                return func(*args, **kwargs)
+        if name == "__deepcopy__":
+            with _unobserved():
+                return machine.settle(func(*args, **kwargs), machine.place(args[0]))
+        if (device := kwargs.get("device")) is not None and name != "_parse_to":
+            return machine.settle(func(*args, **kwargs | {"device": CPU}), named(device))
+        result, given = func(*args, **kwargs), _tensors(args)
+        if name == "new_tensor":
+            return machine.settle(result, self._seen(args[0]))
+        for own in _tensors(result):
+            if machine.place(own) is UNDECIDED and not any(machine.place(t) is UNDECIDED for t in given):
+                machine.settle(own, self._seen(given[0]) if given else CPU)
+        return result
+
+
+class _Kernel:
+    """Stands in for a Triton kernel, whose interpreter is too slow for a solve. It is one launch."""
+
+    def __init__(self, machine, compute):
+        self._machine, self._compute = machine, compute
+
+    def __getitem__(self, grid):
+        return self._launch
+
+    def _launch(self, *arguments, **options):
+        with _unobserved():
+            *tensors, table, coefficients = _tensors(arguments)
+            assert {self._machine.place(own) for own in _tensors(arguments)} == {self._machine.current}
+            assert all(own.is_contiguous() for own in tensors)
+            rows = table.tolist()
+            terms = ([row for row in rows if row[5] == term] for term in range(len(coefficients)))
+            formula = tuple(
+                tuple(Factor(*row[:4], row[3] + row[4]) for row in term) for term in terms if term
+            )
+            self._compute(CpuBackend(formula, coefficients, 1), coefficients.dtype, *tensors)
+            self._machine.launch(
+                self._machine.current, len(tensors[1]) * len(tensors[2]) * (len(tensors) > 3)
+            )
+
+
+def _product(backend, dtype, out, a, b, rhs):
+    backend.multiplier(a.double(), dtype)(out[0], b.double(), rhs, 0.0)
+
+
+def _blocks(backend, dtype, out, a, b):
+    out.copy_(backend.blocks(a.double(), b.double(), dtype))
+
+
+def _gradient(backend, dtype, out, a, b, left, right):
+    in_points, in_coefficients = backend.gradient(a.double(), b.double(), left, right, dtype, 0.0)
+    out[0, : a.shape[1]], out[0, a.shape[1] :, 0] = in_points.T, in_coefficients
+
+
+@contextmanager
+def machine_with(gpus, memory=40 << 30, triton=True):
+    machine, backward = Machine(), torch.autograd._engine_run_backward
+
+    def disguised_backward(*arguments, **options):
+        with _Disguise(machine):  # A mode is off inside the call that it is handling.
+            return backward(*arguments, **options)
+
+    patches = {
+        "torch.cuda.device_count": lambda: gpus,
+        "torch.cuda.current_device": lambda: machine.current.index,
+        "torch.cuda.device": machine.selected,
+        "torch.cuda.get_device_properties": lambda _: SimpleNamespace(
+            total_memory=memory, name="a model", major=8, minor=0
+        ),
+        "torch.autograd._engine_run_backward": disguised_backward,
+    }
+    if gpus and triton:
+        kernels = {
+            "_products.product": _product,
+            "_products.blocks": _blocks,
+            "_gradient.gradient": _gradient,
+        }
+        patches |= {f"gpytorch_adasap.backends.triton.{k}": _Kernel(machine, f) for k, f in kernels.items()}
+    with ExitStack() as stack:
+        for target, replacement in patches.items():
+            stack.enter_context(mock.patch(target, replacement))
+        with _Rules(machine), _Disguise(machine):
+            yield machine
