@@ -4,13 +4,18 @@ import tempfile
 from pathlib import Path
 
 import gpytorch
+import numpy as np
 import torch
 import torch.distributed as dist
-from harness import Table, resident_gb, run, short_solves, warm_up
+from harness import Table, clock, resident_gb, run, short_solves, warm_up
 
 from gpytorch_adasap import AdasapLinearOperator
+from gpytorch_adasap._fingerprint import fingerprint
+from gpytorch_adasap.backends._kdtree import KdTree
+from gpytorch_adasap.matrix._columns import Placement
 from gpytorch_adasap.matrix._matrix import KernelMatrix
 from gpytorch_adasap.matrix._shards import Shards
+from gpytorch_adasap.solvers._adasap._blocks import BlockPlan, Partition, tree_leaves
 
 
 def _problem(rows):
@@ -31,16 +36,17 @@ def _count_traffic():
     steps = [0]
 
     def counting(method, count):
-        def counted(self, *arguments):
+        def counted(self, *arguments, **keywords):
             count(*arguments)
-            return method(self, *arguments)
+            return method(self, *arguments, **keywords)
 
         return counted
 
     def add(tensor, *_):
         steps[-1] += tensor.nbytes
 
-    Shards.all_reduce, Shards.broadcast = counting(Shards.all_reduce, add), counting(Shards.broadcast, add)
+    for name in ("start_all_reduce", "broadcast"):
+        setattr(Shards, name, counting(getattr(Shards, name), add))
     KernelMatrix.subtract_columns = counting(KernelMatrix.subtract_columns, lambda *_: steps.append(0))
     return steps
 
@@ -87,6 +93,28 @@ def traffic(arguments):
         table.add(_launch(2, size, max_passes=1))
 
 
+def host(arguments):
+    """The work that stays on the CPU beside four GPUs, at ten million rows and with a GPU's block size."""
+    table, (_, x, _), rng = Table(), _problem(arguments.rows or 10_000_000), np.random.default_rng(0)
+    points, cpu, plan = x.double(), torch.device("cpu"), BlockPlan.draw(len(x), 2048, 1024, rng)
+    placement = Placement(np.arange(len(x)), Shards([cpu] * 4), cpu)
+
+    def timed(work, when, function):
+        with clock() as timer:
+            result = function()
+        table.add({"work": work, "when": when, "seconds": timer.seconds})
+        return result
+
+    leaves = timed(
+        "a tree of blocks",
+        "each pass, beside the one before",
+        lambda: tree_leaves(points.numpy(), plan.rest, 2048, rng),
+    )
+    timed("their indices", "each pass", lambda: Partition(leaves, False).locate(placement, plan.pivots))
+    timed("a k-d tree", "once for limits, once for variances", lambda: KdTree.build(points.numpy()))
+    timed("a fingerprint", "once, with ranks or a checkpoint", lambda: fingerprint(points))
+
+
 def gpus(arguments):
     """Two passes on one GPU, two GPUs and so on, from data on the CPU."""
     if not torch.cuda.is_available():
@@ -94,7 +122,7 @@ def gpus(arguments):
     table, first = Table(), None
     for count in range(1, torch.cuda.device_count() + 1):
         devices = [f"cuda:{index}" for index in range(count)]
-        _solve(_problem(50_000), devices=devices, max_passes=1)  # KeOps compiles here.
+        _solve(_problem(50_000), devices=devices, max_passes=1)  # Triton compiles here.
         report = _solve(_problem(arguments.rows or 4_000_000), devices=devices, max_passes=2)
         first = first or report.seconds
         peak = torch.cuda.max_memory_allocated(0) / 1e9
@@ -110,4 +138,4 @@ def gpus(arguments):
 
 
 if __name__ == "__main__":
-    run(__doc__, ranks, traffic, gpus, needs_data=False)
+    run(__doc__, ranks, traffic, host, gpus, needs_data=False)

@@ -66,14 +66,14 @@ class Placement:
             return [
                 one._replace(places=[None], offsets=[own]) for one, own in zip(located, offsets, strict=True)
             ]
-        tile, lane = np.divmod(positions, TILE)
-        turn, shard = np.divmod(tile, shards.count)
+        shard = (positions // TILE % shards.count).astype(np.min_scalar_type(shards.count))
         bounds = np.cumsum([0, *sizes])
         for number, device in zip(shards.local, shards.devices, strict=True):
             chosen = np.flatnonzero(shard == number)
             counts = np.diff(np.searchsorted(chosen, bounds)).tolist()
             places = pieces(chosen - np.repeat(bounds[:-1], counts), device, counts)
-            offsets = pieces(turn[chosen] * TILE + lane[chosen], device, counts)
+            own = positions[chosen]
+            offsets = pieces(own // (TILE * shards.count) * TILE + (own & (TILE - 1)), device, counts)
             for one, own_places, own_offsets in zip(located, places, offsets, strict=True):
                 one.places.append(own_places)
                 one.offsets.append(own_offsets)

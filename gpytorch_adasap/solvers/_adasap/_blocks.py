@@ -1,5 +1,6 @@
 """Which rows make up a block."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,8 +40,11 @@ def tree_leaves(geometry: ndarray, rows: ndarray, size: int, rng: np.random.Gene
 
 
 def agreed_leaves(matrix: KernelMatrix, rows: ndarray, size: int, rng: np.random.Generator) -> list[ndarray]:
-    """The first rank's tree, since different hardware may round a projection differently."""
-    leaves = tree_leaves(matrix.geometry, rows, size, rng)
+    return _of_first_rank(matrix, tree_leaves(matrix.geometry, rows, size, rng))
+
+
+def _of_first_rank(matrix: KernelMatrix, leaves: list[ndarray]) -> list[ndarray]:
+    """Different hardware may round a projection differently."""
     if matrix.shards.num_ranks == 1:
         return leaves
     rows = matrix.shards.broadcast(torch.from_numpy(np.concatenate(leaves))).numpy()
@@ -61,6 +65,24 @@ class BlockPlan:
         pivots = np.sort(rng.choice(size, min(num_pivots, size - 1), replace=False))
         rest = np.delete(np.arange(size), pivots)
         return cls(pivots, rest, min(block_size, len(rest)))
+
+
+class FreshTrees:
+    """A tree for each pass. The CPU has time to build the next one while GPUs work through this one."""
+
+    def __init__(self, matrix: KernelMatrix, plan: BlockPlan) -> None:
+        self._matrix, self._plan = matrix, plan
+        self._upcoming: Future[list[ndarray]] | None = None
+
+    def __call__(self, rng: np.random.Generator, another_follows: bool) -> list[ndarray]:
+        arguments = self._matrix.geometry, self._plan.rest, self._plan.block_size
+        upcoming, self._upcoming = self._upcoming, None
+        leaves = upcoming.result() if upcoming else tree_leaves(*arguments, rng)
+        if another_follows and self._matrix.shards.main_device.type == "cuda":
+            pool = ThreadPoolExecutor(1, thread_name_prefix="adasap-tree")
+            self._upcoming = pool.submit(tree_leaves, *arguments, np.random.default_rng(rng.integers(2**62)))
+            pool.shutdown(wait=False)
+        return _of_first_rank(self._matrix, leaves)
 
 
 @dataclass(frozen=True)

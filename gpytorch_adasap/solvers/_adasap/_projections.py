@@ -16,7 +16,7 @@ from ...matrix._matrix import KernelMatrix
 from .._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
 from .._protocol import Job
 from .._uniform_blocks import uniform_blocks
-from ._blocks import Block, BlockPlan, Partition, agreed_leaves
+from ._blocks import Block, BlockPlan, FreshTrees, Partition, agreed_leaves
 from ._leaf_factors import LeafFactors
 from ._pivots import Pivots
 
@@ -57,6 +57,7 @@ class Projections:
         self.is_exact_on_leaves = tree and preconditioner == "exact"
         self._reuses = self.is_exact_on_leaves and self.factors.can_keep(_PARTITIONS / (1 + is_brief))
         self._kept: dict[int, Partition] = {}
+        self._fresh_trees = FreshTrees(matrix, plan)
 
     def planned(self, rng: np.random.Generator) -> Partition:
         """The plan's own partition, with its factors kept."""
@@ -103,7 +104,7 @@ class Projections:
         stale = sweep >= 14 and sweep % 4 == 2 if self.pivots else sweep >= _PARTITIONS and sweep % 2 == 1
         if slot in self._kept and not stale:
             return self._kept[slot]
-        partition = Partition(agreed_leaves(self.matrix, plan.rest, plan.block_size, rng), self._reuses)
+        partition = Partition(self._fresh_trees(rng, another_follows=not self._reuses), self._reuses)
         if self._reuses:
             self._kept[slot] = partition
         return partition
