@@ -44,6 +44,7 @@ LOWERED = {
         "solvers._solve._VECTOR_BYTES": 0,
         "solvers._adasap._leaf_factors._BATCH_BYTES": 0,
         "matrix._columns._LONG": 0,
+        "matrix._matrix._BY_BLOCKS": 0,
         "matrix._matrix.STREAMED_ROWS": 500,
         "matrix._products._WORTH_ORDERING": 0,
         "backends.cpu._backend._ENTRIES_PER_CALL": 1 << 16,

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._devices import CPU
+from .._progress import notices
 from ..kernels._formula import Formula, evaluate
 from ._protocol import Backend, Multiplier, source_groups
 from ._torch import TorchBackend
@@ -65,6 +66,7 @@ def _fault(make: Maker, formula: Formula, count: int, device: torch.device, tria
     """What goes wrong with a back end in a trial, for a formula with so many coefficients."""
     coefficients = torch.linspace(0.5, 0.9, count, dtype=torch.float64, device=CPU)
     features = formula[-1][-1].stop
+    notices.of_compiling("GPU kernels" if device.type == "cuda" else "kernels")
     expected = _results(_torch_backend(formula, coefficients), trial, torch.float64, features, CPU)
     try:
         found = _results(make(formula, coefficients.to(device)), trial, trial.dtype, features, device)

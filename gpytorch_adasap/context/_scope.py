@@ -8,6 +8,7 @@ import torch
 
 from .._active import active
 from .._devices import working_device
+from .._progress import notices
 from ..matrix._ranks import own_gpus
 from ..matrix._shards import Shards
 from ..report import Run, SolveReport
@@ -66,12 +67,14 @@ class Scope:
         return torch.initial_seed() % 2**62 if self.options.seed is None else self.options.seed
 
     def shards_for(self, device: torch.device) -> Shards:
-        """Where to work on data that lives on `device`."""
+        """Where to work on data that lives on `device`. All work begins here."""
         devices, group = self.options.devices, self.options.process_group
         if devices == "all":
             every = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
             devices = tuple(every if group is None else own_gpus(group))
-        return Shards(devices or (working_device(device),), group, self.options.backend)
+        shards = Shards(devices or (working_device(device),), group, self.options.backend)
+        notices.progress = self.options.progress if shards.rank == 0 else False
+        return shards
 
     def checkpoint(self) -> CheckpointPath | None:
         path = self.options.checkpoint

@@ -23,6 +23,7 @@ from ._shards import Shards
 from ._split_product import SplitProduct
 
 STREAMED_ROWS = 1 << 20  # Rows of another shard that visit a device at once.
+_BY_BLOCKS, _BLOCK = 1 << 17, 1024  # Rows.
 _LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
 
 
@@ -238,14 +239,22 @@ class KernelMatrix:
             return image
         return self.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
 
-    def rows_product(self, located: LocatedRows, weights: Columns) -> Tensor:
-        """(K + D)[located.rows] @ weights, in float64."""
+    def rows_product(self, located: LocatedRows, weights: Columns, is_rare: bool = False) -> Tensor:
+        """(K + D)[located.rows] @ weights, in float64.
+
+        A small product that `is_rare` goes by blocks, so that a float32 solve need not compile a second loop.
+        """
         targets = self.shards.to_each(self._rows_of(self.points, located))
 
         def work(index: int) -> Tensor:
             backend, sources = self._backends[index], self._shard_points[index]
             out = sources.new_zeros(weights.width, len(located.rows))
-            if len(sources):
+            if is_rare and sources.is_cpu and 0 < len(sources) <= _BY_BLOCKS:
+                for points, part in zip(
+                    sources.split(_BLOCK), weights.parts[index].split(_BLOCK, 1), strict=True
+                ):
+                    out.addmm_(part, backend.block(points, targets[index], torch.float64))
+            elif len(sources):
                 backend.multiplier(targets[index], torch.float64)(out, sources, weights.parts[index].T, 0.0)
             return out
 

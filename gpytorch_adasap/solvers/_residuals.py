@@ -30,7 +30,7 @@ def sampled_drift(
     uniform = np.setdiff1d(rng.choice(matrix.size, min(matrix.size, _UNIFORM_ROWS), replace=False), heavy)
     located = matrix.placement.locate(np.concatenate([heavy, uniform]))
     kept = residual.take(located)
-    gaps = rhs.take(located) - matrix.rows_product(located, weights) - kept
+    gaps = rhs.take(located) - matrix.rows_product(located, weights, is_rare=True) - kept
     terms = matrix.shards.broadcast(torch.stack([gaps.square(), gaps * (gaps + 2 * kept)])).cpu().numpy()
     others = matrix.size - len(heavy)
     terms[:, len(heavy) :] *= others / max(1, len(uniform))

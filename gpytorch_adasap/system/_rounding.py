@@ -1,6 +1,7 @@
 """Whether float32 and random features are fine enough for a posterior far narrower than its prior."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -32,14 +33,20 @@ class PrecisionChoice:
         precise = system.matrix.noise.topk(min(system.size, _PRECISE_ROWS), largest=False).indices
         self._rows = np.union1d(spread, precise.cpu().numpy())
 
+    def _blocks(self) -> Iterator[tuple[np.ndarray, Tensor]]:
+        """The trial rows of K in float64, some columns at a time."""
+        matrix = self._system.matrix
+        for rows in np.array_split(np.arange(matrix.size), -(-matrix.size // _ROWS_AT_ONCE)):
+            yield rows, matrix.block(self._rows, rows, torch.float64)
+
     @cached_property
     def _deviations(self) -> Tensor:
         """Lower bounds on the posterior's standard deviation: as if each row were the only unknown."""
         matrix = self._system.matrix
         prior = matrix.block(self._rows, self._rows, torch.float64).diagonal().clamp(min=1e-100)
         precision = 1 / prior
-        for rows in np.array_split(np.arange(matrix.size), -(-matrix.size // _ROWS_AT_ONCE)):
-            slopes = matrix.block(self._rows, rows, torch.float64).div_(prior[:, None])
+        for rows, block in self._blocks():
+            slopes = block.div_(prior[:, None])
             precision += slopes.square_() @ (1 / matrix.noise_at(rows).clamp(min=1e-100))
         # A row with no prior variance has nothing to round.
         return precision.rsqrt().where(prior > 1e-100, torch.inf).to(matrix.points.device)
@@ -58,8 +65,11 @@ class PrecisionChoice:
         quick, exact = system.products(collective=False), system.products(False, torch.float64)
         if quick.dtype == torch.float64:
             return exact
-        tensors = matrix.coefficients, matrix.points[self._rows], matrix.points, weights[:, :_COLUMNS]
-        errors = (quick.multiply(*tensors) - exact.multiply(*tensors)) / self._deviations[:, None]
+        weights = weights[:, :_COLUMNS]
+        errors = quick.multiply(matrix.coefficients, matrix.points[self._rows], matrix.points, weights)
+        for rows, block in self._blocks():
+            errors -= (block @ weights[rows].to(block)).to(errors.device)
+        errors /= self._deviations[:, None]
         return quick if errors.square().mean().sqrt() < _PRODUCT_ERROR else exact
 
     @cached_property

@@ -10,6 +10,5 @@ The loops share these terms:
   each factor. `coefficients` has a value for each term.
 - A factor's *reach* is the squared distance beyond which it is negligible. An empty `reach` skips nothing.
 - A call `loop(worker, workers, arguments)` handles every `workers`-th panel, so that threads share the work
-  evenly when most is skipped. Each loop needs a `threaded_` wrapper of its own, since numba caches no
-  closures and its parallel loops take no tuples of arrays.
+  evenly when most is skipped.
 """

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ...kernels._formula import GAUSSIAN, MATERN32, MATERN52, NOT_STATIONARY, Formula, profiles, squared_reach
 from .._protocol import Backend, Factoriser, Multiplier
-from ._block import block_loop, threaded_block
-from ._cholesky import GROUP, cholesky_loop, threaded_cholesky
-from ._gradient import gradient_loop, threaded_gradient
-from ._kriging import kriging_loop, threaded_kriging
+from ._block import block_loop
+from ._cholesky import GROUP, cholesky_loop
+from ._gradient import gradient_loop
+from ._kriging import kriging_loop
 from ._panels import Panels, pack
-from ._product import FAR, product_loop, threaded_product
+from ._product import FAR, product_loop
 from ._threads import Loop, launch
 
 _ENTRIES_PER_CALL = 1 << 31  # Compiled code cannot be interrupted, so each call stays short.
@@ -77,13 +77,13 @@ class CpuBackend(Backend):
             values = rhs[first : first + step].detach().to(dtype).contiguous()
             packed = pack(sources[first : first + step], dtype, targets.with_rest)
             arrays = packed.extent, largest_norm, values.numpy(), out.numpy()
-            self._sum(product_loop, threaded_product, targets, packed, negligible, *arrays)
+            self._sum(product_loop, targets, packed, negligible, *arrays)
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
         targets, sources = pack(b, dtype).values, pack(a, dtype).values
         out = targets.new_empty(len(a), len(targets) * targets.shape[2])
         arguments = targets.numpy(), sources.numpy(), self._factors, self._coefficients, out.view(-1).numpy()
-        launch(block_loop, threaded_block, arguments, len(targets), out.numel(), self._sharing)
+        launch(block_loop, arguments, len(targets), out.numel(), self._sharing)
         return out[:, : len(b)]
 
     def factoriser(
@@ -105,7 +105,7 @@ class CpuBackend(Backend):
             values = pack(points[:, padded].flatten(0, 1), dtype).values.numpy()
             out = np.zeros((len(sizes), longest**2), values.dtype)
             arguments = values, noise[:, padded].contiguous().numpy(), np.array(sizes, np.int64), *given, out
-            launch(cholesky_loop, threaded_cholesky, arguments, len(sizes), out.size, self._sharing)
+            launch(cholesky_loop, arguments, len(sizes), out.size, self._sharing)
             pairs = zip(torch.from_numpy(out), sizes, strict=True)
             return [flat[: size**2].view(size, size).T for flat, size in pairs]
 
@@ -133,7 +133,7 @@ class CpuBackend(Backend):
         for first in range(0, len(neighbours), step):
             groups, own = neighbours[first : first + step], bounds[first : first + step + 1]
             arguments = sites, noise, groups, targets, own, self._factors, self._coefficients, *out
-            launch(kriging_loop, threaded_kriging, arguments, len(groups), groups.size * groups.shape[1])
+            launch(kriging_loop, arguments, len(groups), groups.size * groups.shape[1])
         return out
 
     def gradient(
@@ -146,7 +146,7 @@ class CpuBackend(Backend):
             values = right[first : first + step].detach().to(dtype).contiguous()
             packed = pack(b[first : first + step], dtype)
             arrays = lefts, values.numpy(), out.numpy()
-            self._sum(gradient_loop, threaded_gradient, targets, packed, negligible, *arrays)
+            self._sum(gradient_loop, targets, packed, negligible, *arrays)
         return out[: a.shape[1]].T, out[a.shape[1] :].sum(1)
 
     def _reach(self, a: ndarray, b: ndarray, negligible: float) -> ndarray:
@@ -169,8 +169,7 @@ class CpuBackend(Backend):
 
     def _sum(
         self,
-        serial: Loop,
-        threaded: Loop,
+        loop: Loop,
         targets: Panels,
         sources: Panels,
         negligible: float,
@@ -180,4 +179,4 @@ class CpuBackend(Backend):
         reach = self._reach(targets.extent, sources.extent, negligible)
         a, b = targets.values.numpy(), sources.values.numpy()
         arguments = (a, targets.boxes, b, self._factors, self._coefficients, reach, *arrays)
-        launch(serial, threaded, arguments, len(a), len(a) * len(b) * a.shape[2] ** 2, self._sharing)
+        launch(loop, arguments, len(a), len(a) * len(b) * a.shape[2] ** 2, self._sharing)

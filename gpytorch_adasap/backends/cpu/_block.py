@@ -1,12 +1,12 @@
 """The compiled evaluation of a dense block of a kernel matrix."""
 
-import numba
 import numpy as np
 from numpy import ndarray
 
 from ._entries import CHUNK, kernel_entries
 from ._jit import compiled, helper, scratch
 from ._simd import lanes, load, store
+from ._threads import ALL_WORKERS, addresses, run_workers
 
 
 @helper
@@ -38,6 +38,8 @@ def write_entries(
 @compiled()
 def block_loop(worker: int, workers: int, arguments: tuple) -> None:
     """out = K(sources, targets), flat and with rows padded to whole panels."""
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     targets, sources, factors, coefficients, out = arguments
     width = lanes(targets)
     work, picked = scratch(targets, 3 * CHUNK * width), np.zeros((2, CHUNK), np.int64)
@@ -47,11 +49,3 @@ def block_loop(worker: int, workers: int, arguments: tuple) -> None:
         write_entries(
             targets, panel, sources, len(out) // stride, factors, coefficients, work, picked, into, stride
         )
-
-
-@compiled(parallel=True)
-def threaded_block(
-    workers: int, targets: ndarray, sources: ndarray, factors: ndarray, coefficients: ndarray, out: ndarray
-) -> None:
-    for worker in numba.prange(workers):
-        block_loop(np.int64(worker), workers, (targets, sources, factors, coefficients, out))

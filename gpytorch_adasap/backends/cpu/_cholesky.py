@@ -5,7 +5,6 @@ and its route needs several dense copies. The upper factor is built in panels of
 left to right, with the pivots as its first rows.
 """
 
-import numba
 import numpy as np
 from numpy import ndarray
 
@@ -13,6 +12,7 @@ from ._block import write_entries
 from ._entries import CHUNK
 from ._jit import compiled, helper, scratch
 from ._simd import element, fma, lanes, load, store
+from ._threads import ALL_WORKERS, addresses, run_workers
 
 GROUP = 4  # Rows that are eliminated together.
 
@@ -60,6 +60,8 @@ def _copy_upper(panel: ndarray, first: int, size: int, out: ndarray) -> None:
 @compiled()
 def cholesky_loop(worker: int, workers: int, arguments: tuple) -> None:
     """out[i] = the upper factor of block i. One that is not positive definite gets NaN on its diagonal."""
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     points, noise, sizes, pivots, count, pivot_factor, factors, coefficients, out = arguments
     width, border = lanes(points), pivot_factor.shape[1] // lanes(points)
     panels = noise.shape[1] // width
@@ -81,24 +83,3 @@ def cholesky_loop(worker: int, workers: int, arguments: tuple) -> None:
             for row in range(0, min(sizes[block], first + width), GROUP):
                 eliminate(panel, border + row, upper[row // width], row % width, row >= first)
             _copy_upper(below, first, sizes[block], out[block])
-
-
-@compiled(parallel=True)
-def threaded_cholesky(
-    workers: int,
-    points: ndarray,
-    noise: ndarray,
-    sizes: ndarray,
-    pivots: ndarray,
-    count: int,
-    pivot_factor: ndarray,
-    factors: ndarray,
-    coefficients: ndarray,
-    out: ndarray,
-) -> None:
-    for worker in numba.prange(workers):
-        cholesky_loop(
-            np.int64(worker),
-            workers,
-            (points, noise, sizes, pivots, count, pivot_factor, factors, coefficients, out),
-        )

@@ -1,6 +1,5 @@
 """The compiled gradient of a kernel product, in the targets and in the coefficients."""
 
-import numba
 import numpy as np
 from numpy import ndarray
 
@@ -12,6 +11,7 @@ from ._simd import Vector, element, filled, fma, lanes, load, maximum, minimum, 
 from ._simd_functions import exp_negative
 from ._skipping import pick_sources
 from ._sums import FLUSH, flush
+from ._threads import ALL_WORKERS, addresses, run_workers
 
 
 @inlined
@@ -75,6 +75,8 @@ def _pull_back(
 @compiled()
 def gradient_loop(worker: int, workers: int, arguments: tuple) -> None:
     """The gradient of sum(left * (K @ right)) in each target: a row a feature, then a row a coefficient."""
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     targets, boxes, sources, factors, coefficients, reach, lefts, right, out = arguments
     width, features, cap = lanes(targets), targets.shape[1], exponent_cap(targets)
     size = CHUNK * width
@@ -129,24 +131,3 @@ def gradient_loop(worker: int, workers: int, arguments: tuple) -> None:
             if chunks == FLUSH or cursor >= len(right):
                 flush(sums, 1.0, out, panel * width)
                 chunks = 0
-
-
-@compiled(parallel=True)
-def threaded_gradient(
-    workers: int,
-    targets: ndarray,
-    boxes: ndarray,
-    sources: ndarray,
-    factors: ndarray,
-    coefficients: ndarray,
-    reach: ndarray,
-    lefts: ndarray,
-    right: ndarray,
-    out: ndarray,
-) -> None:
-    for worker in numba.prange(workers):
-        gradient_loop(
-            np.int64(worker),
-            workers,
-            (targets, boxes, sources, factors, coefficients, reach, lefts, right, out),
-        )

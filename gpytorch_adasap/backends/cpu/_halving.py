@@ -1,11 +1,10 @@
 """The compiled step of building a tree: each node of one depth is split along an axis or a direction."""
 
-import numba
 import numpy as np
 from numpy import ndarray
 
 from ._jit import compiled, helper
-from ._threads import launch
+from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 _SAMPLE = 256  # Rows from which a node's widest axis is judged.
 
@@ -47,6 +46,8 @@ def _select(values: ndarray, rows: ndarray, cut: int) -> None:
 
 @compiled()
 def _halving_loop(worker: int, workers: int, arguments: tuple) -> None:
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     points, order, bounds, directions, buffer, axes, thresholds = arguments
     for node in range(len(axes) * worker // workers, len(axes) * (worker + 1) // workers):
         first, stop = bounds[2 * node], bounds[2 * node + 2]
@@ -69,23 +70,6 @@ def _halving_loop(worker: int, workers: int, arguments: tuple) -> None:
             thresholds[node] = (below + values[cut]) / 2
 
 
-@compiled(parallel=True)
-def _threaded_halving(
-    workers: int,
-    points: ndarray,
-    order: ndarray,
-    bounds: ndarray,
-    directions: ndarray,
-    buffer: ndarray,
-    axes: ndarray,
-    thresholds: ndarray,
-) -> None:
-    for worker in numba.prange(workers):
-        _halving_loop(
-            np.int64(worker), workers, (points, order, bounds, directions, buffer, axes, thresholds)
-        )
-
-
 def halve_nodes(
     points: ndarray, order: ndarray, bounds: ndarray, directions: ndarray | None = None
 ) -> tuple[ndarray, ndarray]:
@@ -96,5 +80,5 @@ def halve_nodes(
     nodes, directions = len(bounds) // 2, np.empty((0, 0)) if directions is None else directions
     axes, thresholds = np.zeros(nodes, np.int64), np.zeros(nodes)
     arguments = points, order, bounds, directions, np.empty(len(order)), axes, thresholds
-    launch(_halving_loop, _threaded_halving, arguments, nodes, len(order) // 2)
+    launch(_halving_loop, arguments, nodes, len(order) // 2)
     return axes, thresholds

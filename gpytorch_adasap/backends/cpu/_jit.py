@@ -10,6 +10,11 @@ import numba
 import numpy as np
 from numpy import ndarray
 
+from ._pipelines import LinkOnlyCompiler, LoopCompiler
+
+# A wrapper for calls from C would hold a second copy of each function, and double the time to compile it.
+_njit = functools.partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+
 
 @functools.cache
 def _digest(source: Path) -> str:
@@ -28,7 +33,9 @@ def compiled(
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """For loops that Python calls. If it may `reorder` sums, the compiler vectorises them by itself."""
     fastmath = {"reassoc", "contract"} if reorder else False
-    jit = functools.partial(numba.njit, nogil=True, error_model="numpy", parallel=parallel, fastmath=fastmath)
+    jit = functools.partial(
+        _njit, nogil=True, parallel=parallel, fastmath=fastmath, pipeline_class=LoopCompiler
+    )
 
     def decorate(function: Callable[..., None]) -> Callable[..., None]:
         try:
@@ -42,11 +49,12 @@ def compiled(
 
 
 # For functions that only compiled code calls. They keep no reference counts, and so cannot allocate.
-inlined = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False)
-helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, _nrt=False)
+_linked = functools.partial(_njit, no_cpython_wrapper=True, pipeline_class=LinkOnlyCompiler)
+inlined = _linked(forceinline=True, _nrt=False)
+helper = _linked(_nrt=False)
 
 
-@numba.njit(no_cpython_wrapper=True)
+@_linked()
 def scratch(like: ndarray, size: int) -> ndarray:
     """Uninitialised memory that starts on a cache line."""
     space = np.empty(size + 16, like.dtype)

@@ -3,7 +3,6 @@
 A group's sites and targets are the columns of one upper Cholesky factor, which stops after the sites' rows.
 """
 
-import numba
 import numpy as np
 from numpy import ndarray
 
@@ -12,6 +11,7 @@ from ._cholesky import GROUP, eliminate
 from ._entries import CHUNK
 from ._jit import compiled, helper, scratch
 from ._simd import element, filled, fma, lanes, load, store
+from ._threads import ALL_WORKERS, addresses, run_workers
 
 _BATCH = 16  # Groups that a thread takes at once.
 _ABSENT = 1e60  # The noise that takes all weight from a missing neighbour.
@@ -34,6 +34,8 @@ def _substitute_back(panel: ndarray, upper: ndarray, count: int, out: ndarray) -
 @compiled()
 def kriging_loop(worker: int, workers: int, arguments: tuple) -> None:
     """A row of `weights` for each target, and the variance that they explain."""
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     sites, noise, neighbours, targets, bounds, factors, coefficients, weights, explained = arguments
     width, count, features = lanes(sites), neighbours.shape[1], sites.shape[1]
     last = -(-count // width)  # The panels from here on hold targets alone, and take turns in one slot.
@@ -73,24 +75,3 @@ def kriging_loop(worker: int, workers: int, arguments: tuple) -> None:
                         explained[first + lane + shift] = work[lane]
                         for row in range(count):
                             weights[first + lane + shift, row] = element(solved, row * width + lane)
-
-
-@compiled(parallel=True)
-def threaded_kriging(
-    workers: int,
-    sites: ndarray,
-    noise: ndarray,
-    neighbours: ndarray,
-    targets: ndarray,
-    bounds: ndarray,
-    factors: ndarray,
-    coefficients: ndarray,
-    weights: ndarray,
-    explained: ndarray,
-) -> None:
-    for worker in numba.prange(workers):
-        kriging_loop(
-            np.int64(worker),
-            workers,
-            (sites, noise, neighbours, targets, bounds, factors, coefficients, weights, explained),
-        )

@@ -3,7 +3,6 @@
 Distances count in half radii. With u = distance − 1, an entry is (1 − u) times a polynomial in u.
 """
 
-import numba
 import numpy as np
 import torch
 from numpy import ndarray
@@ -17,7 +16,7 @@ from ._product import recentre, recentre_picked
 from ._simd import element, filled, fma, lanes, load, maximum, minimum, sqrt, store
 from ._skipping import pick_sources
 from ._sums import contract, flush
-from ._threads import launch
+from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 _SQUARED_RADIUS = 4.0
 _BATCH = 32  # Panels that a thread takes at once. They share most of their sources.
@@ -84,6 +83,8 @@ def _next_leaf(boxes: ndarray, node: int, box: ndarray) -> int:
 
 @compiled()
 def _near_loop(worker: int, workers: int, arguments: tuple) -> None:
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     targets, panel_boxes, sources, boxes, bounds, polynomial, axis, rhs, out, start = arguments
     width, features, leaves = lanes(targets), boxes.shape[2], len(bounds) - 1
     squared, entries = scratch(targets, CHUNK * width), scratch(targets, CHUNK * width)
@@ -115,28 +116,6 @@ def _near_loop(worker: int, workers: int, arguments: tuple) -> None:
             flush(sums, 1.0, out, (start + panel) * width)
 
 
-@compiled(parallel=True)
-def _threaded_near(
-    workers: int,
-    targets: ndarray,
-    panel_boxes: ndarray,
-    sources: ndarray,
-    boxes: ndarray,
-    bounds: ndarray,
-    polynomial: ndarray,
-    axis: int,
-    rhs: ndarray,
-    out: ndarray,
-    start: int,
-) -> None:
-    for worker in numba.prange(workers):
-        _near_loop(
-            np.int64(worker),
-            workers,
-            (targets, panel_boxes, sources, boxes, bounds, polynomial, axis, rhs, out, start),
-        )
-
-
 class NearSums:
     """For points in the order of a `KdTree`. `bounds` are those of its leaves among the sources."""
 
@@ -163,4 +142,4 @@ class NearSums:
                 array[start : start + _PANELS_PER_CALL] for array in (targets, self._targets.boxes)
             )
             arguments = panels, boxes, sources, *self._tree, polynomial, axis, rhs, out, start
-            launch(_near_loop, _threaded_near, arguments, -(-len(panels) // _BATCH), CHUNK * out.size)
+            launch(_near_loop, arguments, -(-len(panels) // _BATCH), CHUNK * out.size)

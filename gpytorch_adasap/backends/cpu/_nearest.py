@@ -1,12 +1,11 @@
 """A compiled search for nearest neighbours, among the rows whose rank is under each query's own limit."""
 
-import numba
 import numpy as np
 from numpy import ndarray
 
 from ._boxes import BoxTree, leaf_bounds, over_nodes
 from ._jit import compiled, helper, inlined
-from ._threads import launch
+from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 _LEAF = 32
 _BATCH = 256  # Queries that a thread takes at once. They are near each other, and so share the cache.
@@ -36,6 +35,8 @@ def _replace_furthest(distances: ndarray, rows: ndarray, distance: float, row: i
 
 @compiled()
 def _nearest_loop(worker: int, workers: int, arguments: tuple) -> None:
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     points, ranks, boxes, bounds, least_ranks, queries, limits, out = arguments
     leaves, distances = len(bounds) - 1, np.empty(out.shape[1] + 1)
     pending, gaps = np.empty(64, np.int64), np.empty(64)
@@ -67,24 +68,6 @@ def _nearest_loop(worker: int, workers: int, arguments: tuple) -> None:
                         _replace_furthest(distances, rows, squared, row)
 
 
-@compiled(parallel=True)
-def _threaded_nearest(
-    workers: int,
-    points: ndarray,
-    ranks: ndarray,
-    boxes: ndarray,
-    bounds: ndarray,
-    least_ranks: ndarray,
-    queries: ndarray,
-    limits: ndarray,
-    out: ndarray,
-) -> None:
-    for worker in numba.prange(workers):
-        _nearest_loop(
-            np.int64(worker), workers, (points, ranks, boxes, bounds, least_ranks, queries, limits, out)
-        )
-
-
 class RankedPoints:
     """Points in the order of a `KdTree`, each with a rank from 0 up."""
 
@@ -96,5 +79,5 @@ class RankedPoints:
         """Each query's nearest `count` rows of rank under its limit, the furthest first. -1 fills gaps."""
         out = np.empty((len(queries), count), np.int32)
         arguments = *self._index, np.ascontiguousarray(queries), np.full(len(queries), limits, np.int64), out
-        launch(_nearest_loop, _threaded_nearest, arguments, -(-len(queries) // _BATCH), 16 * out.size)
+        launch(_nearest_loop, arguments, -(-len(queries) // _BATCH), 16 * out.size)
         return out

@@ -1,6 +1,5 @@
 """The compiled product of a kernel matrix with right-hand sides."""
 
-import numba
 import numpy as np
 from numpy import ndarray
 
@@ -9,6 +8,7 @@ from ._jit import compiled, helper, scratch
 from ._simd import element, filled, fma, lanes, load, store
 from ._skipping import box_within_reach, pick_sources, wholly_within_reach
 from ._sums import FLUSH, contract, flush
+from ._threads import ALL_WORKERS, addresses, run_workers
 
 FAR = 4.0  # Recentring pays for coordinates this many times the lengthscale, and the size of a panel.
 
@@ -115,6 +115,8 @@ def product_loop(worker: int, workers: int, arguments: tuple) -> None:
 
     Targets whose squared norms are at most `largest_norm` take their distances from inner products.
     """
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     targets, boxes, sources, _, _, _, _, largest_norm, rhs, _ = arguments
     width, features = lanes(targets), boxes.shape[2]
     work, sums = scratch(targets, 3 * CHUNK * width), scratch(targets, rhs.shape[1] * width)
@@ -122,25 +124,3 @@ def product_loop(worker: int, workers: int, arguments: tuple) -> None:
     local = scratch(targets, (CHUNK + 1) * features * width).reshape((CHUNK + 1, features, width))
     norms = scratch(targets, len(sources) * width * (largest_norm > 0))
     _sum_panels(worker, workers, arguments, (work, sums, local, norms, np.zeros((2, CHUNK), np.int64)))
-
-
-@compiled(parallel=True)
-def threaded_product(
-    workers: int,
-    targets: ndarray,
-    boxes: ndarray,
-    sources: ndarray,
-    factors: ndarray,
-    coefficients: ndarray,
-    reach: ndarray,
-    extent: ndarray,
-    largest_norm: float,
-    rhs: ndarray,
-    out: ndarray,
-) -> None:
-    for worker in numba.prange(workers):
-        product_loop(
-            np.int64(worker),
-            workers,
-            (targets, boxes, sources, factors, coefficients, reach, extent, largest_norm, rhs, out),
-        )

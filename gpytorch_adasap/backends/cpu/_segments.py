@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy import ndarray
 
 from ._jit import compiled
-from ._threads import launch
+from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 
 @compiled(reorder=True)
 def _segment_loop(worker: int, workers: int, arguments: tuple) -> None:
     """If it `sums`, fills `by_segment` from the rows. Otherwise it changes the rows as `Segments.mix_`."""
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     bounds, vectors, by_segment, factors, other_factors, sums = arguments
     for task in range(worker, len(vectors) * workers, workers):
         vector, part = divmod(task, workers)
@@ -30,20 +31,6 @@ def _segment_loop(worker: int, workers: int, arguments: tuple) -> None:
                     by_row[row] = factors[row] * by_row[row] + other_factors[row] * shared
 
 
-@compiled(parallel=True)
-def _threaded_segments(
-    workers: int,
-    bounds: ndarray,
-    vectors: ndarray,
-    by_segment: ndarray,
-    factors: ndarray,
-    other_factors: ndarray,
-    sums: bool,
-) -> None:
-    for worker in numba.prange(workers):
-        _segment_loop(np.int64(worker), workers, (bounds, vectors, by_segment, factors, other_factors, sums))
-
-
 class Segments(NamedTuple):
     """Segment s has the rows `bounds[s]:bounds[s + 1]`. Vectors are the rows of float64 arrays."""
 
@@ -53,7 +40,7 @@ class Segments(NamedTuple):
         """Of each segment's entries times their rows' factors."""
         out = np.empty((len(vectors), len(self.bounds) - 1))
         arguments = self.bounds, vectors, out, factors, factors, True
-        launch(_segment_loop, _threaded_segments, arguments, out.shape[1], vectors.size)
+        launch(_segment_loop, arguments, out.shape[1], vectors.size)
         return out
 
     def mix_(
@@ -61,5 +48,5 @@ class Segments(NamedTuple):
     ) -> ndarray:
         """In place, each entry times its row's factor, plus its segment's value times the row's other one."""
         arguments = self.bounds, vectors, by_segment, factors, other_factors, False
-        launch(_segment_loop, _threaded_segments, arguments, by_segment.shape[1], vectors.size)
+        launch(_segment_loop, arguments, by_segment.shape[1], vectors.size)
         return vectors

@@ -14,7 +14,7 @@ from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context as TypingContext
 from numba.core.typing import Signature
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 # What an intrinsic returns for the types of its arguments: its signature, and a generator of its code.
 Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
@@ -212,16 +212,16 @@ def lowest_bit(typing: TypingContext, bits: types.Type) -> Intrinsic:
 def _define_operator(function: Callable[..., object], instruction: str) -> None:
     """Make a Python operator on vectors compile to one LLVM instruction."""
 
-    @intrinsic
-    def apply(typing: TypingContext, a: types.Type, b: types.Type) -> Intrinsic:
-        return lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y), a, b)
+    def signature_for(*operands: types.Type) -> Intrinsic:
+        return lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y), *operands)
 
-    def choose(*operands: types.Type) -> Callable[..., object] | None:
-        if any(isinstance(operand, Vector) for operand in operands):
-            return lambda a, b: apply(a, b)
-        return None
+    @type_callable(function)
+    def typing(context: TypingContext) -> Callable[..., types.Type | None]:
+        return lambda a, b: next((operand for operand in (a, b) if isinstance(operand, Vector)), None)
 
-    overload(function)(lambda a, b: choose(a, b))
+    # An overload would be a function of its own to compile, for each pair of types.
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(function, *kinds)(lambda *given: signature_for(*given[2].args)[1](*given))
 
 
 _define_operator(operator.add, "fadd")

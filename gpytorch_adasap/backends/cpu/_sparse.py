@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import torch
 from numpy import ndarray
 
 from ._jit import compiled
-from ._threads import launch
+from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 _ROWS_AT_ONCE = 512  # Their weights stay in the cache while each vector takes its turn.
 _MOST_COPIES = 8  # Of a transposed product's result, one for each thread.
@@ -17,6 +16,8 @@ _MOST_COPIES = 8  # Of a transposed product's result, one for each thread.
 @compiled(reorder=True)
 def _sparse_loop(worker: int, workers: int, arguments: tuple) -> None:
     """tall += factor * S @ wide or, if `transposed`, this worker's copy of wide += factor * Sᵀ @ tall."""
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     neighbours, bounds, starts, weights, tall, wide, factor, transposed = arguments
     count, stop = neighbours.shape[1], len(starts) * (worker + 1) // workers
     local, first = np.empty(count), len(starts) * worker // workers
@@ -48,24 +49,6 @@ def _sparse_loop(worker: int, workers: int, arguments: tuple) -> None:
         first = last
 
 
-@compiled(parallel=True)
-def _threaded_sparse(
-    workers: int,
-    neighbours: ndarray,
-    bounds: ndarray,
-    starts: ndarray,
-    weights: ndarray,
-    tall: ndarray,
-    wide: ndarray,
-    factor: float,
-    transposed: bool,
-) -> None:
-    for worker in numba.prange(workers):
-        _sparse_loop(
-            np.int64(worker), workers, (neighbours, bounds, starts, weights, tall, wide, factor, transposed)
-        )
-
-
 class GroupedRows(NamedTuple):
     """Group g has `weights[bounds[g]:bounds[g + 1]]` in the columns `neighbours[g]`.
 
@@ -79,14 +62,14 @@ class GroupedRows(NamedTuple):
 
     def add_product(self, out: ndarray, vectors: ndarray, factor: float = 1.0) -> ndarray:
         arguments = *self, out, vectors[None], factor, False
-        launch(_sparse_loop, _threaded_sparse, arguments, len(self.starts), self.weights.size * len(out))
+        launch(_sparse_loop, arguments, len(self.starts), self.weights.size * len(out))
         return out
 
     def add_transposed_product(self, out: ndarray, vectors: ndarray, factor: float = 1.0) -> ndarray:
         """`out` may be `vectors`."""
         copies = np.zeros((min(torch.get_num_threads(), _MOST_COPIES), *out.shape))
         arguments = *self, vectors, copies, factor, True
-        launch(_sparse_loop, _threaded_sparse, arguments, len(copies), self.weights.size * len(out))
+        launch(_sparse_loop, arguments, len(copies), self.weights.size * len(out))
         for copy in copies:
             out += copy
         return out

@@ -5,7 +5,6 @@ A point at p, counted in cells, touches the `ORDER` nodes from floor(p) on along
 
 import functools
 
-import numba
 import numpy as np
 import torch
 from numpy import ndarray
@@ -13,7 +12,7 @@ from scipy.interpolate import BSpline
 
 from ._jit import compiled, inlined
 from ._simd import Vector, element, fma, lane_sum, load_eight, store
-from ._threads import launch
+from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 ORDER = 8
 _MOST_COPIES = 4  # Of one vector's grid, which threads fill from different points.
@@ -99,6 +98,8 @@ def _visit_points(
 @compiled()
 def _spline_loop(worker: int, workers: int, arguments: tuple) -> None:
     """Add each vector of `values` to its flat grids, one for each share of the points, or the reverse."""
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     positions, strides, polynomials, values, grids, spreads = arguments
     weights, size, shares = (
         np.empty(2 * ORDER, grids.dtype),
@@ -116,25 +117,11 @@ def _spline_loop(worker: int, workers: int, arguments: tuple) -> None:
             _visit_points(here, strides, polynomials, weights, own, grids[0, vector], np.bool_(False))
 
 
-@compiled(parallel=True)
-def _threaded_splines(
-    workers: int,
-    positions: ndarray,
-    strides: ndarray,
-    polynomials: ndarray,
-    values: ndarray,
-    grids: ndarray,
-    spreads: bool,
-) -> None:
-    for worker in numba.prange(workers):
-        _spline_loop(np.int64(worker), workers, (positions, strides, polynomials, values, grids, spreads))
-
-
 def _run(positions: ndarray, values: ndarray, grids: ndarray, spreads: bool, tasks: int) -> None:
     strides = np.array((0, 0, *grids.strides[2:])[-3:]) // grids.itemsize
     flat = grids.reshape(*grids.shape[:2], -1)
     arguments = positions, strides, _node_polynomials().astype(grids.dtype), values, flat, spreads
-    launch(_spline_loop, _threaded_splines, arguments, tasks, ORDER * values.size)
+    launch(_spline_loop, arguments, tasks, ORDER * values.size)
 
 
 def spread(positions: ndarray, values: ndarray, shape: tuple[int, ...], dtype: np.dtype) -> ndarray:

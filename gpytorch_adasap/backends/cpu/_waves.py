@@ -2,10 +2,8 @@
 
 import math
 
-import numba
 import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from ._entries import CHUNK
@@ -14,12 +12,14 @@ from ._panels import pack
 from ._simd import element, filled, fma, lanes, load, store
 from ._simd_functions import cos_sin
 from ._sums import contract, flush
-from ._threads import launch
+from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 
 @compiled()
 def _waves_loop(worker: int, workers: int, arguments: tuple) -> None:
     """Frequencies are in turns. Each has two rows of weights: its cosine's, then its sine's."""
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
     panels, frequencies, weights, out = arguments
     width, (sets, count, features) = lanes(panels), frequencies.shape
     work, sums = scratch(panels, CHUNK * width), scratch(panels, weights.shape[2] * width)
@@ -41,14 +41,6 @@ def _waves_loop(worker: int, workers: int, arguments: tuple) -> None:
             flush(sums, 1.0, out[group], panel * width)
 
 
-@compiled(parallel=True)
-def _threaded_waves(
-    workers: int, panels: ndarray, frequencies: ndarray, weights: ndarray, out: ndarray
-) -> None:
-    for worker in numba.prange(workers):
-        _waves_loop(np.int64(worker), workers, (panels, frequencies, weights, out))
-
-
 def sum_waves(points: Tensor, frequencies: Tensor, weights: Tensor) -> Tensor:
     """cos(points @ frequencies[s]) @ weights[s, 0] + sin(...) @ weights[s, 1], stacked over the sets s."""
     panels = pack(points, points.dtype).values
@@ -56,5 +48,5 @@ def sum_waves(points: Tensor, frequencies: Tensor, weights: Tensor) -> Tensor:
     interleaved = weights.transpose(1, 2).flatten(1, 2).contiguous()
     out = torch.zeros(len(weights), weights.shape[3], len(points), dtype=torch.float64, device="cpu")
     arguments = tuple(tensor.numpy() for tensor in (panels, turns, interleaved, out))
-    launch(_waves_loop, _threaded_waves, arguments, len(panels), len(points) * turns.shape[1])
+    launch(_waves_loop, arguments, len(panels), len(points) * turns.shape[1])
     return out.mT.to(points.dtype)

@@ -1,0 +1,45 @@
+"""The progress bar, and notices of other long waits."""
+
+import sys
+from contextlib import AbstractContextManager, nullcontext
+
+_DELAY_SECONDS = 2.0
+
+
+def _interactive() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+def _is_shown(progress: bool | None) -> bool:
+    return _interactive() if progress is None else progress
+
+
+class Notices:
+    """Compilers are far from any options, so they follow those of the work that began last."""
+
+    def __init__(self) -> None:
+        self.progress: bool | None = None
+        self._given: set[str] = set()
+
+    def of_compiling(self, subject: str) -> None:
+        if _is_shown(self.progress) and subject not in self._given:
+            from tqdm.auto import tqdm
+
+            self._given.add(subject)
+            tqdm.write(
+                f"adasap: compiling {subject} for this machine. Later runs reuse them.", file=sys.stderr
+            )
+
+
+notices = Notices()
+
+
+def progress_bar(progress: bool | None) -> AbstractContextManager:
+    """Gives a tqdm bar that counts passes, or None. Unless asked for, it waits for a solve to be long."""
+    if not _is_shown(progress):
+        return nullcontext()
+    from tqdm.auto import tqdm
+
+    layout = "ADASAP: {n} passes{postfix} [{elapsed}]"
+    return tqdm(bar_format=layout, delay=0 if progress else _DELAY_SECONDS, miniters=0, leave=bool(progress))
