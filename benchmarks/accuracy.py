@@ -4,7 +4,7 @@ import gpytorch
 import torch
 from exact import exact_backward, exact_posterior
 from harness import Table, clock, isolated, run
-from problems import load, names
+from problems import HYPERPARAMETERS, chosen, load
 from scipy.optimize import minimize
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -15,7 +15,7 @@ from gpytorch_adasap import adasap
 def predictions(arguments):
     """8,000 rows and up to 2,000 test points. The mean's error is in posterior standard deviations."""
     table = Table()
-    for name in arguments.sets or names(arguments.data):
+    for name in chosen(arguments, *HYPERPARAMETERS):
         data = load(arguments.data, name, arguments.rows or 8000)
         (mean, variance), noise = exact_posterior(data), data.hyper["noise"]
         with adasap(seed=0) as solves:
@@ -25,7 +25,7 @@ def predictions(arguments):
         table.add(
             {
                 "data": name,
-                "passes": solves.reports[0].passes,
+                "passes": round(solves.reports[0].passes),
                 "mean error, median": f"{shifts.median():.4f}",
                 "99th percentile": f"{shifts.quantile(0.99):.3f}",
                 "variance error, median": f"{errors.median():.1%}",
@@ -45,21 +45,20 @@ def fits(arguments):
     from botorch.models.transforms import Normalize
 
     table = Table()
-    for name in arguments.sets or names(arguments.data):
+    for name in chosen(arguments, *HYPERPARAMETERS):
         data = load(arguments.data, name, arguments.rows or 7600, dtype=torch.float64)
         model = SingleTaskGP(data.x, data.y[:, None], input_transform=Normalize(data.x.shape[1]))
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
         with adasap(seed=0) as solves, clock() as ours:
             fit_gpytorch_mll(mll)
-        losses, exact_seconds = _exact_steps(mll.train(), 8 if len(data.x) < 10_000 else 5)
+        losses = _exact_steps(mll.train(), 8 if len(data.x) < 10_000 else 5)
         table.add(
             {
                 "data": name,
-                "our loss": losses[0],
+                "our loss": f"{losses[0]:.3f}",
                 "left to gain": f"{losses[0] - min(losses):.4f}",
                 "evaluations": len(solves.reports),
-                "our fit, s": ours.seconds,
-                "one closed-form exact step, s": exact_seconds,
+                "our whole fit, s": ours.seconds,
                 "one stock step, s": isolated(_stock_step, data)["seconds"],
             }
         )
@@ -76,7 +75,7 @@ def _stock_step(data):
 
 
 def _exact_steps(mll, count):
-    """The losses that about `count` exact evaluations meet, and the seconds that one takes."""
+    """The losses that about `count` exact evaluations meet."""
     from botorch.optim.utils import get_parameters_and_bounds
 
     named, bounds = get_parameters_and_bounds(mll)
@@ -94,9 +93,8 @@ def _exact_steps(mll, count):
 
     start = parameters_to_vector(parameters).detach()
     start, limits = start.log().where(logarithmic, start), [(floor, None) for floor in floors.log().tolist()]
-    with clock() as timer:
-        minimize(loss_and_gradient, start.numpy(), jac=True, bounds=limits, options={"maxfun": count - 1})
-    return losses, timer.seconds / len(losses)
+    minimize(loss_and_gradient, start.numpy(), jac=True, bounds=limits, options={"maxfun": count - 1})
+    return losses
 
 
 if __name__ == "__main__":

@@ -88,9 +88,8 @@ def _step(name, rows, code):
             return {"outcome": "out of memory"}
     reports = solves.reports if solves else []
     return {
-        "seconds": timer.seconds,
-        "columns": sum(report.columns for report in reports),
-        "by Cholesky": sum(report.columns for report in reports if report.solver == "Cholesky"),
+        "step, s": timer.seconds,
+        "columns solved": sum(report.columns for report in reports) or None,
         "abnormal ends": sum("ABNORMAL" in str(warning.message) for warning in warned),
         "pick": pick.tolist(),
     }
@@ -141,7 +140,11 @@ def steps(arguments):
         picks = {code: side.pop("pick") for code, side in sides.items() if "pick" in side}
         values = dict(zip(picks, isolated(_judged, name, rows, list(picks.values()))["values"], strict=True))
         for code, side in sides.items():
-            table.add({"step": name, "code": code} | side | {"exact value": values.get(code)})
+            table.add(
+                {"step": name, "code": code}
+                | side
+                | {"exact value": f"{values[code]:.4g}" if code in values else None}
+            )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import plots
 import torch
 from exact import exact_posterior
 from harness import Table, clock, run, short_solves
-from problems import load
+from problems import chosen, load
 
 from gpytorch_adasap import AdasapLinearOperator
 from gpytorch_adasap.solvers import PCG, SDD, Adasap, _solve
@@ -101,7 +101,7 @@ def _stock(data, family):
 @torch.no_grad()
 def paper_table(arguments):
     """Test RMSE and NLL after at most 20 passes. Stock CG and KeOps use `fast_pred_var`."""
-    sets = arguments.sets or ("protein", "kin40k", "malonaldehyde")
+    sets = chosen(arguments, "protein", "kin40k", "malonaldehyde")
     (figure, axes), table = plots.grid(len(sets), 4), Table()
     for name, row in zip(sets, axes, strict=True):
         data = load(arguments.data, name, arguments.rows or 8000, 1000)
@@ -136,25 +136,7 @@ def paper_table(arguments):
                 mean, variance = peer(data, *settings)
             scores = {"RMSE": data.rmse(mean), "NLL": data.nll(mean, variance + data.hyper["noise"])}
             table.add({"data": name, "method": label, "passes": "-", "seconds": timer.seconds} | scores)
-    plots.save(figure, arguments.plots / "paper_curves.png")
-
-
-@torch.no_grad()
-def paper_settings(arguments):
-    """`Adasap.paper()` on 36,000 rows of kin40k after 10 passes, where the authors' code gives RMSE 0.143."""
-    data = load(arguments.data, "kin40k", 36_000, 4000)
-    operator = _operator(data, Adasap.paper(), max_passes=10)
-    with short_solves():
-        weights = operator.solve(data.y)
-    kernel = data.model().covar_module
-    mean = torch.cat([kernel(rows, data.x).to_dense() @ weights for rows in data.x_test.split(200)])
-    Table().add(
-        {
-            "passes": operator.reports[0].passes,
-            "seconds": operator.reports[0].seconds,
-            "RMSE": data.rmse(mean),
-        }
-    )
+    plots.save(figure, arguments.results / "paper_curves.png")
 
 
 def _race(data, solver, limit):
@@ -177,13 +159,13 @@ def _race(data, solver, limit):
 @torch.no_grad()
 def time_to_tolerance(arguments):
     """One column, up to 40,000 rows. A rival stops with the pass that takes it past 1.25 times our time."""
-    sets = arguments.sets or ("kin40k", "protein", "flights", "satellite", "sst")
+    sets = chosen(arguments, "kin40k", "protein", "satellite")
     (figure, axes), table = plots.grid(1, len(sets)), Table()
     for name, axis in zip(sets, axes[0], strict=True):
         data = load(arguments.data, name, arguments.rows or 40_000)
         trace, ours = _race(data, Adasap(), math.inf)
         axis.semilogy(*trace.T, label="our default")
-        row = {"data": name, "rows": len(data.x), "our seconds": ours}
+        row = {"data": name, "rows": len(data.x), "ours, s": ours}
         for family in ("PCG", "SDD"):
             races = {
                 label: _race(data, solver, 1.25 * ours)
@@ -199,8 +181,8 @@ def time_to_tolerance(arguments):
         axis.axhline(1e-3, color="grey", linestyle=":")
         axis.set(title=name, xlabel="seconds", ylabel="relative residual", ylim=(3e-4, 10))
         table.add(row)
-    plots.save(figure, arguments.plots / "time_to_tolerance.png")
+    plots.save(figure, arguments.results / "time_to_tolerance.png")
 
 
 if __name__ == "__main__":
-    run(__doc__, paper_table, paper_settings, time_to_tolerance)
+    run(__doc__, paper_table, time_to_tolerance)

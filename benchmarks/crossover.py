@@ -3,7 +3,7 @@
 import gpytorch
 import torch
 from harness import Table, best_seconds, run
-from problems import load
+from problems import chosen, load
 
 from gpytorch_adasap import adasap
 
@@ -31,7 +31,7 @@ TASKS = {
 def crossover(arguments):
     """Our time over that of stock code with Cholesky, in float32, with 1,000 test points."""
     table = Table()
-    for name in arguments.sets or ("kin40k", "protein"):
+    for name in chosen(arguments, "kin40k", "protein"):
         for rows in [arguments.rows] if arguments.rows else (4000, 6000, 8000):
             data, row = load(arguments.data, name, rows, 1000), {"data": name, "rows": rows}
             for label, task in TASKS.items():

@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +13,7 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 import gpytorch
+import results
 import torch
 from problems import Model
 
@@ -19,22 +21,29 @@ from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning, adasap
 
 
 def run(doc, *parts, needs_data=True):
-    """Run the parts named on the command line, or all of them. Each takes the parsed arguments."""
+    """Run the parts named on the command line, or all of them. Each fills a `Table`, which is saved."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=doc)
-    if needs_data:
-        parser.add_argument("data", type=Path, help="a folder of .npz files and hyperparameters.json")
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
+    if needs_data:
+        parser.add_argument("--data", type=Path, help="a folder that fetch.py filled; else data is synthetic")
     parser.add_argument("--sets", nargs="+", help="data sets, in place of each part's own")
     parser.add_argument("--rows", type=int, help="training rows, in place of each part's own")
-    parser.add_argument("--plots", type=Path, default=Path("docs/images"), help="where pictures go")
+    parser.add_argument("--results", type=Path, default=Path("results"), help="where figures and pictures go")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(by_name):
         parser.error(f"no such part: {', '.join(unknown)}")
+    options = ["--data data"] if getattr(arguments, "data", None) else []
+    options += [f"--sets {' '.join(arguments.sets)}"] if arguments.sets else []
+    options += [f"--rows {arguments.rows}"] if arguments.rows else []
+    script = Path(sys.argv[0]).stem
     warm_up()
     for name in arguments.parts or by_name:
         print(f"\n{name}: {by_name[name].__doc__}", flush=True)
+        Table.rows.clear()
         by_name[name](arguments)
+        command = " ".join([f"python benchmarks/{script}.py", name, *options])
+        results.save(arguments.results / f"{script}.{name}.json", command, Table.rows)
 
 
 def warm_up():
@@ -94,7 +103,7 @@ def resident_gb(field="VmHWM"):
 
 def _measured(work, *arguments):
     warm_up()
-    return work(*arguments) | {"peak GB": resident_gb()}
+    return work(*arguments) | {"memory, GB": resident_gb()}
 
 
 def isolated(work, *arguments):
@@ -103,20 +112,27 @@ def isolated(work, *arguments):
         try:
             return pool.submit(_measured, work, *arguments).result()
         except BrokenProcessPool:
-            return {"seconds": float("nan"), "outcome": "killed, probably out of memory"}
+            return {"outcome": "killed, probably out of memory"}
+
+
+def thrice(work, *arguments):
+    """As `isolated`, three times. Figures in seconds become lists, and the others are the last run's."""
+    runs = [isolated(work, *arguments) for _ in range(3)]
+    return runs[-1] | {name: [one[name] for one in runs] for name in runs[-1] if name.endswith(", s")}
 
 
 class Table:
-    """Prints Markdown rows as they come."""
+    """Prints Markdown rows as they come. `rows` has all those of the part that is running."""
 
-    header = None
+    header, rows = None, []
 
     def add(self, row):
+        Table.rows.append(row)
         if list(row) != self.header:
             self.header = list(row)
-            print(f"\n| {' | '.join(row)} |\n|{'---|' * len(row)}")
-        cells = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in row.values())
-        print(f"| {' | '.join(cells)} |", flush=True)
+            print(f"\n{results.markdown([row])}", flush=True)
+        else:
+            print(results.line(map(results.cell, row.values())), flush=True)
 
 
 def dense_pass_seconds(data):

@@ -2,9 +2,10 @@
 
 import statistics
 
+import numpy as np
 import torch
-from harness import Table, clock, isolated, run
-from problems import SYNTHETIC, load, synthetic
+from harness import Table, clock, isolated, run, thrice
+from problems import SYNTHETIC, chosen, load, synthetic
 
 from gpytorch_adasap import adasap
 
@@ -76,7 +77,7 @@ def _distance(found, mean, rmse):
 def against_gpboost(arguments):
     """Means and variances at 10,000 points: 100,000 rows with 200 neighbours, and 250,000 with 40."""
     table = Table()
-    for name in arguments.sets or ("sst", "field", "towns"):
+    for name in chosen(arguments, "sst", "field", "towns", stand_in="field"):
         for rows, neighbours in (
             ((arguments.rows, 40),) if arguments.rows else ((100_000, 200), (250_000, 40))
         ):
@@ -97,49 +98,42 @@ def against_gpboost(arguments):
                         "data": name,
                         "rows": rows,
                         "code": code,
-                        "mean": side.get("seconds", ""),
-                        "with variances": side["with variances"],
-                        "draws": side["reports"][-1].columns if "reports" in side else "",
-                        "mean's distance": _distance(side, mean, rmse),
-                        "variance error, median and largest": ""
-                        if misses is None
-                        else f"{misses.median():.1%}, {misses.max():.1%}",
+                        "mean and variances, s": side["with variances"],
+                        "draws": side["reports"][-1].columns if "reports" in side else None,
+                        "distance": _distance(side, mean, rmse),
+                        "variance error": None if misses is None else f"{misses.median():.1%}",
                     }
                 )
 
 
-def _solve_row(name, found):
+def _mean(folder, name, rows, variances):
+    found = _ours(folder, name, rows, variances)
     report = found["reports"][0]
-    row = {"data": name, "rows": report.rows, "route": f"{report.solver} on {report.backend}"}
-    return row | {
-        "passes": report.passes,
-        "residual": report.residual,
-        "solve": report.seconds,
-        "mean": found["seconds"],
-    }
+    figures = {"data": name, "rows": rows, "passes": round(report.passes), "solve, s": report.seconds}
+    return (
+        figures
+        | {"mean, s": found["seconds"]}
+        | ({"with variances, s": found["with variances"]} if variances else {})
+    )
 
 
 def growth(arguments):
-    """The mean at 10,000 points, from all rows, and the median of three from a tenth of them."""
+    """The mean at 10,000 points, from all rows, over the median of three from a tenth of them."""
     table = Table()
-    for name in arguments.sets or ("sst", *SYNTHETIC):
-        rows = arguments.rows or (811_925 if name == "sst" else 1_000_000)
+    for name in chosen(arguments, "sst", "series", "field", "towns", stand_in="field"):
+        rows, is_headline = arguments.rows or (811_925 if name == "sst" else 1_000_000), name == "sst"
         small = statistics.median(_ours(arguments.data, name, rows // 10)["seconds"] for _ in range(3))
-        found = isolated(_ours, arguments.data, name, rows, name == "sst")
-        more = {
-            "from a tenth": small,
-            "ratio": found["seconds"] / small,
-            "with variances": found["with variances"] if name == "sst" else "",
-        }
-        table.add(_solve_row(name, found) | more | {"peak GB": found["peak GB"]})
+        found = (thrice if is_headline else isolated)(_mean, arguments.data, name, rows, is_headline)
+        table.add(found | {"cost of ten times the rows": f"{np.median(found['mean, s']) / small:.1f}×"})
 
 
 def ten_million(arguments):
     """The mean at 10,000 points. The memory includes the data and its making."""
     table = Table()
     for name in arguments.sets or ("series", "field"):
-        found = isolated(_ours, arguments.data, name, arguments.rows or 10_000_000)
-        table.add(_solve_row(name, found) | {"peak GB": found["peak GB"]})
+        table.add(
+            (thrice if name == "field" else isolated)(_mean, None, name, arguments.rows or 10_000_000, False)
+        )
 
 
 if __name__ == "__main__":

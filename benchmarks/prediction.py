@@ -1,9 +1,11 @@
 """Time and memory of predictions, beside stock GPyTorch."""
 
+import statistics
+
 import gpytorch
 import torch
-from harness import Table, clock, dense_pass_seconds, isolated, run, time_in
-from problems import load
+from harness import Table, clock, dense_pass_seconds, isolated, run, thrice, time_in
+from problems import chosen, load
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.backends.cpu._backend import CpuBackend
@@ -22,15 +24,14 @@ def _predict(folder, name, rows, test_rows, ours, variances):
         model.set_train_data(data.x / lengthscales)
         model.covar_module.base_kernel = gpytorch.kernels.MaternKernel(1.5).initialize(lengthscale=1.0)
         data.x_test = data.x_test / lengthscales
-    with adasap(seed=0, min_size=0 if ours else 10**12) as solves:
+    with adasap(seed=0, min_size=0 if ours else 10**12):
         with clock() as mean_time, skip():
             mean = model(data.x_test).mean
-        figures = {"mean seconds": mean_time.seconds, "RMSE": data.rmse(mean)}
-        figures["passes"] = solves.reports[0].passes if ours else "-"
+        figures = {"test RMSE": f"{data.rmse(mean):.4f}", "mean, s": mean_time.seconds}
         if variances:
             with clock() as variance_time, gpytorch.settings.fast_pred_var():
                 figures["variances"] = model(data.x_test).variance[:CHECKED].tolist()
-            figures["mean and variance seconds"] = mean_time.seconds + variance_time.seconds
+            figures["with variances, s"] = mean_time.seconds + variance_time.seconds
     return figures
 
 
@@ -38,19 +39,29 @@ def _predict(folder, name, rows, test_rows, ours, variances):
 def against_stock(arguments):
     """The mean at 4,000 test points, and on kin40k the variance too. Stock code uses `fast_pred_var`."""
     table = Table()
-    for name in arguments.sets or ("kin40k", "protein"):
-        rows, variances = arguments.rows or {"kin40k": 36_000}.get(name, 40_000), name == "kin40k"
+    for name in chosen(arguments, "kin40k", "protein"):
+        rows, variances = arguments.rows or {"protein": 40_000}.get(name, 36_000), name != "protein"
+        problem = arguments.data, name, rows, 4000
+        sides = {
+            "ours": thrice(_predict, *problem, True, variances),
+            "stock": isolated(_predict, *problem, False, variances),
+        }
         if variances:
-            data = load(arguments.data, name, rows, 4000)
+            data = load(*problem)
             with adasap(exact_variances=True, seed=0):
                 exact = data.model()(data.x_test[:CHECKED]).variance
-        for ours in (True, False):
-            figures = isolated(_predict, arguments.data, name, rows, 4000, ours, variances)
+        for code, figures in sides.items():
             if "variances" in figures:
-                figures["median variance error"] = (
-                    f"{(torch.tensor(figures.pop('variances')) / exact - 1).abs().median():.1%}"
+                figures["variance error"] = (
+                    f"{(torch.tensor(figures.pop('variances')) / exact - 1).abs().median():,.1%}"
                 )
-            table.add({"data": name, "code": "ours" if ours else "stock"} | figures)
+            table.add({"data": name, "rows": rows, "code": code} | figures)
+        ratios = {
+            task: f"{sides['stock'][task] / statistics.median(seconds):.1f}×"
+            for task, seconds in sides["ours"].items()
+            if task.endswith(", s") and task in sides["stock"]
+        }
+        table.add({"data": name, "code": "speed-up"} | ratios)
 
 
 @torch.no_grad()
@@ -76,7 +87,7 @@ def _solve_with_skipping(folder, name, rows, test_rows):
 def skipping(arguments):
     """Solves, in units of a dense pass that is timed before and after. sst holds out a tenth of its rows."""
     table = Table()
-    for name in arguments.sets or ("kin40k", "satellite", "sst"):
+    for name in chosen(arguments, "kin40k", "satellite", "sst"):
         sizes, test_rows = ((81_000, 256_000, 811_925), 90_214) if name == "sst" else ((None,), 2000)
         for rows in [arguments.rows] if arguments.rows else sizes:
             table.add(isolated(_solve_with_skipping, arguments.data, name, rows, test_rows))
@@ -86,7 +97,7 @@ def skipping(arguments):
 def profile(arguments):
     """The share of a solve at 36,000 rows that kernel products take, over three seeds."""
     table = Table()
-    for name in arguments.sets or ("kin40k", "protein"):
+    for name in chosen(arguments, "kin40k", "protein"):
         data, reports = load(arguments.data, name, arguments.rows or 36_000), []
         kernel, noise = data.model().covar_module, data.hyper["noise"]
         with time_in(CpuBackend, "_accumulate") as products:

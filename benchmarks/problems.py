@@ -1,4 +1,4 @@
-"""The benchmark data: `<name>.npz` files with arrays X and y, and `hyperparameters.json`."""
+"""The benchmark problems: the data sets that fetch.py prepares, and synthetic ones that need no files."""
 
 import json
 from dataclasses import dataclass
@@ -49,20 +49,39 @@ class Data:
         return -torch.distributions.Normal(mean, variance.sqrt()).log_prob(self.y_test).mean().item()
 
 
-def names(folder):
-    return list(json.loads((Path(folder) / "hyperparameters.json").read_text()))
+# One rough model for each data set, in standardised units, so that all solvers get the same system.
+HYPERPARAMETERS = json.loads(Path(__file__).with_name("hyperparameters.json").read_text())
+# Inputs, lengthscale, noise.
+SYNTHETIC = {
+    "series": (1, 0.002, 0.05),
+    "field": (2, 0.1, 0.1),
+    "towns": (2, 0.05, 0.1),
+    "cube": (8, 1.0, 0.02),
+}
 
 
-def load(folder, name, rows=None, test_rows=2000, dtype=torch.float32):
+def chosen(arguments, *names, stand_in="cube"):
+    """The sets on the command line, or else these. With no data folder, `stand_in` replaces the real ones."""
+    usable = (name if arguments.data or name in SYNTHETIC else stand_in for name in names)
+    return arguments.sets or list(dict.fromkeys(usable))
+
+
+def load(folder, name, rows=None, test_rows=2000, dtype=torch.float32, split=0):
     """A shuffled, standardised split. The test set shrinks if the data set is too small for both."""
+    if name in SYNTHETIC:
+        *tensors, hyper = vars(synthetic(name, rows or 40_000, test_rows)).values()
+        return Data(*(tensor.to(dtype) for tensor in tensors), hyper)
+    if folder is None:
+        raise SystemExit(f"{name} needs --data FOLDER. `python benchmarks/fetch.py FOLDER` fills one.")
     raw = np.load(Path(folder) / f"{name}.npz")
-    order = np.random.default_rng(0).permutation(len(raw["y"]))
+    order = np.random.default_rng(split).permutation(len(raw["y"]))
     x, y = (raw[key][order].astype("f8") for key in "Xy")
     x, y = (torch.tensor((v - v.mean(0)) / np.where(v.std(0) > 0, v.std(0), 1), dtype=dtype) for v in (x, y))
     if rows is not None:
         test_rows = min(test_rows, max(len(y) - rows, len(y) // 10))
-    hyper = json.loads((Path(folder) / "hyperparameters.json").read_text())[name]
-    return Data(x[test_rows:][:rows], y[test_rows:][:rows], x[:test_rows], y[:test_rows], hyper)
+    return Data(
+        x[test_rows:][:rows], y[test_rows:][:rows], x[:test_rows], y[:test_rows], HYPERPARAMETERS[name]
+    )
 
 
 def _cosines(x, lengthscale, rng, count=600):
@@ -75,10 +94,6 @@ def _cosines(x, lengthscale, rng, count=600):
     return torch.cat(
         [torch.addmm(phases, part, frequencies).float().cos_() @ heights.float() for part in x.split(512)]
     )
-
-
-# Inputs, lengthscale, noise.
-SYNTHETIC = {"series": (1, 0.002, 0.05), "field": (2, 0.1, 0.1), "towns": (2, 0.05, 0.1)}
 
 
 def synthetic(name, rows, test_rows=10_000):

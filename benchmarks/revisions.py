@@ -62,7 +62,7 @@ def _compare(arguments, other_folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="a folder of .npz files and hyperparameters.json")
+    parser.add_argument("data", type=Path, help="a folder that fetch.py filled")
     parser.add_argument("revision", help="the git revision to compare with")
     parser.add_argument("--sets", nargs="+", default=list(ROWS))
     parser.add_argument("--rows", type=int)

@@ -80,7 +80,7 @@ def _fit(model, evaluations):
         return loss
 
     optimiser.step(closure)
-    return {"loss a row": min(losses), "evaluations": len(losses)}
+    return {"training loss a row": min(losses)}
 
 
 def _ours(folder, name):
@@ -93,7 +93,7 @@ def _ours(folder, name):
         with clock() as predicting, torch.no_grad():
             prediction = model.likelihood(model.eval()(x_test))
             errors, deviations = y_test - y.mean() - y.std() * prediction.mean, y.std() * prediction.stddev
-    return {"fit": fitting.seconds, "prediction": predicting.seconds} | _scores(errors, deviations) | fit
+    return {"fit and prediction, s": fitting.seconds + predicting.seconds} | _scores(errors, deviations) | fit
 
 
 def _gpboost(folder):
@@ -108,11 +108,13 @@ def _gpboost(folder):
             gp_coords_pred=x_test, X_pred=np.c_[np.ones(len(x_test)), x_test], predict_var=True
         )
     scores = _scores(torch.from_numpy(y_test - found["mu"]), torch.from_numpy(found["var"]).sqrt())
-    return {"fit": fitting.seconds, "prediction": predicting.seconds} | scores
+    return {"fit and prediction, s": fitting.seconds + predicting.seconds} | scores
 
 
 def competition(arguments):
     """Choose among our models by their loss on the training rows. `--sets` names the rows of the table."""
+    if arguments.data is None:
+        raise SystemExit("This needs --data FOLDER. `python benchmarks/fetch.py FOLDER satellite` fills one.")
     table = Table()
     for name in arguments.sets or (*CANDIDATES, "GPBoost"):
         figures = (

@@ -81,16 +81,15 @@ def ranks(arguments):
     one, two, apart = _launch(1, rows), _launch(2, rows), _launch(2, rows, process_group=None)
     for label, figures, solves in (("one rank", one, 1), ("two ranks", two, 1), ("two solves", apart, 2)):
         speed_up = solves * one["seconds"] / figures["seconds"]
-        table.add(
-            {"run": label, "passes": figures["passes"], "seconds": figures["seconds"], "speed-up": speed_up}
-        )
+        table.add({"run": label, "seconds": figures["seconds"], "speed-up": speed_up})
 
 
 def traffic(arguments):
     """One pass on two ranks, at n and 10n rows."""
     table, rows = Table(), arguments.rows or 30_000
     for size in (rows, 10 * rows):
-        table.add(_launch(2, size, max_passes=1))
+        figures = _launch(2, size, max_passes=1)
+        table.add({name: figures[name] for name in ("rows", "median bytes a step", "solver MB a rank")})
 
 
 def host(arguments):

@@ -83,7 +83,7 @@ def subspace_error(arguments):
                 steps, curve[:, top - 1], "--" if index % 2 else "-", color=f"C{index // 2}", label=label
             )
             axis.set(title=f"top {top}", xlabel="steps", ylabel="squared error")
-    plots.save(figure, arguments.plots / "theory.png")
+    plots.save(figure, arguments.results / "theory.png")
 
 
 if __name__ == "__main__":

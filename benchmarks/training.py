@@ -5,7 +5,7 @@ import torch
 from exact import exact_backward
 from gpytorch import means
 from harness import Table, clock, isolated, run
-from problems import Model, load
+from problems import Model, chosen, load
 
 from gpytorch_adasap import adasap
 
@@ -36,24 +36,24 @@ def _fit(folder, name, rows, code):
     with torch.no_grad(), adasap(seed=0, min_size=0):
         prediction = model.likelihood(model(data.x_test))
         return {
-            "seconds": timer.seconds,
-            "RMSE": data.rmse(prediction.mean),
-            "NLL": data.nll(prediction.mean, prediction.variance),
+            "fit, s": timer.seconds,
+            "test RMSE": f"{data.rmse(prediction.mean):.4f}",
+            "test NLL": data.nll(prediction.mean, prediction.variance),
             "noise": model.likelihood.noise.item(),
         }
 
 
 def _compare(arguments, sets, rows, codes):
     table = Table()
-    for name in arguments.sets or sets:
+    for name in chosen(arguments, *sets):
         for code in codes:
             figures = isolated(_fit, arguments.data, name, arguments.rows or rows, code)
-            table.add({"data": name, "code": code} | figures)
+            table.add({"data": name, "rows": arguments.rows or rows, "code": code} | figures)
 
 
 def against_stock(arguments):
-    """50 Adam steps at 20,000 rows from GPyTorch's starting values. Our predictions score both fits."""
-    _compare(arguments, ("kin40k", "protein"), 20_000, ("ours", "stock"))
+    """50 Adam steps at 8,000 rows from GPyTorch's starting values. Our predictions score both fits."""
+    _compare(arguments, ("kin40k", "protein"), 8000, ("ours", "stock"))
 
 
 def against_cholesky(arguments):

@@ -44,7 +44,10 @@ def _results(
 ) -> Tensor:
     rng, sources = np.random.default_rng(0), _MANY_SOURCES if trial.is_wide else _SOURCES
     # Near one another and in the unit cube, with ties for categories, and exact in float32.
-    points = (rng.integers(5, size=(size, features)) / (4 << features // 16) for size in (_TARGETS, sources))
+    points = (
+        rng.integers(5, size=(size, features)) / (4 << features.bit_length() // 2)
+        for size in (_TARGETS, sources)
+    )
     vectors = (rng.standard_normal((size, trial.columns)) for size in (_TARGETS, sources))
     a, b, left, right = (torch.from_numpy(array).to(device) for array in (*points, *vectors))
     if trial.operation == "block":

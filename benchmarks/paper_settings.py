@@ -1,0 +1,62 @@
+"""`Adasap.paper()` beside a plain rendering of the paper's algorithm, over several splits and seeds."""
+
+import torch
+from harness import Table, run, short_solves
+from paper_algorithm import dense_adasap, random_steps
+from problems import load
+
+from gpytorch_adasap import AdasapLinearOperator
+from gpytorch_adasap.solvers import Adasap
+
+PASSES, SPLITS, SEEDS = 10, 3, 3
+
+
+def _rmse(data, weights):
+    kernel = data.model().covar_module
+    return data.rmse(
+        torch.cat([kernel(x, data.x).to_dense() @ weights.float() for x in data.x_test.split(200)])
+    )
+
+
+def _ours(data, **options):
+    operator = AdasapLinearOperator.from_kernel(
+        data.model().covar_module, data.x, data.hyper["noise"], **options
+    )
+    with short_solves():
+        return _rmse(data, operator.solve(data.y))
+
+
+def _plain(data, seed):
+    x = data.x / torch.tensor(data.hyper["lengthscale"]) / 2**0.5
+    norms, size = x.square().sum(1), len(x)
+
+    def kernel_rows(rows):
+        return (
+            torch.addmm(-norms[rows, None] - norms, x[rows], x.T, alpha=2)
+            .exp_()
+            .mul_(data.hyper["outputscale"])
+        )
+
+    steps = random_steps(size, size // 100, 100 * PASSES, seed)
+    return _rmse(data, dense_adasap(kernel_rows, data.y.double(), data.hyper["noise"], steps))
+
+
+@torch.no_grad()
+def rmse(arguments):
+    """Test RMSE on kin40k after 10 passes, where the authors' code was reported to give 0.143 in one run."""
+    table = Table()
+    for split in range(SPLITS):
+        data = load(arguments.data, "kin40k", arguments.rows or 36_000, 4000, split=split)
+        ours = [_ours(data, solver=Adasap.paper(), seed=seed, max_passes=PASSES) for seed in range(SEEDS)]
+        table.add(
+            {
+                "split": split,
+                "`Adasap.paper()`": ours,
+                "plain rendering": _plain(data, split),
+                "converged": _ours(data),
+            }
+        )
+
+
+if __name__ == "__main__":
+    run(__doc__, rmse)

@@ -1,0 +1,86 @@
+"""Writes the saved results in benchmarks/figures into the docs, between the comments that name them."""
+
+import json
+import re
+import statistics
+from pathlib import Path
+
+from results import cell, markdown
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = (ROOT / "README.md", ROOT / "docs/benchmarks.md")
+_REGION = re.compile(r"(<!-- figures: ([\w.]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def _records():
+    files = sorted((ROOT / "benchmarks/figures").glob("*.json"))
+    return {file.stem: json.loads(file.read_text(encoding="utf-8")) for file in files}
+
+
+def _setting(records):
+    """One page has one version and one machine."""
+    settings = {json.dumps([record["versions"], record["hardware"]]) for record in records.values()}
+    if len(settings) != 1:
+        raise SystemExit("The results come from several versions or machines. Run them all again.")
+    versions, hardware = json.loads(settings.pop())
+    return (
+        f"All figures are of version {versions.pop('gpytorch_adasap')}, on {hardware['cores']} cores of an "
+        f"{hardware['processor']} with {hardware['instructions']} and {hardware['memory, GB']} GB, and "
+        f"{', '.join(hardware['GPUs']) or 'no GPU'}.\n"
+        f"They ran under {', '.join(f'{name} {version}' for name, version in versions.items())}."
+    )
+
+
+def _headline(records):
+    def row(part, **known):
+        return next(row for row in records[part]["rows"] if known.items() <= row.items())
+
+    def seconds(found, column):
+        return f"{cell(statistics.median(value) if isinstance(value := found[column], list) else value)} s"
+
+    def sides(part, column, stock="stock", **known):
+        ours, theirs = (row(part, code=code, **known) for code in ("ours", stock))
+        errors = [
+            f", {side['variance error']} off" * (column == "with variances, s")
+            if "variance error" in side
+            else ""
+            for side in (ours, theirs)
+        ]
+        return seconds(ours, column) + errors[0], seconds(theirs, column) + errors[1]
+
+    prediction, sea, large = (
+        "prediction.against_stock",
+        row("near_linear.growth", data="sst"),
+        row("near_linear.ten_million", data="field"),
+    )
+    tasks = {
+        "mean, kin40k, 36,000 rows": sides(prediction, "mean, s", data="kin40k"),
+        "mean and variances, the same": sides(prediction, "with variances, s", data="kin40k"),
+        "mean, protein, 40,000 rows": sides(prediction, "mean, s", data="protein"),
+        "Thompson step, 10,000 observations": sides(
+            "thompson.steps", "step, s", "stock MaxPosteriorSampling", observations=10_000
+        ),
+        "mean, sea temperatures, 811,925 rows": (seconds(sea, "mean, s"), "the matrix would take 2.6 TB"),
+        "mean, synthetic map, 10,000,000 rows": (seconds(large, "mean, s"), "the matrix would take 800 TB"),
+    }
+    return markdown(
+        [{"task": task, "ours": ours, "GPyTorch alone": stock} for task, (ours, stock) in tasks.items()]
+    )
+
+
+def updated(text):
+    records = _records()
+
+    def filled(region):
+        if summary := {"setting": _setting, "headline": _headline}.get(region[2]):
+            body = summary(records)
+        else:
+            body = f"`{records[region[2]]['command']}`\n\n{markdown(records[region[2]]['rows'])}"
+        return f"{region[1]}\n{body}\n\n{region[3]}"
+
+    return _REGION.sub(filled, text)
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(updated(page.read_text(encoding="utf-8")), encoding="utf-8")
