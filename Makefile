@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 WORKERS ?= 2
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(WORKERS)
 
-.PHONY: demo test quick differential lowest lint setup
+.PHONY: demo docs test quick differential lowest lint setup
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py $(DEMO_OPTIONS)
@@ -25,6 +25,12 @@ QUICK := test_layout.py context hooks kernels system/test_ownership.py matrix/te
 quick: setup
 	$(PYTEST) $(addprefix tests/,$(QUICK))
 
+docs: setup
+	rm -rf build/pages
+	mkdir -p build/pages
+	cp -R README.md CHANGELOG.md CONTRIBUTING.md docs examples build/pages
+	$(BIN)/mkdocs build
+
 differential: setup
 	cd tests && $(abspath $(BIN))/python -m differential 2000
 	cd tests && $(abspath $(BIN))/python -m differential 10000 10200
@@ -35,7 +41,7 @@ lowest: export NUMBA_CACHE_DIR := $(abspath $(LOWEST))/numba
 lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	grep -oE '[a-z_]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | grep -v setuptools > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,demo]" pytest
+	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,demo]" pytest pandas rdata
 	$(LOWEST)/bin/python -m pytest -q --ignore tests/test_package.py --ignore tests/test_docs.py
 	$(LOWEST)/bin/python -m pytest -q tests/with_botorch
 

@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import shlex
 import sys
 import time
 import warnings
@@ -34,7 +35,7 @@ def run(doc, *parts, needs_data=True):
     if unknown := set(arguments.parts) - set(by_name):
         parser.error(f"no such part: {', '.join(unknown)}")
     options = ["--data data"] if getattr(arguments, "data", None) else []
-    options += [f"--sets {' '.join(arguments.sets)}"] if arguments.sets else []
+    options += [f"--sets {shlex.join(arguments.sets)}"] if arguments.sets else []
     options += [f"--rows {arguments.rows}"] if arguments.rows else []
     script = Path(sys.argv[0]).stem
     warm_up()

@@ -4,18 +4,16 @@ import sys
 
 import matplotlib.pyplot as plt
 import torch
-from botorch import fit_gpytorch_mll
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions import Hartmann
-from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_adasap import adasap
 
-rows, rounds = [*map(int, sys.argv[1:]), *(12_000, 3)[len(sys.argv) - 1 :]]
+rows, rounds = [*map(int, sys.argv[1:]), *(20_000, 3)[len(sys.argv) - 1 :]]
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
 
@@ -23,10 +21,11 @@ objective = Hartmann(dim=6, negate=True, noise_std=0.05)
 x = torch.rand(rows, 6)
 y = objective(x)[:, None]
 model = SingleTaskGP(x, y)
+model.covar_module.lengthscale, model.likelihood.noise = 0.35, 0.02
 
 
 def thompson(model, x, y):
-    candidates = (x[y.argmax()] + 0.05 * torch.randn(10_000, 6)).clamp(0, 1)
+    candidates = (x[y[:, 0].topk(20).indices].repeat(500, 1) + 0.05 * torch.randn(10_000, 6)).clamp(0, 1)
     with torch.no_grad():
         return MaxPosteriorSampling(model, replacement=False)(candidates, num_samples=8)
 
@@ -42,7 +41,6 @@ def log_nei(model, x, y):
 
 picks = []
 with adasap() as run:
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     for choose in [thompson] * rounds + [log_nei] * rounds:
         new_x = choose(model, x, y)
         new_y = objective(new_x)[:, None]

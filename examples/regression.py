@@ -12,14 +12,14 @@ rows, steps = [*map(int, sys.argv[1:]), *(20_000, 20)[len(sys.argv) - 1 :]]
 torch.manual_seed(0)
 
 
-def friedman(x):
-    wave = 10 * torch.sin(torch.pi * x[:, 0] * x[:, 1])
-    return (wave + 20 * (x[:, 2] - 0.5) ** 2 + 10 * x[:, 3] + 5 * x[:, 4] - 14) / 5
+def truth(x):
+    """The last three of the eight inputs do not matter."""
+    return 2 * torch.sin(torch.pi * x[:, 0] * x[:, 1]) + torch.cos(6 * x[:, 2]) + x[:, 3] * x[:, 4] - 1.3
 
 
 train_x, test_x = torch.rand(rows, 8), torch.rand(2000, 8)
-train_y = friedman(train_x) + 0.2 * torch.randn(rows)
-test_y = friedman(test_x) + 0.2 * torch.randn(2000)
+train_y = truth(train_x) + 0.2 * torch.randn(rows)
+test_y = truth(test_x) + 0.2 * torch.randn(2000)
 
 
 class Regression(gpytorch.models.ExactGP):
@@ -36,20 +36,18 @@ model = Regression(train_x, train_y)
 fit_on_subsets(model, subset_size=500, num_centroids=2, steps=60)
 
 mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
-optimiser, losses = torch.optim.Adam(model.parameters(), lr=0.2), []
+optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
 with adasap() as training:
     for _ in range(steps):
         optimiser.zero_grad()
         loss = -mll(model(train_x), train_y)
         loss.backward()
         optimiser.step()
-        losses.append(loss.item())
 print(training)
-print("Lengthscales:", model.kernel.base_kernel.lengthscale.detach().numpy().round(1))
 
 # A line through the data that goes on past its edge.
 line = torch.full((200, 8), 0.5)
-line[:, 2] = torch.linspace(0, 1.8, 200)
+line[:, 2] = torch.linspace(0, 2, 200)
 
 model.eval()
 with torch.no_grad(), adasap() as predicting:
@@ -62,14 +60,14 @@ print(f"Test RMSE: {(test_y - observed.mean).square().mean().sqrt():.3f}, where 
 print(f"Within the 95% interval: {(errors.abs() < 1.96).float().mean():.3f}")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
-left.plot(losses)
-left.set(title="Training on all rows", xlabel="Adam step", ylabel="loss a row")
+left.bar(range(1, 9), model.kernel.base_kernel.lengthscale.detach()[0])
+left.set(title="Fitted lengthscales", xlabel="input")
 middle.fill_between(line[:, 2], lower, upper, alpha=0.3, label="two standard deviations")
 middle.plot(line[:, 2], along_line.mean, label="posterior mean")
-middle.plot(line[:, 2], friedman(line), "k:", label="truth")
+middle.plot(line[:, 2], truth(line), "k:", label="truth")
 middle.axvline(1, color="grey", label="edge of the data")
 middle.set(title="Along the third input", xlabel="third input")
-middle.legend()
+middle.legend(fontsize="small")
 grid = torch.linspace(-4, 4, 100)
 right.hist(errors, bins=40, density=True, alpha=0.6)
 right.plot(grid, torch.distributions.Normal(0, 1).log_prob(grid).exp(), "k")

@@ -28,7 +28,8 @@ class SolveReport:
         columns: The columns of Y, which were solved together.
         solver: "Adasap", "Vecchia", "SDD" or "PCG", or else "Cholesky", which makes no passes.
             "Vecchia+Adasap" means that the first was slow, and the second took over.
-        backend: What made the kernel products: "numba", "split", "keops" or "torch", or several with "+".
+        backend: What made the kernel products: "numba", "split", "triton", "keops" or "torch". Several are
+            joined by "+".
         purpose: What the solve was for: "mean", "variances", "covariance", "samples", "likelihood",
             "gradient" in a backward pass, or "solve" for an operator's own method.
     """

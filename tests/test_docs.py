@@ -15,6 +15,23 @@ from gpytorch_adasap import AdasapLinearOperator
 ROOT = Path(__file__).parents[1]
 ALL_PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [page for page in ALL_PAGES if "```python" in page.read_text()]
+# The arguments that make each tutorial small, and bounds on the figures that it prints.
+TUTORIALS = {
+    "regression": ((7500, 2), {"Test RMSE:": (0.19, 0.22), "interval:": (0.93, 0.97)}),
+    "million_points": ((20_000,), {"Noise variance:": (0.23, 0.27), "interval:": (0.9, 1)}),
+    "optimisation": ((7500, 1), {"the picks": (2.9, 3.33)}),
+    "many_devices": ((7500,), {"Test RMSE:": (0, 0.3), r"\nconverged: residual": (0, 1e-3)}),
+}
+
+
+def torchrun(ranks):
+    return [
+        "-m",
+        "torch.distributed.run",
+        f"--nproc-per-node={ranks}",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+    ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -26,8 +43,8 @@ def test_python_blocks_in_the_docs_run(page, tmp_path):
         model = pattern.findall(PAGES[0].read_text())[0].split("with adasap()")[0]
         blocks.insert(0, model.replace("10_000", "7500") + "print(model)")
     (tmp_path / "page.py").write_text("\n".join(blocks))
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=1", "--master-addr=127.0.0.1"]
-    assert python(*(launcher if "process_group" in blocks[-1] else []), "page.py", folder=tmp_path).strip()
+    launcher = torchrun(1) if "process_group" in blocks[-1] else []
+    assert python(*launcher, "page.py", folder=tmp_path).strip()
 
 
 def test_commands_in_the_docs_name_real_targets_and_files():
@@ -40,8 +57,11 @@ def test_commands_in_the_docs_name_real_targets_and_files():
 
 def test_shell_block_in_the_readme_runs(tmp_path):
     """With this environment in place of a new one, a small demo, and two tests in place of all."""
-    for name in ("Makefile", "README.md", "CONTRIBUTING.md", "pyproject.toml", "examples", "tests"):
+    for name in ("Makefile", "README.md", "CONTRIBUTING.md", "pyproject.toml", "examples"):
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, tmp_path / name)
+    (tmp_path / "tests/with_botorch").mkdir(parents=True)
+    for folder in ("tests", "tests/with_botorch"):
+        (tmp_path / folder / "test_one.py").write_text("def test_import():\n    import gpytorch_adasap\n")
     (tmp_path / ".venv/bin").mkdir(parents=True)
     (tmp_path / ".venv/bin/python").write_text(f'#!/bin/sh\nexec "{sys.executable}" "$@"\n')
     (tmp_path / ".venv/bin/python").chmod(0o755)
@@ -49,11 +69,7 @@ def test_shell_block_in_the_readme_runs(tmp_path):
         (tmp_path / ".venv" / stamp).touch()
     (block,) = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     environment = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "VENV")}
-    environment |= {
-        "WORKERS": "0",
-        "DEMO_OPTIONS": "--side 95",
-        "PYTEST_ADDOPTS": "-k 'thresholds_separate or serves_stock_posteriors'",
-    }
+    environment |= {"WORKERS": "0", "DEMO_OPTIONS": "--side 95"}
     result = subprocess.run(
         ["sh", "-ec", block], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
@@ -65,9 +81,15 @@ def test_shell_block_in_the_readme_runs(tmp_path):
     assert (tmp_path / "demo.png").stat().st_size > 10_000 and "ConvergenceWarning" not in output
 
 
-def test_thompson_sampling_example(tmp_path):
-    output = python(ROOT / "examples/thompson_sampling.py", 7500, folder=tmp_path)
-    assert float(output.split()[-1]) > 2.9
+@pytest.mark.parametrize("name", TUTORIALS)
+def test_tutorials_run_and_quote_their_scripts(name, tmp_path):
+    (arguments, figures), script = TUTORIALS[name], ROOT / f"examples/{name}.py"
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/tutorials/{name}.md").read_text(), re.DOTALL)
+    assert blocks and all(block in script.read_text() for block in blocks)
+    output = python(*(torchrun(2) if name == "many_devices" else []), script, *arguments, folder=tmp_path)
+    for label, (low, high) in figures.items():
+        assert low <= float(re.search(rf"{label} ([\d.e-]+)", output)[1]) <= high, output
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
 def test_the_files_and_names_in_the_contributors_guide_exist():

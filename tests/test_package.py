@@ -5,6 +5,8 @@ from pathlib import Path
 
 from processes import python
 
+import gpytorch_adasap
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -49,3 +51,5 @@ print(package.__file__, operator.reports[0])
     assert re.search(
         r"site/gpytorch_adasap/__init__.py converged", python("-c", script, folder=tmp_path / "site")
     )
+    assert wheel.name.split("-")[1] == gpytorch_adasap.__version__
+    assert (tmp_path / "site/gpytorch_adasap/__main__.py").exists()

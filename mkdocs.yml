@@ -1,0 +1,54 @@
+site_name: gpytorch_adasap
+# `make docs` copies the pages here in the repository's own layout, so that their links work in both places.
+docs_dir: build/pages
+use_directory_urls: false
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+nav:
+  - Home: README.md
+  - Tutorials:
+      - A large regression: docs/tutorials/regression.md
+      - A million points: docs/tutorials/million_points.md
+      - Bayesian optimisation: docs/tutorials/optimisation.md
+      - Several GPUs or machines: docs/tutorials/many_devices.md
+  - Manual:
+      - docs/terms.md
+      - docs/settings.md
+      - docs/supported.md
+      - docs/uncertainty.md
+      - docs/training.md
+      - docs/botorch.md
+      - docs/scaling.md
+      - docs/troubleshooting.md
+      - docs/api.md
+  - Background:
+      - docs/method.md
+      - docs/near-linear.md
+      - docs/benchmarks.md
+      - CHANGELOG.md
+      - CONTRIBUTING.md

@@ -1,0 +1,91 @@
+"""The tools that make the benchmarks repeatable. Nothing here is timed or downloaded."""
+
+import json
+from pathlib import Path
+
+import fetch
+import numpy as np
+import pandas as pd
+import problems
+import pytest
+import rdata
+import tables
+from processes import python
+from sources import SOURCES
+
+ROOT = Path(__file__).parents[1]
+
+
+def _table(files):
+    np.savetxt(files[0], [[1, 2, 3], [4, 5, 6]], delimiter=",")
+    return [[1, 2], [4, 5]], [3, 6]
+
+
+def _frames(files):
+    """Each file has the frame with its own number, and the first one again."""
+    for number, file in enumerate(files):
+        atoms = [np.outer([0, 1, 4], [2.0**frame, 0, 0]) for frame in (number, 0)]
+        np.savez(file, old_indices=[number, 0], coords=atoms, energies=np.array([number, 0]) - 145_431.0)
+    return np.outer(0.5 ** np.arange(10), [1, 1 / 4, 1 / 3]), np.arange(10)
+
+
+def _clouds(files):
+    columns = {
+        "Lon": [1.0, 2, 3],
+        "Lat": [4.0, 5, 6],
+        "MaskTemp": [np.nan, np.nan, 9],
+        "TrueTemp": [7, np.nan, 9],
+    }
+    rdata.write_rda(files[0], {"all.sat.temps": pd.DataFrame(columns)})
+    return [[3, 6], [1, 4]], [9, 7]
+
+
+def _flights(files):
+    same = {"year": 2013, "month": 1, "day": 2, "sched_dep_time": 515, "distance": 900, "origin": "LGA"}
+    pd.DataFrame(same | {"dest": ["A", "B", "A"], "arr_delay": [11, 12, None]}).to_csv(files[0])
+    pd.DataFrame({"faa": ["A"], "lat": 30, "lon": -95}).to_csv(files[1])
+    return [[1, 2, 2, 315, 900, 2, 30, -95]], [11]
+
+
+def _sea(files):
+    parts = {"V1": [1.0, 0, 3], "V2": [4.0, 0, 6]}, {"lon": [7.0, 8, 9], "lat": 0.5}, {"mask": [0.0, 1, 0]}
+    for file, columns in zip(files, parts, strict=True):
+        rdata.write_rda(file, {file.stem: pd.DataFrame(columns)})
+    return [[7, 0.5, 0], [9, 0.5, 0], [7, 0.5, 1], [9, 0.5, 1]], [1, 3, 4, 6]
+
+
+COPIES = {"kin40k": _table, "benzene": _frames, "satellite": _clouds, "flights": _flights, "sst": _sea}
+
+
+@pytest.mark.parametrize("name", COPIES)
+def test_a_local_copy_is_prepared_checked_and_credited(name, tmp_path, monkeypatch, capsys):
+    files = [tmp_path / "copies" / SOURCES[name].repository / file for file in SOURCES[name].files]
+    files[0].parent.mkdir(parents=True)
+    (x, y), folder = COPIES[name](files), tmp_path / "data"
+    command = [str(folder), name, "--mirror", str(tmp_path / "copies")]
+    assert fetch.main(command) == 1 and "checksum" in capsys.readouterr().out and not list(folder.iterdir())
+    monkeypatch.setitem(fetch.CHECKSUMS, name, fetch.checksum(x, y))
+    assert fetch.main(command) == 0 and SOURCES[name].credit in capsys.readouterr().out
+    with np.load(folder / f"{name}.npz") as arrays:
+        assert np.allclose(arrays["X"], x) and np.array_equal(arrays["y"], y)
+    files[0].unlink()
+    assert fetch.main(command) == 0, "a set that is ready needs no source"
+    (folder / f"{name}.npz").write_bytes(b"damaged")
+    assert fetch.main(command) == 1 and "could not be read" in capsys.readouterr().out
+
+
+def test_every_data_set_has_a_checksum_and_a_model():
+    assert SOURCES.keys() == fetch.CHECKSUMS.keys() == problems.HYPERPARAMETERS.keys()
+
+
+def test_a_benchmark_runs_on_synthetic_data_and_saves_its_figures(tmp_path):
+    python(ROOT / "benchmarks/crossover.py", "--rows", 300, folder=tmp_path)
+    record = json.loads((tmp_path / "results/crossover.crossover.json").read_text())
+    assert [(row["data"], row["rows"]) for row in record["rows"]] == [("cube", 300)]
+    assert record["hardware"]["cores"] >= 1 and "torch" in record["versions"]
+
+
+@pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
+def test_the_docs_show_the_saved_figures(page):
+    text = page.read_text()
+    assert "<!-- figures:" in text and tables.updated(text) == text
