@@ -91,9 +91,10 @@ def _cosines(x, lengthscale, rng, count=600):
     )
     waves = (frequencies, rng.uniform(0, 2 * np.pi, count), rng.standard_normal(count) * (2 / count) ** 0.5)
     frequencies, phases, heights = (torch.from_numpy(array) for array in waves)
-    return torch.cat(
-        [torch.addmm(phases, part, frequencies).float().cos_() @ heights.float() for part in x.split(512)]
-    )
+    out = torch.empty(len(x))  # Small results among the large temporaries would fragment gigabytes of heap.
+    for part, into in zip(x.split(512), out.split(512), strict=True):
+        torch.mv(torch.addmm(phases, part, frequencies).float().cos_(), heights.float(), out=into)
+    return out
 
 
 def synthetic(name, rows, test_rows=10_000):

@@ -18,7 +18,10 @@ phases = 2 * torch.pi * torch.rand(400)
 
 
 def height(x):
-    return torch.cat([(part @ frequencies + phases).cos().sum(1) for part in x.split(2000)]) / 200**0.5
+    total = torch.zeros(len(x))
+    for frequency, phase in zip(frequencies.T, phases, strict=True):
+        total += (x @ frequency + phase).cos()
+    return total / 200**0.5
 
 
 x = torch.rand(2 * rows, 2)
