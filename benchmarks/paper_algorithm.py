@@ -5,6 +5,8 @@ Where the pseudocode and its authors' code differ, this follows the code, as doc
 
 import torch
 
+POWER_ITERATIONS = 10
+
 
 def _nystrom(block, probe):
     """Eigenvectors and eigenvalues of the approximation."""
@@ -18,8 +20,8 @@ def _nystrom(block, probe):
 
 
 def _step_size(whitened, vector):
-    """One over the top eigenvalue, by ten power iterations."""
-    for _ in range(10):
+    """One over the top eigenvalue."""
+    for _ in range(POWER_ITERATIONS):
         previous = vector / vector.norm()
         vector = whitened @ previous
     return 1 / (previous.T @ vector).item()

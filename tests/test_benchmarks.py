@@ -42,8 +42,8 @@ def _clouds(files):
 
 def _flights(files):
     same = {"year": 2013, "month": 1, "day": 2, "sched_dep_time": 515, "distance": 900, "origin": "LGA"}
-    pd.DataFrame(same | {"dest": ["A", "B", "A"], "arr_delay": [11, 12, None]}).to_csv(files[0])
-    pd.DataFrame({"faa": ["A"], "lat": 30, "lon": -95}).to_csv(files[1])
+    pd.DataFrame(same | {"dest": ["A", "B", "A"], "arr_delay": [11, 12, None]}).to_csv(files[0], index=False)
+    pd.DataFrame({"faa": ["A"], "lat": 30, "lon": -95}).to_csv(files[1], index=False)
     return [[1, 2, 2, 315, 900, 2, 30, -95]], [11]
 
 

@@ -11,7 +11,7 @@ from gpytorch_adasap.solvers._adasap import _projections
 @pytest.mark.parametrize("noise", [0.002, 0.2], ids=["with momentum", "without"])
 @torch.no_grad()
 def test_the_papers_settings_take_the_papers_steps(noise, monkeypatch):
-    """Given the same blocks and sketches. Power iterations start elsewhere, so step sizes differ a little."""
+    """Given the same blocks and sketches. Power iterations start elsewhere, so both run until they settle."""
     blocks, normals = [], []
     approximate, gaussian = _projections.Projections._approximate, _projections.gaussian
     monkeypatch.setattr(
@@ -23,10 +23,12 @@ def test_the_papers_settings_take_the_papers_steps(noise, monkeypatch):
         lambda self, rows, job: blocks.append(torch.from_numpy(rows)) or approximate(self, rows, job),
     )
     monkeypatch.setattr(_stopping, "_FLOAT32_NOISE", 1e9)
+    monkeypatch.setattr("paper_algorithm.POWER_ITERATIONS", 600)
+    monkeypatch.setattr("gpytorch_adasap.solvers._nystrom._POWER_ITERATIONS", 600)
     kernel, (x, y) = rbf().double(), data(800, 5)
     solver = Adasap.paper(block_size=40, rank=15)
     with pytest.warns(ConvergenceWarning):
         found = AdasapLinearOperator.from_kernel(kernel, x, noise, solver=solver, max_passes=2).solve(y)
     matrix, steps = dense(kernel, x), zip(blocks, normals[::2], normals[1::2], strict=True)
     expected = dense_adasap(lambda rows: matrix[rows], y[:, None], noise, steps)[:, 0]
-    assert len(blocks) == 40 and relative(found, expected) < 0.03
+    assert len(blocks) == 40 and relative(found, expected) < 1e-4
