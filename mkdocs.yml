@@ -11,6 +11,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [docs/site.css]
 markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true }

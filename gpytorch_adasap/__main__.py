@@ -26,7 +26,7 @@ _MODULES: dict[BackendName, str] = {
 }
 _ROWS, _INPUTS, _NOISE = 1500, 8, 0.1
 _LARGEST_ERROR = 1e-4
-_TIMED_SECONDS, _MOST_TIMED_ROWS = 0.25, 1 << 22
+_TIMED_SECONDS, _TIMED_ROWS = 0.25, [1 << power for power in range(11, 23)]
 
 
 def _version(package: str) -> str:
@@ -62,15 +62,14 @@ def _error(backend: BackendName, devices: list[torch.device]) -> float:
 @torch.no_grad()
 def _rate(backend: BackendName, devices: list[torch.device]) -> float:
     """Float32 entries a second, of a product that is large enough to time. Its result comes to the CPU."""
-    rows, seconds = 1024, 0.0
-    while seconds < _TIMED_SECONDS and rows < _MOST_TIMED_ROWS:
-        rows *= 2
+    for rows in _TIMED_ROWS:
         kernel, x, y = _problem(rows, torch.float32)
         operator = AdasapLinearOperator.from_kernel(kernel, x, _NOISE, backend=backend, devices=devices)
         operator @ y  # It may compile.
         began = time.perf_counter()
         operator @ y
-        seconds = time.perf_counter() - began
+        if (seconds := time.perf_counter() - began) > _TIMED_SECONDS:
+            break
     return rows**2 / seconds
 
 

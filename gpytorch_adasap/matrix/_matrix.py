@@ -23,7 +23,7 @@ from ._shards import Shards
 from ._split_product import SplitProduct
 
 STREAMED_ROWS = 1 << 20  # Rows of another shard that visit a device at once.
-_BY_BLOCKS, _BLOCK = 1 << 17, 1024  # Rows.
+_BY_BLOCKS, _BLOCK = 1 << 17, 1024  # Rows up to which a rare product goes by blocks, and those of each.
 _LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
 
 
@@ -193,10 +193,8 @@ class KernelMatrix:
         if dtype not in self._multipliers:
             pairs = zip(self._backends, self._shard_points, strict=True)
             self._multipliers[dtype] = [backend.multiplier(points, dtype) for backend, points in pairs]
-        sources, copies = (
-            self.shards.to_each(self._rows_of(self.points, located)),
-            self.shards.to_each(values),
-        )
+        sources = self.shards.to_each(self._rows_of(self.points, located))
+        copies = self.shards.to_each(values)
         own, direct = own_rows(located, copies), len(targets) == 1
         triples = zip(self._shard_noise, located.offsets, own, strict=True)
         noisy = [noise.index_select(0, offsets)[:, None] * part for noise, offsets, part in triples]
@@ -208,10 +206,8 @@ class KernelMatrix:
         def work(index: int) -> None:
             first = targets[0][0].parts[index]
             if first.numel():
-                out, rhs = (
-                    first if direct else torch.zeros_like(first),
-                    first.new_empty(values.shape, dtype=dtype),
-                )
+                out = first if direct else torch.zeros_like(first)
+                rhs = first.new_empty(values.shape, dtype=dtype)  # Scaled and cast in one launch.
                 torch.mul(copies[index], -targets[0][1] if direct else -1.0, out=rhs)
                 self._multipliers[dtype][index](out, sources[index], rhs, negligible, rounding)
                 for columns, factor in () if direct else targets:

@@ -19,8 +19,10 @@ def own_gpus(group: "dist.ProcessGroup") -> list[torch.device]:
         return [bound]
     if count <= 1:
         return [torch.device("cuda", index) for index in range(count)]
-    local_rank = int(os.environ.get("LOCAL_RANK", dist.get_rank()))
-    if (share := count // int(os.environ.get("LOCAL_WORLD_SIZE", count))) > 1:
+    # torchrun sets both. Without it, ranks are taken to fill one machine after another.
+    local_size = int(os.environ.get("LOCAL_WORLD_SIZE", min(count, dist.get_world_size())))
+    local_rank = int(os.environ.get("LOCAL_RANK", dist.get_rank())) % local_size
+    if (share := count // local_size) > 1:
         return [torch.device("cuda", local_rank * share + index) for index in range(share)]
     # A current device other than the first was set by the user.
     return [torch.device("cuda", torch.cuda.current_device() or local_rank % count)]

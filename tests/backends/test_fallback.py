@@ -75,8 +75,8 @@ def test_gpus_without_triton(monkeypatch, has_keops):
 def test_the_command_fails_on_a_mismatch(monkeypatch, capsys, is_wrong):
     pytest.importorskip("triton")
     monkeypatch.setattr(_choice, "KeOpsBackend", stand_in(lambda _: is_wrong))
-    monkeypatch.setattr(__main__, "_ROWS", 200)
-    monkeypatch.setattr(__main__, "_MOST_TIMED_ROWS", 2048)
+    monkeypatch.setattr(__main__, "_ROWS", 48)
+    monkeypatch.setattr(__main__, "_TIMED_ROWS", [64, 128])
     with machine_with(2):
         assert __main__._main() == is_wrong
     output = capsys.readouterr().out

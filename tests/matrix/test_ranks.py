@@ -80,7 +80,7 @@ def test_each_rank_keeps_to_its_own_gpus(monkeypatch, config, devices, launch_va
         seen.append((tensor.device, machine.current if tensor.is_cuda else CPU))
         return SimpleNamespace(wait=lambda: None)
 
-    group = {"get_rank": lambda *_: 5, "get_world_size": lambda _: 8, "get_backend_config": lambda _: config}
+    group = {"get_rank": lambda *_: 5, "get_world_size": lambda *_: 8, "get_backend_config": lambda _: config}
     for name, function in (group | {"all_reduce": all_reduce}).items():
         monkeypatch.setattr(torch.distributed, name, function)
     with machine_with(4, triton=False) as machine:
