@@ -68,7 +68,7 @@ def against_stock(arguments):
 def _solve_with_skipping(folder, name, rows, test_rows):
     data = load(folder, name, rows, test_rows)
     before = dense_pass_seconds(data)
-    with adasap(seed=0, solver=Adasap()) as solves, time_in(Recurrence, "step") as products:
+    with adasap(seed=0, min_size=0, solver=Adasap()) as solves, time_in(Recurrence, "step") as products:
         mean = data.model()(data.x_test).mean
     report, dense_pass = solves.reports[0], (before + dense_pass_seconds(data)) / 2
     return {
