@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._devices import CPU
 from .._progress import notices
-from ..kernels._formula import Formula, evaluate
+from ..kernels._formula import Formula
 from ._protocol import Backend, Multiplier, source_groups
-from ._torch import TorchBackend
+from ._torch import formula_backend
 
 Maker = Callable[[Formula, Tensor], Backend]
 
@@ -59,10 +59,6 @@ def _results(
     return out.cpu()
 
 
-def _torch_backend(formula: Formula, coefficients: Tensor) -> Backend:
-    return TorchBackend(functools.partial(evaluate, formula), coefficients)
-
-
 @functools.cache
 @torch.inference_mode(False)
 def _fault(make: Maker, formula: Formula, count: int, device: torch.device, trial: _Trial) -> str | None:
@@ -70,7 +66,7 @@ def _fault(make: Maker, formula: Formula, count: int, device: torch.device, tria
     coefficients = torch.linspace(0.5, 0.9, count, dtype=torch.float64, device=CPU)
     features = formula[-1][-1].stop
     notices.of_compiling("GPU kernels" if device.type == "cuda" else "kernels")
-    expected = _results(_torch_backend(formula, coefficients), trial, torch.float64, features, CPU)
+    expected = _results(formula_backend(formula, coefficients), trial, torch.float64, features, CPU)
     try:
         found = _results(make(formula, coefficients.to(device)), trial, trial.dtype, features, device)
     except Exception as error:  # A missing or broken toolchain fails in many ways.
@@ -105,7 +101,7 @@ class CheckedBackend(Backend):
         return self._chosen[trial]
 
     def _first_to_pass(self, trial: _Trial) -> tuple[str, Maker]:
-        faults, chosen, device = {}, ("torch", _torch_backend), self._coefficients.device
+        faults, chosen, device = {}, ("torch", formula_backend), self._coefficients.device
         for name, make in self._makers.items():
             if (fault := _fault(make, self._formula, len(self._coefficients), device, trial)) is None:
                 chosen = name, make  # type: ignore[assignment]

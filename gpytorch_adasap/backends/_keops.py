@@ -21,11 +21,10 @@ from ..kernels._formula import (
     POWER,
     RATIONAL,
     Formula,
-    evaluate,
 )
 from ._keops_guard import calling_keops
 from ._protocol import Backend, Multiplier, source_groups
-from ._torch import TorchBackend
+from ._torch import formula_backend
 
 if TYPE_CHECKING:
     from pykeops.torch import LazyTensor
@@ -86,7 +85,7 @@ class KeOpsBackend(Backend):
 
     def __init__(self, formula: Formula, coefficients: Tensor) -> None:
         self._layout, self._coefficients = formula, coefficients.detach()
-        self._dense = TorchBackend(functools.partial(evaluate, formula), coefficients)
+        self._dense = formula_backend(formula, coefficients)
 
     def _reduce(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
         """K(a, b) @ rhs, differentiable in `a` and the coefficients."""

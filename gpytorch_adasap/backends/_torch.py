@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from ..kernels._formula import Formula, evaluate
 from ._protocol import Backend, Multiplier
 
 
@@ -68,3 +69,7 @@ class TorchBackend(Backend):
                 in_points[rows] += parts[0]
                 in_coefficients += parts[1]
         return in_points, in_coefficients
+
+
+def formula_backend(formula: Formula, coefficients: Tensor) -> Backend:
+    return TorchBackend(functools.partial(evaluate, formula), coefficients)

@@ -49,7 +49,7 @@ class KernelMatrix:
         sample = self.points[:: max(1, self.size // 256)]
         self.scale = float(function.paired(self.coefficients, sample, sample).abs().max())
         self._backends = shards.backends(function, coefficients)
-        self._main_backend = self.backend_on(shards.main_device)
+        self._main_backend = choose_backend(function, coefficients, shards.main_device, 1, shards.backend)
         self.can_skip = self._main_backend.can_skip(self.points, 1e-9 * self.scale)
         self._may_split, self._is_sorted = may_split, self.can_skip or may_split
         order = self.tree_order if self._is_sorted else np.arange(self.size)
@@ -73,6 +73,8 @@ class KernelMatrix:
 
     def backend_on(self, device: torch.device) -> Backend:
         """For work that has the device to itself."""
+        if device == self.shards.main_device:
+            return self._main_backend
         return choose_backend(self.function, self.coefficients, device, 1, self.shards.backend)
 
     @property

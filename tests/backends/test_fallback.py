@@ -11,7 +11,7 @@ from reference import data, matern, noisy, residuals
 
 from gpytorch_adasap import AdasapLinearOperator, __main__
 from gpytorch_adasap.backends import _checked, _choice
-from gpytorch_adasap.backends._torch import TorchBackend
+from gpytorch_adasap.backends._torch import TorchBackend, formula_backend
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +38,7 @@ def stand_in(is_wrong):
         def _accumulate(self, targets, out, sources, rhs, *sizes):
             super()._accumulate(targets, out, sources, rhs * (1.001 if is_wrong(rhs) else 1), *sizes)
 
-    return lambda formula, values: StandIn(_checked._torch_backend(formula, values)._evaluate, values)
+    return lambda formula, values: StandIn(formula_backend(formula, values)._evaluate, values)
 
 
 def test_a_named_back_end_serves_where_it_can():
