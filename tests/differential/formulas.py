@@ -21,7 +21,14 @@ def gaps(a, b):
 
 
 def squared(a, b):
-    return sum(gap.square() for gap in gaps(a, b))
+    if min(a.shape[-2], b.shape[-2]) < 500:
+        return sum(gap.square() for gap in gaps(a, b))
+    # The same value, far quicker. Only its derivative comes from the form that cancels.
+    exact = torch.cdist(a.detach(), b.detach(), compute_mode="donot_use_mm_for_euclid_dist").square_()
+    if not a.requires_grad:
+        return exact
+    expanded = a.square().sum(-1)[..., None] + b.square().sum(-1)[..., None, :] - 2 * a @ b.mT
+    return exact + (expanded - expanded.detach()) * (exact > 0)
 
 
 def entries(kernel, a, b, selects=True):
@@ -92,14 +99,20 @@ def moments(model, factor, test):
     return mean, variance.expand_as(mean)
 
 
-def log_likelihood(model):
-    factor = training_factor(model)
-    terms = _whitened(model, factor)[..., 0].square() / 2 + factor.diagonal(dim1=-1, dim2=-2).log()
-    return -terms.mean(-1) - math.log(2 * math.pi) / 2
+def log_likelihood(model, leaves):
+    """For each row, and its gradient in the leaves, which is tr((wwᵀ − A⁻¹) dA) / 2n."""
+    matrix = _training_matrix(model)
+    with torch.no_grad():
+        factor = torch.linalg.cholesky(matrix)
+        whitened = _whitened(model, factor)
+        terms = whitened[..., 0].square() / 2 + factor.diagonal(dim1=-1, dim2=-2).log()
+        weights = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
+        slopes = (weights @ weights.mT - torch.cholesky_inverse(factor)) / (2 * matrix.shape[-1])
+    return -terms.mean(-1) - math.log(2 * math.pi) / 2, torch.autograd.grad((slopes * matrix).sum(), leaves)
 
 
-def gradient(value, leaves):
-    return torch.cat([part.flatten() for part in torch.autograd.grad(value.sum(), leaves, retain_graph=True)])
+def flat(tensors):
+    return torch.cat([tensor.flatten() for tensor in tensors])
 
 
 def gradient_scatter(model, leaves):
@@ -108,4 +121,5 @@ def gradient_scatter(model, leaves):
     white = torch.randn(*matrix.shape[:-1], 10).double()
     weights = torch.linalg.solve_triangular(torch.linalg.cholesky(matrix.detach()).mT, white, upper=True)
     forms = (weights * (matrix @ weights)).mean(-2) / 2
-    return torch.stack([gradient(form, leaves) for form in forms.unbind(-1)]).std(0).norm()
+    slopes = [flat(torch.autograd.grad(form.sum(), leaves, retain_graph=True)) for form in forms.unbind(-1)]
+    return torch.stack(slopes).std(0).norm()

@@ -11,6 +11,8 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from .formulas import Cauchy, training_factor
 
 SERVED_ROWS = 7600
+# The share of draws with each number of rows. Up to 1,024, variances are exact, and so test little.
+_ROWS = {150: 0.15, 400: 0.15, 1300: 0.4, 1700: 0.25, 2300: 0.05}
 
 
 class Model(gpytorch.models.ExactGP):
@@ -24,7 +26,7 @@ def pick(rng, **weights):
     return str(rng.choice(list(weights), p=np.array(list(weights.values())) / sum(weights.values())))
 
 
-def _logarithmic():
+def logarithmic():
     """So that a parameter's gradient is in nats, whatever its size."""
     return gpytorch.constraints.Positive(transform=torch.exp, inv_transform=torch.log)
 
@@ -51,7 +53,7 @@ class Problem:
         columns = int(rng.choice([1, 2, 3, 6, 12], p=[0.25, 0.3, 0.2, 0.17, 0.08]))
         is_small = rows is None and likelihood != "tasks"
         return cls(
-            rows=rows or int(rng.choice([150, 400, 1100, 1700], p=[0.3, 0.35, 0.28, 0.07])),
+            rows=rows or int(rng.choice(list(_ROWS), p=list(_ROWS.values()))),
             columns=columns,
             geometry=pick(rng, uniform=3, clusters=2, repeats=1, sorted=1),
             likelihood=likelihood if rows is None or likelihood != "tasks" else "even",
@@ -92,9 +94,9 @@ class Problem:
         name = pick(rng, rbf=3, matern=5, rational=1, cauchy=0.4, periodic=1, linear=not is_first)
         self.kernel += f"{name} "
         if name == "linear":
-            return kernels.LinearKernel(variance_constraint=_logarithmic()).double()
+            return kernels.LinearKernel(variance_constraint=logarithmic()).double()
         width = 1 if name == "periodic" or (not is_first and rng.random() < 0.4) else self.columns
-        options = {"batch_shape": batch, "lengthscale_constraint": _logarithmic()}
+        options = {"batch_shape": batch, "lengthscale_constraint": logarithmic()}
         options |= {"active_dims": [int(rng.integers(self.columns))]} if width < self.columns else {}
         options |= {"ard_num_dims": width} if rng.random() < 0.5 else {}
         options |= {"nu": float(rng.choice([0.5, 1.5, 2.5]))} if name == "matern" else {}
@@ -114,23 +116,21 @@ class Problem:
             self.kernel += "+ " if adds else "* "
             other = self._leaf(rng, batch, False)
             kernel = kernel + other if adds else kernel * other
-        kernel = kernels.ScaleKernel(
-            kernel, batch_shape=batch, outputscale_constraint=_logarithmic()
-        ).double()
+        kernel = kernels.ScaleKernel(kernel, batch_shape=batch, outputscale_constraint=logarithmic()).double()
         return kernel.initialize(outputscale=torch.tensor(variance).double())
 
     def _likelihood(self, rng, noise, rows):
         if self.likelihood == "tasks":
-            likelihood = likelihoods.MultitaskGaussianLikelihood(2, noise_constraint=_logarithmic()).double()
+            likelihood = likelihoods.MultitaskGaussianLikelihood(2, noise_constraint=logarithmic()).double()
             return likelihood.initialize(noise=noise / 2, task_noises=noise * torch.tensor([0.5, 2]))
         if self.likelihood == "even":
-            likelihood = likelihoods.GaussianLikelihood(noise_constraint=_logarithmic()).double()
+            likelihood = likelihoods.GaussianLikelihood(noise_constraint=logarithmic()).double()
             return likelihood.initialize(noise=noise)
         few = np.where(rng.random(rows) < 0.02, 1e-4, 1.0)
         shares = few if self.likelihood == "few_precise" else 10 ** rng.uniform(-2, 1, rows)
         learns = self.likelihood == "learnt_and_fixed"
         likelihood = likelihoods.FixedNoiseGaussianLikelihood(
-            noise * torch.from_numpy(shares), learns, noise_constraint=_logarithmic()
+            noise * torch.from_numpy(shares), learns, noise_constraint=logarithmic()
         ).double()
         return likelihood.initialize(second_noise=noise) if learns else likelihood
 

@@ -2,9 +2,12 @@
 
 import copy
 import pickle
+import re
+import time
 import traceback
 import warnings
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -17,14 +20,17 @@ from reference import switched
 
 from gpytorch_adasap import ConvergenceWarning, adasap
 
-from . import formulas
+from . import formulas, promises
+from .excuses import doubted_results
 from .problems import SERVED_ROWS, Problem, pick
+from .promises import Wrong, require
 
 ACCEPTED = ("right", "warned", "clear error", "no reference")
 CALLS = {
     "predict": 2,
     "edit": 2,
-    "train": 1.5,
+    "train": 1,
+    "optimise": 1,
     "fantasise": 1,
     "sample": 1,
     "differentiate": 1,
@@ -45,15 +51,7 @@ AS_IF_LARGE = {
     "matrix._shards.Shards.dense_speed": 0.01,
     "posterior._posterior._GRID_CELLS_FROM": 300,
 }
-
-
-class Wrong(AssertionError):
-    pass
-
-
-def require(what, value, limit):
-    if not value <= limit:
-        raise Wrong(f"{what} is {value:.3g}, above {limit:.3g}")
+QUICK_ADAM = "gpytorch_adasap.likelihood._estimator._SOLVED_ROWS"  # Rows from which Adam skips Lanczos.
 
 
 class Program:
@@ -66,30 +64,34 @@ class Program:
         self.setting = pick(rng, none=4, **dict.fromkeys(list(SETTINGS)[1:], 1))
         weights = dict(CALLS)
         if rows == SERVED_ROWS:  # Their references would take minutes.
-            del weights["train"], weights["leave"]
+            del weights["train"], weights["optimise"], weights["leave"]
         self.calls = [*(pick(rng, **weights) for _ in range(rng.integers(1, 4))), "predict"]
-        self.model = self._factor = None
-        self.warned, self.solves = [], 0
+        self.model, self.warned, self.solves = None, [], 0
+        self._changed()
+
+    def _changed(self):
+        """The model needs new solves, so no earlier warning is about its results."""
+        self._factor, self._doubted, self._fantasies = None, set(), []
 
     @contextmanager
-    def inside(self, gradients=True):
-        mode = (
-            nullcontext if gradients else self.rng.choice([nullcontext, torch.no_grad, torch.inference_mode])
-        )
-        if mode is torch.inference_mode and self.problem.falls_back:
-            mode = torch.no_grad  # Stock code cannot use such caches afterwards.
-        options = {} if self.problem.rows == SERVED_ROWS else {"min_size": 100}
+    def inside(self, gradients=True, **options):
+        modes = [nullcontext, torch.no_grad, torch.inference_mode]
+        mode = nullcontext if gradients else self.rng.choice(modes)
+        options |= {} if self.problem.rows == SERVED_ROWS else {"min_size": 100}
         with warnings.catch_warnings(record=True) as caught, adasap(**options) as run, ExitStack() as stack:
             for name, value in self.patches.items():
                 stack.enter_context(patch(f"gpytorch_adasap.{name}", value))
             warnings.simplefilter("always")
-            try:
-                with SETTINGS[self.setting](), mode():
-                    yield
-            finally:
-                ours = (ConvergenceWarning, PerformanceWarning)
-                self.warned += [str(entry.message) for entry in caught if entry.category in ours]
-                self.solves += len(run.reports)
+            with SETTINGS[self.setting](), mode():
+                yield
+        ours = (ConvergenceWarning, PerformanceWarning)
+        self.warned += [str(entry.message) for entry in caught if entry.category in ours]
+        self._doubted |= doubted_results(caught, run.reports)
+        self.solves += len(run.reports)
+
+    def judging(self, result):
+        """Around the checks of one kind of result, which a warning about that result excuses."""
+        return suppress(Wrong) if result in self._doubted else nullcontext()
 
     def points(self, count, at_rows=True):
         """At training rows, beside them, among them and far from them."""
@@ -110,18 +112,29 @@ class Program:
         return mean, variance.detach().sqrt()
 
     def predict(self):
-        points, with_variances = self.points(100), self.rng.random() < 0.5
+        points, with_variances = self.points(100), self.rng.random() < 0.75
         with torch.no_grad():
             mean, deviation = self.exact(points)
         with self.inside(gradients=False):
             found = self.model(points)
-            variance = found.lazy_covariance_matrix.diagonal() if with_variances else deviation**2
-        errors = ((found.loc.detach() - mean) / deviation).abs()
-        require("the mean's median error", errors.median(), 0.05)
-        require("the mean's 99th percentile of error", errors.quantile(0.99), 0.3)
-        ratios = (variance.detach() / deviation**2).log().abs()
-        require("the variance's median log error", ratios.median(), 0.2)
-        require("the variance's largest log error", ratios.max(), 0.7)
+            variance = found.lazy_covariance_matrix.diagonal() if with_variances else None
+        with self.judging("mean"):
+            promises.check_mean(found.loc, mean, deviation)
+        is_small = self._factor.shape[-1] <= promises.EXACT_VARIANCE_ROWS and not self.patches
+        with self.judging("variance"):
+            if with_variances and is_small:
+                promises.check_exact_variances(variance, deviation**2)
+            elif with_variances:
+                promises.check_estimated_variances(variance, deviation**2, partial(self._variances, points))
+
+    def _variances(self, points, seed):
+        """Those of a copy of the model that has the same history of fantasies, under another seed."""
+        model = copy.deepcopy(self._fantasies[0][0] if self._fantasies else self.model)
+        with self.inside(seed=seed), torch.no_grad():
+            for _, arguments, keywords in self._fantasies:
+                model(points)
+                model = model.get_fantasy_model(*arguments, **keywords)
+            return model(points).lazy_covariance_matrix.diagonal()
 
     def sample(self):
         points = self.points(20)
@@ -129,9 +142,8 @@ class Program:
             mean, deviation = self.exact(points)
         with self.inside(gradients=False):
             samples = self.model(points).sample(torch.Size([64]))
-        scores = (samples.reshape(64, *mean.shape) - mean) / deviation
-        require("the samples' bias", scores.mean(0).abs().max(), 0.75)
-        require("the log of the samples' spread", scores.std(0).log().abs().max(), 0.6)
+        with self.judging("samples"):
+            promises.check_samples(samples, mean, deviation)
 
     def differentiate(self):
         points = self.points(20, at_rows=False).requires_grad_()
@@ -145,32 +157,65 @@ class Program:
             found = derivatives(self.model(points).loc)
         for order, (ours, exact) in enumerate(zip(found, derivatives(mean), strict=True), 1):
             allowed = 0.03 * exact.norm() + 0.3 * deviation.norm() / self.problem.lengthscale**order
-            require(f"the error of derivative {order}", (ours - exact).norm(), allowed)
+            with self.judging("mean"):
+                require(f"the error of derivative {order}", (ours - exact).norm(), allowed)
+
+    def _leaves(self):
+        model = self.model
+        return dict(model.covar_module.named_parameters()) | dict(model.likelihood.named_parameters())
+
+    def _likelihood(self):
+        """Inside the context: its value, with the gradient of its negative left in the parameters."""
+        model = self.model
+        # Outside our solves, the user's own layers do run at the user's precision.
+        with torch.autocast("cpu", enabled=self.setting == "autocast" and self.problem.mean != "linear"):
+            prior = model(*model.train_inputs)
+        value = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(prior, model.train_targets)
+        model.zero_grad()
+        (-value.sum()).backward()
+        return value.detach()
+
+    def _judge_likelihood(self, value, is_continued=False):
+        names, leaves = zip(*self._leaves().items(), strict=True)
+        (exact, expected), rows = formulas.log_likelihood(self.model, leaves), self.problem.rows
+        found = [-leaf.grad / value.numel() for leaf in leaves]
+        expected = [slope / value.numel() for slope in expected]
+        scales = [index for index, name in enumerate(names) if re.search("outputscale|noise", name)]
+        with self.judging("likelihood"):
+            promises.check_likelihood(value, exact, rows, is_continued)
+            promises.check_scale_slopes(
+                *(formulas.flat(slopes[index] for index in scales) for slopes in (found, expected)), rows
+            )
+            error = (formulas.flat(found) - formulas.flat(expected)).norm()
+            if error > (allowed := 0.02 + 0.02 * formulas.flat(expected).norm()):
+                require(
+                    "the gradient's error", error, allowed + formulas.gradient_scatter(self.model, leaves)
+                )
 
     def train(self):
-        model = self.model.train()
-        leaves = [*model.covar_module.parameters(), *model.likelihood.parameters()]
-        exact = formulas.log_likelihood(model)
-        expected = formulas.gradient(exact, leaves)
+        self.model.train()
+        self._changed()
         with self.inside():
-            # Outside our solves, the user's own layers do run at the user's precision.
-            with torch.autocast("cpu", enabled=self.setting == "autocast" and self.problem.mean != "linear"):
-                prior = model(*model.train_inputs)
-            value = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(
-                prior, model.train_targets
-            )
-            gradients = torch.autograd.grad(value.sum(), leaves)
-        allowed = (
-            1 / self.problem.rows**0.5 + 0.01 * exact.abs().max()
-        )  # Several standard errors of the probes.
-        require("the likelihood's error", (value - exact).abs().max(), allowed)
-        error = (torch.cat([gradient.flatten() for gradient in gradients]) - expected).norm()
-        if error > (allowed := 0.02 + 0.05 * expected.norm()):
-            require("the gradient's error", error, allowed + formulas.gradient_scatter(model, leaves))
-        for leaf, gradient in zip(leaves, gradients, strict=True):
-            leaf.data.add_(0.05 * gradient.sign())
-        model.eval()
-        self._factor = None
+            value = self._likelihood()
+        self._judge_likelihood(value)
+        for leaf in self._leaves().values():
+            leaf.data.sub_(0.05 * leaf.grad.sign())
+        self.model.eval()
+        self._changed()
+
+    def optimise(self):
+        """Steps hand their probes and solves on to the next, so the evaluation after them is judged."""
+        self.model.train()
+        self._changed()
+        leaves, is_adam = list(self._leaves().values()), self.rng.random() < 0.7
+        optimiser = torch.optim.Adam(leaves, 0.1) if is_adam else torch.optim.LBFGS(leaves, 0.1, max_iter=1)
+        with self.inside(), patch(QUICK_ADAM, 0):
+            for _ in range(3 if is_adam else 1):
+                optimiser.step(lambda: -self._likelihood().sum())
+            value = self._likelihood()
+        self._judge_likelihood(value, is_continued=is_adam)
+        self.model.eval()
+        self._changed()
 
     def edit(self):
         self._solve_once()
@@ -186,7 +231,7 @@ class Program:
             model.likelihood.noise = 3 * model.likelihood.noise.detach()
         else:
             next(model.covar_module.parameters()).data.add_(0.5)
-        self._factor = None
+        self._changed()
 
     def fantasise(self):
         self._solve_once()
@@ -196,6 +241,7 @@ class Program:
         targets = targets.view(-1, 2) if self.problem.likelihood == "tasks" else targets
         is_fixed = type(self.model.likelihood) is gpytorch.likelihoods.FixedNoiseGaussianLikelihood
         noise = {"noise": self.model.likelihood.noise[:6].detach().clone()} if is_fixed else {}
+        self._fantasies.append((self.model, (points, targets), noise))
         with self.inside():
             self.model = self.model.get_fantasy_model(points, targets, **noise)
         self._factor = None
@@ -208,6 +254,7 @@ class Program:
                 if self.rng.random() < 0.5
                 else pickle.loads(pickle.dumps(self.model))
             )
+        self._doubted, self._fantasies = set(), []
 
     def leave(self):
         """Stock code predicts, rightly or not, and leaves caches of its own."""
@@ -220,6 +267,20 @@ class Program:
             gpytorch.settings.skip_posterior_variances(),
         ):
             self.model(self.points(2))
+        self._doubted, self._fantasies = set(), []
+
+    def fall_back(self):
+        """All that is promised of a model that we do not serve: a warning, and stock code's own answer."""
+        points, twin, outcomes = self.points(20), copy.deepcopy(self.model), []
+        with torch.no_grad(), gpytorch.settings.max_cholesky_size(10**6):
+            for model, context in ((self.model, self.inside), (twin, SETTINGS[self.setting])):
+                with context():
+                    try:
+                        outcomes.append(model(points).loc.nan_to_num().tolist())
+                    except (RuntimeError, NotImplementedError) as error:
+                        outcomes.append(type(error))
+        if outcomes[0] != outcomes[1] or not self.warned:
+            raise Wrong("a model that is not served differs from stock code's, or gave no warning")
 
     def _solve_once(self):
         with self.inside(gradients=False):
@@ -230,11 +291,10 @@ class Program:
         try:
             with gpytorch.settings.min_fixed_noise(0, 0, 0):
                 self.model = self.problem.model(self.rng)
-                for call in self.calls:
+                for call in ["fall_back"] if self.problem.falls_back else self.calls:
                     getattr(self, call)()
         except Wrong as error:
-            if not self.warned:
-                return "wrong", f"{call}: {error}"
+            return "wrong", f"{call}: {error}"
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)
             place = Path(frames[-1].filename)
@@ -252,3 +312,10 @@ class Program:
 
     def __str__(self):
         return f"{self.problem} under {self.setting}: {', '.join(self.calls)}"
+
+
+def run_draw(seed):
+    """The outcome of one seed's program, and an account of it. One seed in 500 has a size that is served."""
+    program, began = Program(seed, SERVED_ROWS if seed % 500 == 499 else None), time.perf_counter()
+    outcome, detail = program.run()
+    return outcome, f"{seed} {outcome} ({time.perf_counter() - began:.1f} s) {detail}\n    {program}"

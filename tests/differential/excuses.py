@@ -1,0 +1,27 @@
+"""Which results a warning excuses. It has to be a `ConvergenceWarning` about the solve behind them."""
+
+from gpytorch_adasap import ConvergenceWarning
+
+from .promises import Wrong
+
+_PREDICTIONS = {"mean", "variance", "samples"}
+# By a solve's purpose. Samples include the mean, and a fantasy model rests on its parent's covariance.
+_RESULTS = {
+    "mean": {"mean", "samples"},
+    "variances": {"variance"},
+    "samples": {"samples"},
+    "covariance": _PREDICTIONS,
+    "likelihood": {"likelihood"},
+}
+# Of the warnings that are about no solve.
+_SUBJECTS = {"rounding to float32 may move": {"mean", "samples"}, "log-determinant": {"likelihood"}}
+
+
+def doubted_results(caught, reports):
+    """The kinds of result that some warnings cast doubt on, given the reports of the same calls."""
+    messages = [str(entry.message) for entry in caught if entry.category is ConvergenceWarning]
+    missed = [report for report in reports if not report.converged]
+    if missed and not messages:
+        raise Wrong(f"a solve missed its tolerance with no warning: {missed[0]}")
+    named = (kinds for words, kinds in _SUBJECTS.items() if any(words in message for message in messages))
+    return set().union(*named, *(_RESULTS.get(report.purpose, ()) for report in missed))
