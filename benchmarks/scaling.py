@@ -10,12 +10,12 @@ import torch.distributed as dist
 from harness import Table, clock, resident_gb, run, short_solves, warm_up
 
 from gpytorch_adasap import AdasapLinearOperator
-from gpytorch_adasap._fingerprint import fingerprint
 from gpytorch_adasap.backends._kdtree import KdTree
 from gpytorch_adasap.matrix._columns import Placement
 from gpytorch_adasap.matrix._matrix import KernelMatrix
 from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.solvers._adasap._blocks import BlockPlan, Partition, tree_leaves
+from gpytorch_adasap.support._fingerprint import fingerprint
 
 
 def _problem(rows):

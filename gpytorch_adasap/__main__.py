@@ -11,9 +11,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ._devices import CPU
 from .backends._choice import BackendName
 from .operator import AdasapLinearOperator
+from .support._devices import CPU
 
 __all__: list[str] = []
 

@@ -10,10 +10,10 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ._checks import check_finite, check_integer, check_positive
-from ._devices import widened
 from .context._scope import current_scope
 from .settings import adasap
+from .support._checks import check_finite, check_integer, check_positive
+from .support._devices import widened
 
 
 def fit_on_subsets(

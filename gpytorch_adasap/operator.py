@@ -10,14 +10,14 @@ from linear_operator import LinearOperator
 from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
-from ._checks import Unsupported, check_finite, check_float_tensor, check_noise
-from ._devices import narrowed
-from ._precision import guarded, precise_product
 from .context._options import OptionKeywords, validated
 from .context._scope import nested_scope
 from .likelihood._terms import likelihood_terms
 from .overrides._install import install_overrides
 from .report import SolveReport
+from .support._checks import Unsupported, check_finite, check_float_tensor, check_noise
+from .support._devices import narrowed
+from .support._guards import guarded, precise_product
 from .system._batch import indices, map_columns
 from .system._gradients import with_gradient
 from .system._kernel_operator import KernelOperator, to_kernel_operator

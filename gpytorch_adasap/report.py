@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from linear_operator.utils.warnings import NumericalWarning
 
-from ._purpose import Purpose
+from .support._purpose import Purpose
 
 __all__ = ["ConvergenceWarning", "Run", "SolveReport"]
 

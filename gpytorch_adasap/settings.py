@@ -4,7 +4,6 @@ import os
 from contextlib import ContextDecorator
 from typing import TYPE_CHECKING
 
-from ._active import active
 from .backends._choice import BackendName
 from .botorch._late_import import install_when_imported
 from .context._options import Devices, validated
@@ -14,6 +13,7 @@ from .likelihood._terms import forget_training
 from .overrides._install import install_on_unpickling
 from .report import Run
 from .solvers._protocol import Solver
+from .support._active import active
 
 __all__ = ["adasap"]
 

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import CPU
-from .._progress import notices
 from ..kernels._formula import Formula
+from ..support._devices import CPU
+from ..support._progress import notices
 from ._protocol import Backend, Multiplier, source_groups
 from ._torch import formula_backend
 

@@ -8,10 +8,10 @@ import torch
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
-from .._devices import send
 from ..kernels._formula import Formula
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction
+from ..support._devices import send
 from ._checked import CheckedBackend, Maker
 from ._keops import KeOpsBackend
 from ._protocol import Backend

@@ -35,7 +35,7 @@ class KdTree:
     @classmethod
     def build(cls, points: ndarray, leaf_size: int = TILE) -> "KdTree":
         """Halve the rows along their widest axis, again and again."""
-        from .cpu._halving import halve_nodes  # Importing numba takes a noticeable time.
+        from .cpu.sparse._halving import halve_nodes  # Importing numba takes a noticeable time.
 
         points, leaves = np.ascontiguousarray(points, np.float64), -(-len(points) // leaf_size)
         tree = cls(np.arange(len(points)), leaf_size, np.zeros(leaves, np.int64), np.zeros(leaves))

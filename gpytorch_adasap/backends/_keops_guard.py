@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from .._devices import current
+from ..support._devices import current
 
 _calling = threading.Lock()  # Threads would share KeOps's table of argument pointers.
 _compiled: set[Hashable] = set()

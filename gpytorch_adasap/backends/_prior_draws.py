@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._autograd import recomputed
-from .._precision import guarded
 from ..kernels._features import FEATURE_SETS, ROUGH_DECADES, TermFeatures, draw_features
 from ..kernels._formula import NOT_STATIONARY, Formula
+from ..support._autograd import recomputed
+from ..support._guards import guarded
 
 _PHASES_PER_CHUNK = 1 << 19
 _FUSED_ROWS = 4096
@@ -16,7 +16,7 @@ _FUSED_ROWS = 4096
 def _waves(term: TermFeatures, points: Tensor) -> Tensor:
     """Weighted sums of cosines and sines, of shape (sets, points, finite features × draws of a set)."""
     if points.is_cpu and not points.requires_grad:
-        from .cpu._waves import sum_waves  # Importing numba takes a noticeable time.
+        from .cpu.products._waves import sum_waves  # Importing numba takes a noticeable time.
 
         return sum_waves(points, term.frequencies, term.weights)
     waves = []

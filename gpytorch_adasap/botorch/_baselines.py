@@ -14,8 +14,8 @@ from botorch.sampling import ListSampler, MCSampler
 from botorch.utils.multi_objective.hypervolume import NoisyExpectedHypervolumeMixin
 from torch import Tensor
 
-from .._patching import Patch
 from ..context._scope import current_scope
+from ..support._patching import Patch
 from ._path_samples import covariances_in, path_samples
 from ._stock_samplers import paths_of
 

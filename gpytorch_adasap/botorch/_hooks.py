@@ -23,16 +23,16 @@ from linear_operator import LinearOperator
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
-from .._active import suspended
-from .._checks import Unsupported
-from .._copying import frozen_copy
-from .._devices import narrowed
-from .._patching import Patch, hooked, patch
 from ..context._dense_warnings import warn_of_stock
 from ..context._scope import current_scope
 from ..hooks._routing import serving_scope, strategy_for, training_size
 from ..posterior._scalarised import ScalarisedCovariance
 from ..posterior._structure import posterior_of, unscaled
+from ..support._active import suspended
+from ..support._checks import Unsupported
+from ..support._copying import frozen_copy
+from ..support._devices import narrowed
+from ..support._patching import Patch, hooked, patch
 from ._baselines import BASELINE_PATCHES
 from ._fitting import fit_to_resolution
 from ._matheron import PosteriorPaths

@@ -10,12 +10,12 @@ from botorch.sampling.pathwise.utils import get_input_transform, get_output_tran
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .._checks import Unsupported
-from .._devices import narrowed, widened, workable
-from .._precision import guarded
 from ..hooks._strategy import PredictionStrategy
 from ..posterior._paths import Paths
 from ..posterior._repeats import at_each_point
+from ..support._checks import Unsupported
+from ..support._devices import narrowed, widened, workable
+from ..support._guards import guarded
 from ..system._batch import by_key, pick_columns
 
 

@@ -6,7 +6,7 @@ from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import get_sampler
 from torch import Tensor
 
-from .._checks import check_flag, check_integer
+from ..support._checks import check_flag, check_integer
 from ._path_samples import PathChoice, covariances_in, path_samples
 
 

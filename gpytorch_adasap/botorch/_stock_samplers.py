@@ -11,8 +11,8 @@ from botorch.sampling.normal import NormalMCSampler
 from botorch.utils.sampling import draw_sobol_normal_samples, manual_seed
 from torch import Tensor
 
-from .._patching import Patch
 from ..hooks._fantasies import MOST_IMAGINED
+from ..support._patching import Patch
 from ._path_samples import PathChoice, covariances_in, path_samples, prefers_paths
 from ._sampler import PathwiseSampler
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from linear_operator.utils.warnings import PerformanceWarning
 
-from .._checks import Structured, Unsupported
+from ..support._checks import Structured, Unsupported
 from ._scope import Scope
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, get_args
 
 import torch
 
-from .._checks import check_choice, check_flag, check_integer, check_positive
 from ..backends._choice import BackendName
 from ..solvers._protocol import Solver
+from ..support._checks import check_choice, check_flag, check_integer, check_positive
 
 if TYPE_CHECKING:  # Some builds of torch have no distributed package.
     from torch.distributed import ProcessGroup

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._active import active
-from .._devices import working_device
-from .._progress import notices
 from ..matrix._ranks import own_gpus
 from ..matrix._shards import Shards
 from ..report import Run, SolveReport
 from ..solvers._checkpoint import CheckpointPath
+from ..support._active import active
+from ..support._devices import working_device
+from ..support._progress import notices
 from ._options import CheckedOptions, Options
 
 
@@ -73,7 +73,7 @@ class Scope:
             every = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
             devices = tuple(every if group is None else own_gpus(group))
         shards = Shards(devices or (working_device(device),), group, self.options.backend)
-        notices.progress = self.options.progress if shards.rank == 0 else False
+        notices.follow(self.options.progress if shards.rank == 0 else False)
         return shards
 
     def checkpoint(self) -> CheckpointPath | None:

@@ -5,9 +5,9 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .._checks import NAN_REMEDY, check_finite, check_noise
 from ..context._scope import Scope
 from ..posterior._bordered import NewRows
+from ..support._checks import NAN_REMEDY, check_finite, check_noise
 from ._problem import TrainingProblem, read_training_rows
 
 # Each new row is a column of a solve. Beyond these, a warm start of the model's own solves is quicker.

@@ -4,8 +4,8 @@ import functools
 
 from gpytorch.models import ExactGP
 
-from .._patching import patch
 from ..overrides._install import install_overrides
+from ..support._patching import patch
 from ._kernel_matrices import KERNEL_MATRIX_PATCHES
 from ._models import MODEL_PATCHES
 from ._routing import POSTERIOR_FORMULA

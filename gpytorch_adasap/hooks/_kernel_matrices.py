@@ -12,13 +12,13 @@ from linear_operator import operators as ops
 from linear_operator.utils.memoize import _is_in_cache_ignore_all_args
 from torch import Tensor
 
-from .._checks import Structured, Unsupported
-from .._patching import Patch
 from ..context._dense_warnings import warn_of_dense, warn_of_stock
 from ..context._scope import current_scope
 from ..kernels._describe import describe, is_low_rank, is_structured
 from ..kernels._joined import as_lazy_kernel, join
 from ..operator import AdasapLinearOperator
+from ..support._checks import Structured, Unsupported
+from ..support._patching import Patch
 from ..system._kernel_operator import to_kernel_operator
 from ._routing import serving_scope
 

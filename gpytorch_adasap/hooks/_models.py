@@ -9,10 +9,10 @@ from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._active import suspended
-from .._checks import Unsupported
-from .._patching import Patch
 from ..context._dense_warnings import warn_of_stock
+from ..support._active import suspended
+from ..support._checks import Unsupported
+from ..support._patching import Patch
 from ._routing import check_trainable, predict, serving_scope, strategy_for, training_size
 from ._strategy import FantasyStrategy, PredictionStrategy
 

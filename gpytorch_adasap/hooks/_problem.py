@@ -14,13 +14,13 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .._active import activated
-from .._checks import NAN_REMEDY, Unsupported, check_finite
 from ..context._scope import Scope
 from ..kernels._describe import check_pointwise, describe
 from ..kernels._function import KernelFunction
 from ..operator import AdasapLinearOperator
 from ..posterior._batch import TrainingData
+from ..support._active import activated
+from ..support._checks import NAN_REMEDY, Unsupported, check_finite
 from ..system._kernel_operator import KernelOperator
 from ._tables import agree_to_rounding, copied, folded, identical
 

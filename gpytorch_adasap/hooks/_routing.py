@@ -12,13 +12,13 @@ from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from torch import Tensor
 
-from .._active import suspended
-from .._checks import Structured, Unsupported
-from .._precision import TRANSFORM_REMEDY, guarded, is_transformed, uncompiled
 from ..context._dense_warnings import warn_of_stock
 from ..context._scope import Scope, current_scope
 from ..kernels._describe import describe, is_structured
 from ..operator import AdasapLinearOperator
+from ..support._active import suspended
+from ..support._checks import Structured, Unsupported
+from ..support._guards import TRANSFORM_REMEDY, guarded, is_transformed, uncompiled
 from ._problem import TrainingProblem
 from ._strategy import FantasyStrategy, PredictionStrategy
 

@@ -10,13 +10,13 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from .._checks import Unsupported
-from .._devices import narrowed, workable
-from .._precision import guarded
 from ..context._scope import Scope
 from ..posterior._batch import BatchPosterior
 from ..posterior._bordered import BorderedPosterior
 from ..posterior._warm_start import SavedSolves
+from ..support._checks import Unsupported
+from ..support._devices import narrowed, workable
+from ..support._guards import guarded
 from ._fantasies import rows_after
 from ._problem import PriorRows, TrainingProblem
 

@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._checks import Structured, Unsupported
+from ..support._checks import Structured, Unsupported
 from ._function import KernelFunction
 from ._joined import as_lazy_kernel
 from ._module_kernel import wrap_module

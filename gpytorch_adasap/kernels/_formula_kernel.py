@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from .._devices import widened
+from ..support._devices import widened
 from ._atoms import Atom
 from ._formula import Factor, Formula, evaluate
 from ._function import KernelFunction

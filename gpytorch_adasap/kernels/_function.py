@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from .._devices import widened
+from ..support._devices import widened
 
 
 def centre(x: Tensor) -> Tensor:

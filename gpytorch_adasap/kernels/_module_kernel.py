@@ -10,10 +10,10 @@ from linear_operator import to_dense
 from torch import Tensor
 from torch.func import functional_call
 
-from .._active import suspended
-from .._checks import Unsupported
-from .._copying import frozen_copy
-from .._devices import widened, workable
+from ..support._active import suspended
+from ..support._checks import Unsupported
+from ..support._copying import frozen_copy
+from ..support._devices import widened, workable
 from ._function import KernelFunction
 
 # Both `functional_call` and GPyTorch's nested kernels swap shared state while they run.

@@ -9,10 +9,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._checks import IndefiniteError
 from ..kernels._features import vary_smoothly
 from ..kernels._formula_kernel import FormulaKernel
 from ..solvers._solve import Solution
+from ..support._checks import IndefiniteError
 from ..system._system import System
 from ..system._tolerances import noise_tolerances
 from ._continuation import PastStep, position

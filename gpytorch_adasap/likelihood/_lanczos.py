@@ -8,11 +8,11 @@ import torch
 from numpy import ndarray
 from scipy.linalg import eigh_tridiagonal
 
-from .._checks import IndefiniteError
-from .._linalg import safe_ratio
 from ..matrix._columns import Columns
 from ..report import ConvergenceWarning
 from ..solvers._conjugate import ColumnMap
+from ..support._checks import IndefiniteError
+from ..support._linalg import safe_ratio
 
 _EXHAUSTED = 1e-10  # Of a probe's squared norm: its Krylov space has nothing more to give.
 

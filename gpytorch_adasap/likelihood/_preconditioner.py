@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import IndefiniteError
-from .._devices import send
-from .._linalg import solve_with_factor
 from ..matrix._columns import Columns
 from ..solvers._adasap._projections import Projections
+from ..support._checks import IndefiniteError
+from ..support._devices import send
+from ..support._linalg import solve_with_factor
 
 SINGULAR = 1e-12  # Of the kernel's scale: a conditional variance that is lost in float64's rounding.
 SINGULAR_MESSAGE = "The kernel matrix plus noise is singular. Raise the noise's lower bound."

@@ -7,11 +7,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._checks import IndefiniteError
 from ..matrix._columns import Columns
 from ..solvers._vecchia import USUAL_PASSES, PreparedVecchia
 from ..solvers._vecchia._factor import InverseFactor
 from ..solvers._vecchia._pattern import Pattern
+from ..support._checks import IndefiniteError
 from ..system._system import System
 from ._continuation import position
 from ._lanczos import Effort, lanczos

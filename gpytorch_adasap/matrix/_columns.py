@@ -8,8 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._devices import CPU, send
 from ..backends._kdtree import TILE
+from ..support._devices import CPU, send
 from ._shards import Shards
 
 _LONG = 4096  # Rows, from which a loop over the columns is quicker than a temporary copy of them all.

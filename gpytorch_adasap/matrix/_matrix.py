@@ -12,12 +12,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._devices import send
 from ..backends._batched_factors import batched_factors
 from ..backends._choice import choose_backend, choose_split
 from ..backends._kdtree import KdTree
 from ..backends._protocol import Backend, Multiplier
 from ..kernels._function import KernelFunction
+from ..support._devices import send
 from ._columns import Columns, LocatedRows, Placement, own_rows
 from ._shards import Shards
 from ._split_product import SplitProduct

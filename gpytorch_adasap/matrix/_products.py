@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._autograd import Gradients, backward_pass, pull_back
-from .._devices import send
-from .._precision import guarded
 from ..backends._choice import SPLIT_COMPANIONS, choose_split
 from ..backends._kdtree import TILE, KdTree
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
+from ..support._autograd import Gradients, backward_pass, pull_back
+from ..support._devices import send
+from ..support._guards import guarded
 from ._matrix import STREAMED_ROWS, below_rounding
 from ._shards import Shards
 

@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._devices import CPU, current, send
-from .._fingerprint import fingerprint
+from ..support._devices import CPU, current, send
+from ..support._fingerprint import fingerprint
 
 
 def own_gpus(group: "dist.ProcessGroup") -> list[torch.device]:

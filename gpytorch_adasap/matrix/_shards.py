@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, TypeVar
 import torch
 from torch import Tensor
 
-from .._devices import current, send
 from ..backends._choice import BackendName, choose_backend
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
+from ..support._devices import current, send
 from ._ranks import Ranks
 
 if TYPE_CHECKING:  # Some builds of torch have no distributed package.

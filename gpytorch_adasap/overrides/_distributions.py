@@ -8,12 +8,12 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import operators as ops
 from torch import Tensor
 
-from .._checks import NAN_REMEDY, check_finite
-from .._devices import narrowed, widened
-from .._patching import Patch
-from .._precision import guarded
 from ..posterior._sampling import dense_root, fresh_samples
 from ..posterior._structure import holds_ours, posterior_of
+from ..support._checks import NAN_REMEDY, check_finite
+from ..support._devices import narrowed, widened
+from ..support._guards import guarded
+from ..support._patching import Patch
 from ..system._noisy_operator import KernelPlusNoise
 
 

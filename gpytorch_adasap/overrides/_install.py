@@ -8,9 +8,9 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.distributions.multivariate_normal import kl_mvn_mvn
 
-from .._patching import hooked, patch
 from ..context._options import Options
 from ..context._scope import Scope
+from ..support._patching import hooked, patch
 from ._distributions import DISTRIBUTION_PATCHES, exact_divergence
 from ._operators import OPERATOR_PATCHES
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._autograd import Gradients, backward_pass, last_derivatives
+from ..support._autograd import Gradients, backward_pass, last_derivatives
 
 
 class InverseRoot(torch.autograd.Function):

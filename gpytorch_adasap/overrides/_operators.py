@@ -11,12 +11,12 @@ from linear_operator.operators import CholLinearOperator, DenseLinearOperator
 from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from torch import Tensor
 
-from .._devices import narrowed, widened
-from .._patching import Hook, Patch
-from .._precision import guarded
 from ..context._dense_warnings import warn_of_dense
 from ..posterior._sampling import fresh_samples
 from ..posterior._structure import holds_ours, parts_in
+from ..support._devices import narrowed, widened
+from ..support._guards import guarded
+from ..support._patching import Hook, Patch
 from ._inverse_root import InverseRoot
 
 

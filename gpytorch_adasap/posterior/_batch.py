@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._devices import workable
 from ..context._scope import Scope
 from ..kernels._function import KernelFunction
+from ..support._devices import workable
 from ..system._batch import build_systems, by_key, indices, map_columns, pick_columns
 from ..system._gradients import with_gradient
 from ._covariance import PosteriorCovariance

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._devices import workable
-from .._linalg import relative_cholesky
+from ..support._devices import workable
+from ..support._linalg import relative_cholesky
 from ..system._batch import by_key
 from ..system._gradients import with_gradient
 from ._batch import BatchPosterior

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._autograd import without_curvature
-from .._devices import narrowed, workable
-from .._precision import guarded
+from ..support._autograd import without_curvature
+from ..support._devices import narrowed, workable
+from ..support._guards import guarded
 from ._covariance import PosteriorCovariance
 from ._neighbourhoods import smooth_step
 from ._posterior import SystemPosterior

@@ -11,11 +11,11 @@ from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
-from .._devices import narrowed, workable
-from .._precision import guarded, precise_product
 from ..context._dense_warnings import warn_of_dense
 from ..context._scope import Scope
 from ..matrix._shards import Shards
+from ..support._devices import narrowed, workable
+from ..support._guards import guarded, precise_product
 from ..system._batch import by_key
 from ..system._kernel_operator import Index
 from ._exact import covariance_product

@@ -8,8 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._linalg import safe_ratio
-from .._purpose import Purpose
+from ..support._linalg import safe_ratio
+from ..support._purpose import Purpose
 from ..system._system import System
 from ..system._tolerances import LEAST_NOISE, tolerances_for
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._autograd import with_exact_curvature
-from .._purpose import Purpose
+from ..support._autograd import with_exact_curvature
+from ..support._purpose import Purpose
 from ..system._gradients import with_gradient
 from ..system._system import System
 from ._cross_weights import COLUMNS, CrossWeights, cross_covariance, solve_cross

@@ -12,8 +12,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..backends.cpu._backend import CpuBackend
-from ..backends.cpu._nearest import RankedPoints
-from ..backends.cpu._sparse import GroupedRows
+from ..backends.cpu.sparse._grouped_rows import GroupedRows
+from ..backends.cpu.sparse._nearest import RankedPoints
 from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._matrix import KernelMatrix
 from ._neighbourhoods import BLEND, Cell, Neighbourhoods, smooth_step

@@ -8,8 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._linalg import cholesky
 from ..matrix._matrix import KernelMatrix
+from ..support._linalg import cholesky
 
 Cell = tuple[float, ...]  # Whatever numbers name it.
 BLEND = 0.04  # Of a cell's width: how far beyond its border it still counts.

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._purpose import Purpose
 from ..kernels._features import FEATURE_SETS
 from ..kernels._formula_kernel import FormulaKernel
 from ..solvers._solve import WarmStart
+from ..support._purpose import Purpose
 from ..system._rounding import PrecisionChoice
 from ..system._system import System
 from ..system._tolerances import solve_for_draws

@@ -9,11 +9,11 @@ import torch
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
-from .._autograd import with_exact_curvature
-from .._purpose import Purpose
 from ..context._dense_warnings import warn_once
 from ..kernels._formula_kernel import FormulaKernel
 from ..solvers._solve import WarmStart
+from ..support._autograd import with_exact_curvature
+from ..support._purpose import Purpose
 from ..system._rounding import PrecisionChoice
 from ..system._system import System
 from ..system._tolerances import solve_for_mean

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import narrowed
 from ..backends._prior_draws import PriorDraws
 from ..kernels._formula import RATIONAL, profiles
 from ..kernels._formula_kernel import FormulaKernel
+from ..support._devices import narrowed
 from ..system._batch import indices
 from ..system._kernel_operator import KernelOperator
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._autograd import Gradients, backward_pass, pull_back
+from ..support._autograd import Gradients, backward_pass, pull_back
 
 
 def distinct_rows(points: Tensor) -> tuple[Tensor, Tensor]:

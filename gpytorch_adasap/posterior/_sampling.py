@@ -8,9 +8,9 @@ from linear_operator import LinearOperator
 from linear_operator import operators as ops
 from torch import Tensor
 
-from .._devices import narrowed, widened
-from .._linalg import relative_cholesky
-from .._precision import guarded, precise_product
+from ..support._devices import narrowed, widened
+from ..support._guards import guarded, precise_product
+from ..support._linalg import relative_cholesky
 from ..system._kernel_operator import KernelOperator
 from ._bordered_covariance import BorderedCovariance
 from ._covariance import PosteriorCovariance

@@ -5,7 +5,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from .._precision import precise_product
+from ..support._guards import precise_product
 
 
 class ScalarisedCovariance(LinearOperator):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._linalg import relative_cholesky
+from ..support._linalg import relative_cholesky
 from ..system._system import System
 from ._neighbourhoods import KEPT_FOR_OPTIMISERS, Cell, LocalFactor, Neighbourhoods
 from ._paths import Paths

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._fingerprint import fingerprint
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
+from ..support._fingerprint import fingerprint
 from ._checkpoint_file import SavedSolve, read_checkpoint, summaries_beside, summarise, write_checkpoint
 
 _LEAST_SECONDS = 1.0

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import IndefiniteError
 from ..matrix._matrix import KernelMatrix
 from ..report import SolveReport
+from ..support._checks import IndefiniteError
 from ._solve import Solution, solving
 
 _PANEL = 512

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from numpy import ndarray
 from torch import Tensor
 
-from .._linalg import safe_ratio
 from ..matrix._columns import Columns
+from ..support._linalg import safe_ratio
 
 ColumnMap = Callable[[Columns], Columns]
 

@@ -5,10 +5,10 @@ from functools import partial
 
 import torch
 
-from .._checks import check_integer
-from .._linalg import cholesky
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
+from ..support._checks import check_integer
+from ..support._linalg import cholesky
 from ._conjugate import ConjugateGradients
 from ._nystrom import Apply, woodbury
 from ._protocol import Iteration, Job, PreparedSolver, Solver

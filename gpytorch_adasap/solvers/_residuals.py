@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._linalg import cholesky, solve_with_factor
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
+from ..support._linalg import cholesky, solve_with_factor
 
 _UNIFORM_ROWS = 384
 _HEAVY_ROWS = 64

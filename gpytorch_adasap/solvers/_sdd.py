@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from .._checks import check_integer, check_positive
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
+from ..support._checks import check_integer, check_positive
 from ._protocol import Iteration, Job, PreparedSolver, Solver
 from ._recurrence import Allowance, Recurrence, UpdateRule
 from ._uniform_blocks import uniform_blocks

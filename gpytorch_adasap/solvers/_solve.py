@@ -11,11 +11,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._precision import full_precision
-from .._progress import progress_bar
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
 from ..report import ConvergenceWarning, SolveReport
+from ..support._guards import full_precision
+from ..support._progress import progress_bar
 from ._checkpoint import Checkpoint, CheckpointPath
 from ._protocol import PreparedSolver
 from ._stopping import ConvergenceLoop, Goal, Observer, ResidualLimits, Stop, Successor

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._devices import workable
 from ..context._scope import Scope
 from ..kernels._function import KernelFunction
+from ..support._devices import workable
 from ._system import System
 
 _MOST_KEEPING_FACTORS = 4  # In a larger batch, the systems' factors together would take too much memory.

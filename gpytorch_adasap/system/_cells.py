@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._linalg import cholesky
 from ..matrix._matrix import KernelMatrix
+from ..support._linalg import cholesky
 
 SMALLEST_CELL = 16
 LEAF = 128  # Rows among which crowding is judged.

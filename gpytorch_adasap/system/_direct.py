@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from .._checks import IndefiniteError
 from ..context._options import Options
 from ..matrix._matrix import KernelMatrix
 from ..solvers._cholesky import CholeskyFactor
+from ..support._checks import IndefiniteError
 
 # Only a user who has lowered `min_size` gets here with fewer rows, and then wants the iterative solver.
 _LEAST_ROWS = 4096

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._autograd import Gradients, backward_pass, last_derivatives
+from ..support._autograd import Gradients, backward_pass, last_derivatives
 from ._system import System
 
 

@@ -6,13 +6,13 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._devices import narrowed, workable
-from .._precision import guarded
 from ..context._dense_warnings import warn_of_dense
 from ..context._scope import Scope
 from ..kernels._describe import check_pointwise, describe
 from ..kernels._function import KernelFunction, centre
 from ..matrix._products import KernelProducts
+from ..support._devices import narrowed, workable
+from ..support._guards import guarded
 from ._batch import distinct_shape, indices, map_columns
 from ._system import product_dtype
 

@@ -9,9 +9,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._checks import check_finite, check_noise
-from .._devices import widened
-from .._purpose import Purpose
 from ..backends._prior_draws import PriorDraws
 from ..context._dense_warnings import warn_once
 from ..context._scope import Scope
@@ -24,6 +21,9 @@ from ..solvers._adasap import Adasap
 from ..solvers._protocol import PreparedSolver, Solver
 from ..solvers._solve import Solution, SolveSettings, WarmStart, solve
 from ..solvers._stopping import ResidualLimits, Successor
+from ..support._checks import check_finite, check_noise
+from ..support._devices import widened
+from ..support._purpose import Purpose
 from ._cells import Cells
 from ._direct import CholeskyChoice, allows_cholesky
 from ._route import RouteChoice, may_split

@@ -3,9 +3,9 @@
 from numpy import ndarray
 from torch import Tensor
 
-from .._purpose import Purpose
 from ..context._options import Options
 from ..solvers._solve import Solution, WarmStart
+from ..support._purpose import Purpose
 from ._accuracy import TYPICAL_ROW, PredictionLimits
 from ._system import System
 

@@ -2,14 +2,15 @@ import shutil
 
 from processes import python
 
-from gpytorch_adasap import _progress
-from gpytorch_adasap.backends.cpu import _jit, _pipelines
+from gpytorch_adasap.backends.cpu.vector import _jit, _pipelines
+from gpytorch_adasap.support import _progress
 
 
 def test_compiled_loops_follow_every_source_that_they_include(tmp_path):
-    (loops := tmp_path / "package/backends/loops").mkdir(parents=True)
+    (loops := tmp_path / "package/backends/cpu/loops").mkdir(parents=True)
+    (support := tmp_path / "package/support").mkdir()
     (formulas := loops.with_name("formulas")).mkdir()
-    for module, folder in ((_jit, loops), (_pipelines, loops), (_progress, tmp_path / "package")):
+    for module, folder in ((_jit, loops), (_pipelines, loops), (_progress, support)):
         shutil.copy(module.__file__, folder)
     (loops / "outer.py").write_text(
         "from ._jit import compiled\nfrom .middle import one\n@compiled()\ndef loop(): return one()"
@@ -18,8 +19,8 @@ def test_compiled_loops_follow_every_source_that_they_include(tmp_path):
         "from ..formulas.inner import ONE\nfrom ._jit import inlined\n@inlined\ndef one(): return ONE"
     )
     script = (
-        "import sys; sys.stderr = sys.stdout; from package._progress import notices; notices.progress = True;"
-        "from package.backends.loops.outer import loop; print(loop(), sum(loop.stats.cache_hits.values()))"
+        "import sys; sys.stderr = sys.stdout; from package.support._progress import notices; notices.follow(True);"
+        "from package.backends.cpu.loops.outer import loop; print(loop(), sum(loop.stats.cache_hits.values()))"
     )
     for value, cache_hits in ((1, 0), (1, 1), (22, 0)):
         (formulas / "inner.py").write_text(f"ONE = {value}")

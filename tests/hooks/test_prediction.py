@@ -12,8 +12,8 @@ from models import MODELS, Multitask, Variational
 from reference import LargestTensor, Model, data, matern, posterior, rbf, relative
 
 from gpytorch_adasap import adasap
-from gpytorch_adasap._patching import patch
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
+from gpytorch_adasap.support._patching import patch
 
 
 @pytest.mark.parametrize("name", MODELS)

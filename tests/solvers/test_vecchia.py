@@ -10,7 +10,7 @@ from reference import data, matern, noisy, rbf, relative, residuals
 
 from gpytorch_adasap import AdasapLinearOperator
 from gpytorch_adasap.backends._kdtree import KdTree
-from gpytorch_adasap.backends.cpu._nearest import RankedPoints
+from gpytorch_adasap.backends.cpu.sparse._nearest import RankedPoints
 from gpytorch_adasap.solvers import Vecchia
 
 

@@ -6,11 +6,11 @@ from kernel_cases import embedded
 from reference import LargestTensor, Model, data, matern, noisy, posterior, relative, residuals
 
 from gpytorch_adasap import AdasapLinearOperator, adasap, solvers
-from gpytorch_adasap._checks import IndefiniteError
 from gpytorch_adasap.context._options import Options
 from gpytorch_adasap.matrix._matrix import KernelMatrix
 from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.solvers._cholesky import CholeskyFactor
+from gpytorch_adasap.support._checks import IndefiniteError
 from gpytorch_adasap.system import _direct
 
 

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ...kernels._formula import GAUSSIAN, MATERN32, MATERN52, NOT_STATIONARY, Formula, profiles, squared_reach
 from .._protocol import Backend, Factoriser, Multiplier
-from ._block import block_loop
-from ._cholesky import GROUP, cholesky_loop
-from ._gradient import gradient_loop
-from ._kriging import kriging_loop
-from ._panels import Panels, pack
-from ._product import FAR, product_loop
-from ._threads import Loop, launch
+from .products._block import block_loop
+from .products._cholesky import GROUP, cholesky_loop
+from .products._gradient import gradient_loop
+from .products._product import FAR, product_loop
+from .sparse._kriging import kriging_loop
+from .vector._panels import Panels, pack
+from .vector._threads import Loop, launch
 
 _ENTRIES_PER_CALL = 1 << 31  # Compiled code cannot be interrupted, so each call stays short.
 _EXPANDED_FEATURES = 4  # From so many, inner products are quicker than differences.

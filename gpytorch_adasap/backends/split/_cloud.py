@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._kdtree import TILE, KdTree
-from ..cpu._boxes import leaf_bounds
+from ..cpu.sparse._boxes import leaf_bounds
 
 _TRIMMED = np.array([0, 2, 8, 32, 128, 512])  # Points that a box may leave out at each end of each axis.
 _PROBES, _WINDOW = 128, 1024

@@ -9,7 +9,7 @@ from scipy import fft
 from scipy.interpolate import BSpline
 from torch import Tensor
 
-from ..cpu._splines import ORDER, add_interpolated, spread
+from ..cpu.sparse._splines import ORDER, add_interpolated, spread
 from ._plan import Plan, grid_shape
 
 _DECAY = 0.535  # From node to node, of a sample's pull on the interpolating spline.

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from ...kernels._formula import GAUSSIAN, MATERN12, MATERN32, SMOOTHNESS, matern_polynomial
-from ..cpu._splines import ORDER
+from ..cpu.sparse._splines import ORDER
 
 SPACINGS = 2.0 ** (np.arange(-112, 16) / 8)  # Of a grid, in the units of the points.
 RADII = np.array([0, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 10, 12])  # Of the near part, in cells.

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 
 from ...kernels._formula import squared_reach
-from ..cpu._splines import ORDER
+from ..cpu.sparse._splines import ORDER
 from ._cloud import Box, Cloud
 from ._parts import BALL, RADII, SPACINGS, Parts, entry_errors, profile_values
 

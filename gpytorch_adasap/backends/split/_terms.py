@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from ...kernels._formula import DOT, GAUSSIAN, Factor, Formula
 from ..cpu._backend import CpuBackend
-from ..cpu._near import NearSums
+from ..cpu.sparse._near import NearSums
 from ._cloud import Cloud, Sorted
 from ._grid import GridSums
 from ._plan import Plan, precision_for

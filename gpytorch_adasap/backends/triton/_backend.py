@@ -6,8 +6,8 @@ import torch
 import triton
 from torch import Tensor
 
-from ..._devices import current, send
 from ...kernels._formula import Formula, profiles
+from ...support._devices import current, send
 from .._protocol import Backend, Multiplier, source_groups
 from . import _gradient, _products
 

@@ -10,9 +10,9 @@ from typing import Literal, TypedDict, Unpack
 import numpy as np
 import torch
 
-from ..._checks import check_choice, check_flag, check_integer, check_positive
 from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
+from ...support._checks import check_choice, check_flag, check_integer, check_positive
 from .._protocol import Iteration, Job, PreparedSolver, Solver
 from .._recurrence import UpdateRule
 from ._blocks import BlockPlan

@@ -15,7 +15,7 @@ from .._nystrom import Apply
 
 def tree_leaves(geometry: ndarray, rows: ndarray, size: int, rng: np.random.Generator) -> list[ndarray]:
     """The leaves of a fresh random projection tree, of equal sizes up to `size`."""
-    from ...backends.cpu._halving import halve_nodes  # Importing numba takes a noticeable time.
+    from ...backends.cpu.sparse._halving import halve_nodes  # Importing numba takes a noticeable time.
 
     geometry, rows = np.ascontiguousarray(geometry, np.float64), rows.astype(np.int64)
     # The nodes of one depth, and the leaves that each will give.

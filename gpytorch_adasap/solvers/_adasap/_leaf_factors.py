@@ -7,9 +7,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._devices import send
-from ..._linalg import are_reliable, cholesky
 from ...matrix._matrix import KernelMatrix
+from ...support._devices import send
+from ...support._linalg import are_reliable, cholesky
 from ._blocks import Partition
 from ._pivots import Pivots
 

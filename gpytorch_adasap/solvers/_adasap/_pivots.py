@@ -6,8 +6,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._linalg import cholesky, solve_with_factor
 from ...matrix._matrix import KernelMatrix
+from ...support._linalg import cholesky, solve_with_factor
 
 _LOADINGS_BYTES = 1 << 28
 _PANEL = 256

@@ -9,10 +9,10 @@ from numpy import ndarray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..._devices import send
-from ..._linalg import solve_with_factor
 from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
+from ...support._devices import send
+from ...support._linalg import solve_with_factor
 from .._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
 from .._protocol import Job
 from .._uniform_blocks import uniform_blocks

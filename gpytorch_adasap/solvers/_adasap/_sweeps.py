@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from numpy import ndarray
 from torch import Tensor
 
-from ..._linalg import safe_ratio
 from ...matrix._columns import Columns
+from ...support._linalg import safe_ratio
 from .._protocol import Job
 from .._recurrence import Allowance, Recurrence, UpdateRule
 from ._blocks import Block, BlockPlan, Partition

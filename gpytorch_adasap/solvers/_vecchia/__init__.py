@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy import ndarray
 
-from ..._checks import check_integer
 from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
+from ...support._checks import check_integer
 from .._conjugate import ConjugateGradients
 from .._protocol import Iteration, Job, PreparedSolver, Solver
 

@@ -8,14 +8,14 @@ values once they are predicted from the sites around, over the noise's standard 
 import numpy as np
 from numpy import ndarray
 
-from ..._checks import IndefiniteError
 from ...backends.cpu._backend import CpuBackend
-from ...backends.cpu._segments import Segments
-from ...backends.cpu._sparse import GroupedRows
+from ...backends.cpu.sparse._grouped_rows import GroupedRows
+from ...backends.cpu.sparse._segments import Segments
 from ...kernels._formula_kernel import FormulaKernel
 from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
 from ...matrix._split_product import SAFE_SHARE
+from ...support._checks import IndefiniteError
 from ._pattern import Pattern, precisions_at, site_centres
 
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)  # Of the kernel's scale. They only weaken the preconditioner.

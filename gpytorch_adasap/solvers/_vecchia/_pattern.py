@@ -7,9 +7,9 @@ import torch
 from numpy import ndarray
 
 from ...backends._kdtree import KdTree
-from ...backends.cpu._boxes import BoxTree, leaf_bounds, over_nodes
-from ...backends.cpu._cholesky import GROUP
-from ...backends.cpu._nearest import RankedPoints
+from ...backends.cpu.products._cholesky import GROUP
+from ...backends.cpu.sparse._boxes import BoxTree, leaf_bounds, over_nodes
+from ...backends.cpu.sparse._nearest import RankedPoints
 from ...kernels._formula_kernel import FormulaKernel
 from ...matrix._matrix import KernelMatrix
 

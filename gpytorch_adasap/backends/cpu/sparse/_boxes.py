@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from .._kdtree import levels
+from ..._kdtree import levels
 
 
 class BoxTree(NamedTuple):

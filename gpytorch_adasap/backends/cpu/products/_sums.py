@@ -2,8 +2,8 @@
 
 from numpy import ndarray
 
-from ._jit import helper, inlined
-from ._simd import Vector, element, filled, fma, lanes, load, store
+from ..vector._jit import helper, inlined
+from ..vector._simd import Vector, element, filled, fma, lanes, load, store
 
 FLUSH = 16  # Chunks summed in the working precision before they join the float64 total.
 

@@ -10,9 +10,9 @@ import torch
 from numpy import ndarray
 from scipy.interpolate import BSpline
 
-from ._jit import compiled, inlined
-from ._simd import Vector, element, fma, lane_sum, load_eight, store
-from ._threads import ALL_WORKERS, addresses, launch, run_workers
+from ..vector._jit import compiled, inlined
+from ..vector._simd import Vector, element, fma, lane_sum, load_eight, store
+from ..vector._threads import ALL_WORKERS, addresses, launch, run_workers
 
 ORDER = 8
 _MOST_COPIES = 4  # Of one vector's grid, which threads fill from different points.

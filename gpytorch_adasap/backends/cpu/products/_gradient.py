@@ -3,15 +3,15 @@
 import numpy as np
 from numpy import ndarray
 
-from ...kernels._formula import DECAY, DOT, GAUSSIAN, MATERN12, MATERN32, RATIONAL
+from ....kernels._formula import DECAY, DOT, GAUSSIAN, MATERN12, MATERN32, RATIONAL
+from ..vector._jit import compiled, helper, inlined, scratch
+from ..vector._simd import Vector, element, filled, fma, lanes, load, maximum, minimum, sqrt, store
+from ..vector._simd_functions import exp_negative
+from ..vector._threads import ALL_WORKERS, addresses, run_workers
 from ._entries import CHUNK, exponent_cap, is_inner_product, multiply_entries, profile_value, separations
-from ._jit import compiled, helper, inlined, scratch
 from ._shaped import apply_shaped, shaped_gradient
-from ._simd import Vector, element, filled, fma, lanes, load, maximum, minimum, sqrt, store
-from ._simd_functions import exp_negative
 from ._skipping import pick_sources
 from ._sums import FLUSH, flush
-from ._threads import ALL_WORKERS, addresses, run_workers
 
 
 @inlined

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy import ndarray
 
+from ..vector._jit import compiled, helper, scratch
+from ..vector._simd import lanes, load, store
+from ..vector._threads import ALL_WORKERS, addresses, run_workers
 from ._entries import CHUNK, kernel_entries
-from ._jit import compiled, helper, scratch
-from ._simd import lanes, load, store
-from ._threads import ALL_WORKERS, addresses, run_workers
 
 
 @helper

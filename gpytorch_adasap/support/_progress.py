@@ -16,14 +16,17 @@ def _is_shown(progress: bool | None) -> bool:
 
 
 class Notices:
-    """Compilers are far from any options, so they follow those of the work that began last."""
+    """Says when code is being compiled. A compiler sees no options, so it is told the latest `progress`."""
 
     def __init__(self) -> None:
-        self.progress: bool | None = None
+        self._progress: bool | None = None
         self._given: set[str] = set()
 
+    def follow(self, progress: bool | None) -> None:
+        self._progress = progress
+
     def of_compiling(self, subject: str) -> None:
-        if _is_shown(self.progress) and subject not in self._given:
+        if _is_shown(self._progress) and subject not in self._given:
             from tqdm.auto import tqdm
 
             self._given.add(subject)

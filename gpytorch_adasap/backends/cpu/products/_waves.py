@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..vector._jit import compiled, scratch
+from ..vector._panels import pack
+from ..vector._simd import element, filled, fma, lanes, load, store
+from ..vector._simd_functions import cos_sin
+from ..vector._threads import ALL_WORKERS, addresses, launch, run_workers
 from ._entries import CHUNK
-from ._jit import compiled, scratch
-from ._panels import pack
-from ._simd import element, filled, fma, lanes, load, store
-from ._simd_functions import cos_sin
 from ._sums import contract, flush
-from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 
 @compiled()

@@ -6,12 +6,12 @@ A group's sites and targets are the columns of one upper Cholesky factor, which 
 import numpy as np
 from numpy import ndarray
 
-from ._block import write_entries
-from ._cholesky import GROUP, eliminate
-from ._entries import CHUNK
-from ._jit import compiled, helper, scratch
-from ._simd import element, filled, fma, lanes, load, store
-from ._threads import ALL_WORKERS, addresses, run_workers
+from ..products._block import write_entries
+from ..products._cholesky import GROUP, eliminate
+from ..products._entries import CHUNK
+from ..vector._jit import compiled, helper, scratch
+from ..vector._simd import element, filled, fma, lanes, load, store
+from ..vector._threads import ALL_WORKERS, addresses, run_workers
 
 _BATCH = 16  # Groups that a thread takes at once.
 _ABSENT = 1e60  # The noise that takes all weight from a missing neighbour.

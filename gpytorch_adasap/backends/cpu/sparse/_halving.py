@@ -3,8 +3,8 @@
 import numpy as np
 from numpy import ndarray
 
-from ._jit import compiled, helper
-from ._threads import ALL_WORKERS, addresses, launch, run_workers
+from ..vector._jit import compiled, helper
+from ..vector._threads import ALL_WORKERS, addresses, launch, run_workers
 
 _SAMPLE = 256  # Rows from which a node's widest axis is judged.
 

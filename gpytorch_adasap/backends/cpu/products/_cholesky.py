@@ -8,11 +8,11 @@ left to right, with the pivots as its first rows.
 import numpy as np
 from numpy import ndarray
 
+from ..vector._jit import compiled, helper, scratch
+from ..vector._simd import element, fma, lanes, load, store
+from ..vector._threads import ALL_WORKERS, addresses, run_workers
 from ._block import write_entries
 from ._entries import CHUNK
-from ._jit import compiled, helper, scratch
-from ._simd import element, fma, lanes, load, store
-from ._threads import ALL_WORKERS, addresses, run_workers
 
 GROUP = 4  # Rows that are eliminated together.
 

@@ -2,9 +2,9 @@
 
 from numpy import ndarray
 
+from ..vector._jit import helper, inlined
+from ..vector._simd import at_most, filled, fma, lanes, load, lowest_bit, maximum, minimum
 from ._entries import CHUNK
-from ._jit import helper, inlined
-from ._simd import at_most, filled, fma, lanes, load, lowest_bit, maximum, minimum
 
 
 @inlined

@@ -2,11 +2,11 @@
 
 from numpy import ndarray
 
-from ...kernels._formula import DECAY, DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, POWER, RATIONAL
-from ._jit import helper, inlined
+from ....kernels._formula import DECAY, DOT, GAUSSIAN, MATERN12, MATERN32, MATERN52, POWER, RATIONAL
+from ..vector._jit import helper, inlined
+from ..vector._simd import Vector, element, filled, fma, lanes, load, maximum, minimum, sqrt, store
+from ..vector._simd_functions import exp_negative
 from ._shaped import apply_shaped
-from ._simd import Vector, element, filled, fma, lanes, load, maximum, minimum, sqrt, store
-from ._simd_functions import exp_negative
 
 CHUNK = 64  # Sources whose kernel values share the first-level cache.
 

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy import ndarray
 
+from ..vector._jit import compiled, helper, scratch
+from ..vector._simd import element, filled, fma, lanes, load, store
+from ..vector._threads import ALL_WORKERS, addresses, run_workers
 from ._entries import CHUNK, kernel_entries, radial_entries
-from ._jit import compiled, helper, scratch
-from ._simd import element, filled, fma, lanes, load, store
 from ._skipping import box_within_reach, pick_sources, wholly_within_reach
 from ._sums import FLUSH, contract, flush
-from ._threads import ALL_WORKERS, addresses, run_workers
 
 FAR = 4.0  # Recentring pays for coordinates this many times the lengthscale, and the size of a panel.
 

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ...kernels._formula import GAUSSIAN
+from ....kernels._formula import GAUSSIAN
+from ..products._entries import CHUNK, separations
+from ..products._product import recentre, recentre_picked
+from ..products._skipping import pick_sources
+from ..products._sums import contract, flush
+from ..vector._jit import compiled, helper, inlined, scratch
+from ..vector._panels import pack
+from ..vector._simd import element, filled, fma, lanes, load, maximum, minimum, sqrt, store
+from ..vector._threads import ALL_WORKERS, addresses, launch, run_workers
 from ._boxes import BoxTree
-from ._entries import CHUNK, separations
-from ._jit import compiled, helper, inlined, scratch
-from ._panels import pack
-from ._product import recentre, recentre_picked
-from ._simd import element, filled, fma, lanes, load, maximum, minimum, sqrt, store
-from ._skipping import pick_sources
-from ._sums import contract, flush
-from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 _SQUARED_RADIUS = 4.0
 _BATCH = 32  # Panels that a thread takes at once. They share most of their sources.

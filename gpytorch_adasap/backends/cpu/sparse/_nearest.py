@@ -3,9 +3,9 @@
 import numpy as np
 from numpy import ndarray
 
+from ..vector._jit import compiled, helper, inlined
+from ..vector._threads import ALL_WORKERS, addresses, launch, run_workers
 from ._boxes import BoxTree, leaf_bounds, over_nodes
-from ._jit import compiled, helper, inlined
-from ._threads import ALL_WORKERS, addresses, launch, run_workers
 
 _LEAF = 32
 _BATCH = 256  # Queries that a thread takes at once. They are near each other, and so share the cache.

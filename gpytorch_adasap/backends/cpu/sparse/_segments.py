@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ._jit import compiled
-from ._threads import ALL_WORKERS, addresses, launch, run_workers
+from ..vector._jit import compiled
+from ..vector._threads import ALL_WORKERS, addresses, launch, run_workers
 
 
 @compiled(reorder=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 
-from ..._progress import notices
+from ....support._progress import notices
 
 
 class LoopCompiler(Compiler):

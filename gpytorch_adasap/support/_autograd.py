@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._precision import guarded
+from ._guards import guarded
 
 Gradients = tuple[Tensor | None, ...]
 

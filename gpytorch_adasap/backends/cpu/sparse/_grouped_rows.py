@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ._jit import compiled
-from ._threads import ALL_WORKERS, addresses, launch, run_workers
+from ..vector._jit import compiled
+from ..vector._threads import ALL_WORKERS, addresses, launch, run_workers
 
 _ROWS_AT_ONCE = 512  # Their weights stay in the cache while each vector takes its turn.
 _MOST_COPIES = 8  # Of a transposed product's result, one for each thread.

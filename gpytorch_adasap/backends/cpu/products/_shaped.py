@@ -4,10 +4,10 @@ import math
 
 from numpy import ndarray
 
-from ...kernels._formula import CATEGORY, DECAY, MIXTURE, RATIONAL
-from ._jit import helper, inlined
-from ._simd import Vector, filled, fma, lanes, load, maximum, minimum, sqrt, store
-from ._simd_functions import cos_sin, exp_negative, log1p
+from ....kernels._formula import CATEGORY, DECAY, MIXTURE, RATIONAL
+from ..vector._jit import helper, inlined
+from ..vector._simd import Vector, filled, fma, lanes, load, maximum, minimum, sqrt, store
+from ..vector._simd_functions import cos_sin, exp_negative, log1p
 
 _TURN = 2 * math.pi
 

@@ -1,0 +1,1 @@
+"""Private: helpers that every layer uses: checks of arguments, guards, devices, autograd and progress."""
