@@ -1,7 +1,8 @@
 """A kernel matrix plus noise, as a linear operator that ADASAP solves."""
 
+from collections.abc import Callable
 from numbers import Real
-from typing import Unpack
+from typing import Any, ParamSpec, Protocol
 
 import gpytorch
 import torch
@@ -10,7 +11,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
-from .context._options import OptionKeywords, validated
+from .context._options import Options
 from .context._scope import nested_scope
 from .likelihood._terms import likelihood_terms
 from .overrides._install import install_overrides
@@ -24,6 +25,24 @@ from .system._kernel_operator import KernelOperator, to_kernel_operator
 from .system._noisy_operator import KernelPlusNoise
 
 __all__ = ["AdasapLinearOperator"]
+
+_Keywords = ParamSpec("_Keywords")
+
+
+class _FromKernel(Protocol[_Keywords]):
+    def __call__(
+        self,
+        kernel: Kernel,
+        x: Tensor,
+        noise: float | Tensor,
+        *_: _Keywords.args,
+        **options: _Keywords.kwargs,
+    ) -> "AdasapLinearOperator": ...
+
+
+def _with_keywords_of(_: Callable[_Keywords, object]) -> Callable[[Any], _FromKernel[_Keywords]]:
+    """Tells type checkers what the `**options` of `from_kernel` are."""
+    return lambda method: method
 
 
 def _broadcast(first: torch.Size, second: torch.Size) -> bool:
@@ -46,9 +65,10 @@ class AdasapLinearOperator(KernelPlusNoise):
     It keeps its options, so it works after the context has ended.
     """
 
+    @_with_keywords_of(Options)
     @classmethod
     def from_kernel(
-        cls, kernel: Kernel, x: Tensor, noise: float | Tensor, **options: Unpack[OptionKeywords]
+        cls, kernel: Kernel, x: Tensor, noise: float | Tensor, **options: object
     ) -> "AdasapLinearOperator":
         """`kernel(x)` plus noise, at any size and with no context needed.
 
@@ -58,7 +78,7 @@ class AdasapLinearOperator(KernelPlusNoise):
             noise: A variance: a number, or a tensor of shape (..., 1) or (..., n).
             options: Those of `adasap`.
         """
-        scope = nested_scope(validated(**options))
+        scope = nested_scope(Options.checked(options))
         install_overrides()
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a gpytorch.kernels.Kernel, got {type(kernel).__name__}.")

@@ -1,25 +1,29 @@
 """The `adasap` context manager."""
 
-import os
+from collections.abc import Callable
 from contextlib import ContextDecorator
-from typing import TYPE_CHECKING
+from typing import Any, Concatenate, ParamSpec
 
-from .backends._choice import BackendName
 from .botorch._late_import import install_when_imported
-from .context._options import Devices, validated
+from .context._options import Options
 from .context._scope import current_scope, nested_scope
 from .hooks._install import install_hooks
 from .likelihood._terms import forget_training
 from .overrides._install import install_on_unpickling
 from .report import Run
-from .solvers._protocol import Solver
 from .support._active import active
 
 __all__ = ["adasap"]
 
 
-if TYPE_CHECKING:  # Some builds of torch have no distributed package.
-    from torch.distributed import ProcessGroup
+_Keywords = ParamSpec("_Keywords")
+
+
+def _with_keywords_of(
+    _: Callable[_Keywords, object],
+) -> Callable[[Callable[..., None]], Callable[Concatenate[Any, _Keywords], None]]:
+    """Tells type checkers what a method's `**options` are."""
+    return lambda method: method
 
 
 class adasap(ContextDecorator):
@@ -52,44 +56,11 @@ class adasap(ContextDecorator):
         checkpoint: A file to save solves to, and resume them from.
     """
 
-    def __init__(
-        self,
-        *,
-        solver: Solver | None = None,
-        tolerance: float | None = None,
-        max_passes: float | None = None,
-        min_size: int | None = None,
-        seed: int | None = None,
-        progress: bool | None = None,
-        num_variance_samples: int | None = None,
-        exact_variances: bool | None = None,
-        exact_samples: bool | None = None,
-        max_cholesky_size: int | None = None,
-        num_features: int | None = None,
-        num_probes: int | None = None,
-        backend: BackendName | None = None,
-        devices: Devices | None = None,
-        process_group: "ProcessGroup | None" = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-    ) -> None:
-        self._given = validated(
-            solver=solver,
-            tolerance=tolerance,
-            max_passes=max_passes,
-            min_size=min_size,
-            seed=seed,
-            progress=progress,
-            num_variance_samples=num_variance_samples,
-            exact_variances=exact_variances,
-            exact_samples=exact_samples,
-            max_cholesky_size=max_cholesky_size,
-            num_features=num_features,
-            num_probes=num_probes,
-            backend=backend,
-            devices=devices,
-            process_group=process_group,
-            checkpoint=checkpoint,
-        )
+    __signature__ = Options.signature()
+
+    @_with_keywords_of(Options)
+    def __init__(self, **options: object) -> None:
+        self._given = Options.checked(options)
 
     def __enter__(self) -> Run:
         _install_patches()

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from gpytorch_adasap import adasap
-from gpytorch_adasap.context._options import OptionKeywords, Options
+from gpytorch_adasap.context._options import Options
 from gpytorch_adasap.solvers._adasap import Adasap, _Arguments
 
 PROGRAM = """
@@ -30,6 +30,8 @@ def use(solver: Solver, group: torch.distributed.ProcessGroup, model: gpytorch.m
     use(solvers.Adasap.paper(rank=5), group, model)
     use(solvers.PCG(), group, model)
     AdasapLinearOperator.from_kernel(kernel, x, 0.1, solver=solvers.SDD(), tolerance=1e-4).solve(x)
+    AdasapLinearOperator.from_kernel(kernel=kernel, x=x, noise=0.1, seed=None).solve(x)
+    adasap(tolerence=1e-4)  # wrong
     adasap(solver="pcg")  # wrong
     adasap(solver=solvers.PCG)  # wrong
     adasap(process_group=2)  # wrong
@@ -62,5 +64,5 @@ def test_a_type_checker_flags_the_wrong_lines_and_no_others(tmp_path):
 
 def test_typed_keywords_are_the_real_ones():
     options = [field.name for field in dataclasses.fields(Options)]
-    assert set(OptionKeywords.__annotations__) == set(inspect.signature(adasap).parameters) == set(options)
+    assert set(inspect.signature(adasap).parameters) == set(options)
     assert _Arguments.__annotations__ == Adasap.__annotations__

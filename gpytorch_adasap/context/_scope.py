@@ -1,6 +1,6 @@
 """One stay inside `with adasap():`, as the inner layers see it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..solvers._checkpoint import CheckpointPath
 from ..support._active import active
 from ..support._devices import working_device
 from ..support._progress import notices
-from ._options import CheckedOptions, Options
+from ._options import Options
 
 
 @dataclass(eq=False)
@@ -92,7 +92,7 @@ def current_scope() -> Scope | None:
     return scope if isinstance(scope, Scope) else None
 
 
-def nested_scope(given: CheckedOptions) -> Scope:
+def nested_scope(given: Options) -> Scope:
     """A scope with these options, and for the rest those of the current one. It is not yet active."""
     outer = current_scope()
-    return Scope(replace(outer.options if outer else Options(), **given), outer)
+    return Scope(outer.options.overridden_by(given) if outer else given, outer)

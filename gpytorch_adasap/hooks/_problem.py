@@ -5,7 +5,6 @@ It is read afresh for every prediction, so no change to the model, its data or i
 
 import math
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from typing import NamedTuple
 
 import gpytorch
@@ -14,6 +13,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..context._options import Options
 from ..context._scope import Scope
 from ..kernels._describe import check_pointwise, describe
 from ..kernels._function import KernelFunction
@@ -49,7 +49,7 @@ class PriorRows(NamedTuple):
 def _at_any_size(scope: Scope) -> AbstractContextManager[None]:
     """A scope in which a few test points stay as lazy as the training rows are."""
     # Quiet, so that a model which turns out not to be ours gets one warning, with its true size.
-    return activated(Scope(replace(scope.options, min_size=0), scope, quiet=True))
+    return activated(Scope(scope.options.overridden_by(Options(min_size=0)), scope, quiet=True))
 
 
 def _prior(

@@ -6,8 +6,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..policy._memory import room_for
+
 CPU = torch.device("cpu")
-_PINNED_BYTES = 1 << 28  # Torch keeps pinned memory for reuse, so larger copies go without it.
 
 
 class Placed(Protocol):
@@ -27,7 +28,7 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
     """
     if tensor.device == device or device.type != "cuda":
         return tensor.to(device)
-    if tensor.device.type == "cpu" and tensor.nbytes <= _PINNED_BYTES:
+    if tensor.device.type == "cpu" and tensor.nbytes <= room_for("pinned copy"):
         tensor = tensor.contiguous().pin_memory()
     return tensor.to(device, non_blocking=True)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..backends._prior_draws import PriorDraws
 from ..context._dense_warnings import warn_once
+from ..context._options import Options
 from ..context._scope import Scope
 from ..kernels._features import FEATURE_SETS, ROUGH_DECADES, needs_float64
 from ..kernels._formula_kernel import FormulaKernel
@@ -58,7 +59,7 @@ class System:
         self.function, self.scope, self.dtype, self.size = function, scope, x.dtype, len(x)
         self.options, self.shards = scope.options, scope.shards_for(x.device)
         # Ranks compare first, so that bad data on one of them is an error on all.
-        common = replace(self.options.portable(), progress=None)
+        common = self.options.portable().overridden_by(Options(progress=False))
         self.shards.check_ranks_agree(
             options=(
                 common,

@@ -45,7 +45,7 @@ def _for_predictions(
     system: System, rhs: Tensor, row_slack: float, cell_slack: float
 ) -> tuple[ndarray, PredictionLimits]:
     """The tolerances to start from, and the limits. A looser `tolerance` loosens both in proportion."""
-    looseness = max(1.0, system.options.tolerance / Options.tolerance)
+    looseness = max(1.0, system.options.tolerance / Options().tolerance)
     rows, cells = looseness * row_slack, looseness * cell_slack
     return noise_tolerances(system, rhs, rows * TYPICAL_ROW), PredictionLimits(
         system.matrix, system.cells, rows, cells

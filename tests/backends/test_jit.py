@@ -19,8 +19,9 @@ def test_compiled_loops_follow_every_source_that_they_include(tmp_path):
         "from ..formulas.inner import ONE\nfrom ._jit import inlined\n@inlined\ndef one(): return ONE"
     )
     script = (
-        "import sys; sys.stderr = sys.stdout; from package.support._progress import notices; notices.follow(True);"
-        "from package.backends.cpu.loops.outer import loop; print(loop(), sum(loop.stats.cache_hits.values()))"
+        "import sys; sys.stderr = sys.stdout; from package.support._progress import notices;"
+        "notices.follow(True); from package.backends.cpu.loops.outer import loop;"
+        "print(loop(), sum(loop.stats.cache_hits.values()))"
     )
     for value, cache_hits in ((1, 0), (1, 1), (22, 0)):
         (formulas / "inner.py").write_text(f"ONE = {value}")

@@ -29,7 +29,6 @@ class CpuBackend(Backend):
     """Serves any formula, on as many threads as torch may use."""
 
     name = "numba"
-    _may_expand = False  # Older pickles lack it.
 
     def __init__(self, formula: Formula, coefficients: Tensor, sharing: int) -> None:
         """`sharing` back ends run at once, and divide torch's threads among themselves."""

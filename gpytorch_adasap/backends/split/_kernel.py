@@ -10,9 +10,11 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...kernels._formula import DOT, Formula, squared_reach
+from ...policy._rates import RATES
+from ...support._rows import spread_rows
 from ..cpu._backend import CpuBackend
 from ._cloud import Cloud
-from ._plan import Plan, Workload, choose_plan, pair_cost
+from ._plan import Plan, Workload, choose_plan
 from ._terms import LowRankSums, RadialSums, Term, simple_terms
 
 _CHECKED_ROWS = 32
@@ -101,7 +103,7 @@ class SplitKernel:
             for index, cloud in self._clouds.items()
         ]
         pairs = max(within_reach) if len(within_reach) == len(self._terms) else size
-        entry = pair_cost(columns) + pair_cost(0) * (len(self._terms) - 1)
+        entry = RATES.entry_cost(columns, len(self._terms))
         return len(self._targets) * (pairs + size / 64) * entry / self._dense_speed
 
     def product(
@@ -164,7 +166,7 @@ class SplitKernel:
 
     def agrees(self, vectors: ndarray, products: ndarray, error: float) -> bool:
         """Whether exact entries confirm the products, at some rows from all over."""
-        rows = np.linspace(0, len(self._targets) - 1, _CHECKED_ROWS + 2).astype(np.int64)[1:-1]
+        rows = spread_rows(len(self._targets), _CHECKED_ROWS + 2)[1:-1]
         targets, sources = torch.from_numpy(self._targets[rows]), torch.from_numpy(self._sources)
         misses = torch.from_numpy(-products.take(rows, axis=1))
         self._exact.multiplier(targets, torch.float64)(misses, sources, torch.from_numpy(vectors).T, 0.0)

@@ -8,23 +8,17 @@ import torch
 from numpy import ndarray
 
 from ...kernels._formula import squared_reach
+from ...policy._memory import room_for
+from ...policy._precision import dtype_for_sum, sum_rounding
+from ...policy._rates import RATES
 from ..cpu.sparse._splines import ORDER
 from ._cloud import Box, Cloud
 from ._parts import BALL, RADII, SPACINGS, Parts, entry_errors, profile_values
 
-LARGEST_GRID = 1 << 26  # Cells, with their padding. A product holds about three arrays of this size.
-_CELL = 2.2  # For each column and each byte of the grid's dtype.
-_SPLINE_LINE, _SPLINE_POINT, _SORTING_OUT = 1.0, 12.0, 15.0  # For each column.
-_PAIR, _PAIR_COLUMN, _NEAR_PAIR, _PANEL_WALK = 0.55, 0.03, 0.5, 15.0
-_OVERESTIMATE = {1: 1.1, 2: 2.2, 3: 3.3}  # Of the predicted error, which takes the worst direction for all.
-_SET_UP = 3  # Products with one column.
+# By the number of axes: how much too large the predicted error is, since it assumes the worst direction.
+_OVERESTIMATE = {1: 1.1, 2: 2.2, 3: 3.3}
+_SET_UP = 3  # Setting up a grid costs as much as so many products with one column.
 _PANEL = 16
-_ROUNDING = {torch.float32: 3e-7, torch.float64: 6e-16}  # Of a sum, relative to the norm of its terms.
-
-
-def pair_cost(columns: int) -> float:
-    """Of one entry of a direct sum."""
-    return _PAIR + _PAIR_COLUMN * columns
 
 
 class Workload(NamedTuple):
@@ -47,11 +41,6 @@ def grid_shape(sides: ndarray, spacing: ndarray | float, reach: float) -> tuple[
     return nodes, np.minimum(nodes - 1, np.ceil(reach / spacing) + 2 * ORDER)
 
 
-def precision_for(error: float, norm: float) -> torch.dtype:
-    """For sums whose terms have this norm."""
-    return torch.float32 if _ROUNDING[torch.float32] * norm < error else torch.float64
-
-
 def _reach(cloud: Cloud, profile: int, error: float) -> float:
     """The distance at which the entries that lie beyond it make up a small share of the error."""
     radii = np.linspace(0, math.sqrt(squared_reach(profile, (), 1e-20)), 200)
@@ -62,16 +51,18 @@ def _reach(cloud: Cloud, profile: int, error: float) -> float:
 def _near_cost(cloud: Cloud, radii: ndarray | float, columns: int) -> ndarray:
     """A panel of targets meets the sources within the radius of its whole box."""
     side = cloud.neighbours(radii) ** (1 / cloud.axes) + 1.1 * _PANEL ** (1 / cloud.axes)
-    return len(cloud.targets.points) * (side**cloud.axes * (pair_cost(columns) + _NEAR_PAIR) + _PANEL_WALK)
+    return len(cloud.targets.points) * (
+        side**cloud.axes * (RATES.entry_cost(columns) + RATES.near_entry) + RATES.near_row
+    )
 
 
 def choose_plan(cloud: Cloud, profile: int, error: float, workload: Workload) -> Plan | None:
     """The cheapest plan for a term of scale 1, or None if float64 cannot reach the error."""
     axes, columns, reach = cloud.axes, workload.columns, _reach(cloud, profile, error)
     points, norm = len(cloud.sources.points) + len(cloud.targets.points), math.sqrt(cloud.neighbours(1.5))
-    if error < 4 * _ROUNDING[torch.float64] * norm:
+    if error < 4 * sum_rounding(norm, torch.float64):
         return None
-    dtype = precision_for(error, norm)
+    dtype = dtype_for_sum(error, norm)
     plans = [
         Plan(
             float(_near_cost(cloud, reach, columns)), cloud.boxes[0], Parts(profile, reach), 0.0, reach, dtype
@@ -84,15 +75,15 @@ def choose_plan(cloud: Cloud, profile: int, error: float, workload: Workload) ->
     )
     near = _near_cost(cloud, RADII[:, None] * SPACINGS, columns) * (RADII[:, None] > 0)
     effort = columns + _SET_UP / workload.products
-    splines = points * (_SPLINE_POINT + _SPLINE_LINE * ORDER ** (axes - 1))
+    splines = points * (RATES.spline_point + RATES.spline_line * ORDER ** (axes - 1))
     for box in cloud.boxes:
         nodes, offsets = grid_shape(box.high - box.low, SPACINGS[:, None], reach)
         cells = (nodes + offsets).prod(1)
-        grid = effort * _CELL * dtype.itemsize * cells + columns * splines
+        grid = effort * RATES.grid_byte * dtype.itemsize * cells + columns * splines
         outliers = points * (
-            2 * box.outliers * pair_cost(columns) + _SORTING_OUT * columns * bool(box.outliers)
+            2 * box.outliers * RATES.entry_cost(columns) + RATES.sorting_out * columns * bool(box.outliers)
         )
-        costs = np.where(is_accurate & (cells <= LARGEST_GRID), near + grid + outliers, np.inf)
+        costs = np.where(is_accurate & (8 * cells <= room_for("grid")), near + grid + outliers, np.inf)
         radius, spacing = (int(index) for index in np.unravel_index(costs.argmin(), costs.shape))
         parts = Parts.for_grid(profile, axes, radius, spacing)
         plans.append(Plan(float(costs.min()), box, parts, float(SPACINGS[spacing]), reach, dtype))

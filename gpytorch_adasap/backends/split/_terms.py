@@ -8,11 +8,12 @@ import torch
 from numpy import ndarray
 
 from ...kernels._formula import DOT, GAUSSIAN, Factor, Formula
+from ...policy._precision import dtype_for_sum
 from ..cpu._backend import CpuBackend
 from ..cpu.sparse._near import NearSums
 from ._cloud import Cloud, Sorted
 from ._grid import GridSums
-from ._plan import Plan, precision_for
+from ._plan import Plan
 
 _MOST_AXES = 3
 
@@ -91,7 +92,7 @@ class RadialSums:
             1 + 2 * math.sqrt((sizes**2).sum() / max(1, len(sizes)))
         )
         norm = height * math.sqrt(self._cloud.neighbours(radius)) / 4
-        return precision_for(error, norm * max(1.0, extent / 1e4))
+        return dtype_for_sum(error, norm * max(1.0, extent / 1e4))
 
     def add(self, out: ndarray, vectors: ndarray, derivative: int = -1) -> None:
         """With a `derivative`, the entries are the kernel's slopes along that axis of the targets."""

@@ -1,0 +1,1 @@
+"""Private: the numbers that trade memory, precision and time. Other files ask here, and keep none."""
