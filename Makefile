@@ -32,6 +32,7 @@ docs: setup
 	$(BIN)/mkdocs build
 
 differential: setup
+	$(PYTEST) tests/test_differential.py
 	cd tests && $(abspath $(BIN))/python -m differential 2000
 	cd tests && $(abspath $(BIN))/python -m differential 10000 10200
 
@@ -41,9 +42,9 @@ lowest: export NUMBA_CACHE_DIR := $(abspath $(LOWEST))/numba
 lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	grep -oE '[a-z_]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | grep -v setuptools > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,demo]" pytest pandas rdata
-	$(LOWEST)/bin/python -m pytest -q --ignore tests/test_package.py --ignore tests/test_docs.py
-	$(LOWEST)/bin/python -m pytest -q tests/with_botorch
+	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,demo]" pytest pytest-xdist pandas rdata
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n $(WORKERS) --ignore tests/test_package.py --ignore tests/test_docs.py
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n $(WORKERS) tests/with_botorch
 
 lint: setup
 	$(BIN)/ruff check .

@@ -71,9 +71,9 @@ def time_in(owner, name):
     """Adds up the seconds that calls of one method take."""
     timer, method = SimpleNamespace(seconds=0.0), getattr(owner, name)
 
-    def timed(*arguments):
+    def timed(*arguments, **keywords):
         with clock() as call:
-            method(*arguments)
+            method(*arguments, **keywords)
         timer.seconds += call.seconds
 
     with patch.object(owner, name, timed):

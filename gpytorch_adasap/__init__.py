@@ -10,7 +10,7 @@ from .report import ConvergenceWarning, Run, SolveReport
 from .settings import adasap
 from .solvers import Solver
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = [
     "AdasapLinearOperator",

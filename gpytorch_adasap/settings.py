@@ -7,9 +7,9 @@ from typing import Any, Concatenate, ParamSpec
 from .botorch._late_import import install_when_imported
 from .context._options import Options
 from .context._scope import current_scope, nested_scope
-from .hooks._install import install_hooks
-from .likelihood._terms import forget_training
-from .overrides._install import install_on_unpickling
+from .overrides._install import install_on_unpickling, install_overrides
+from .patches._install import install
+from .patches._table import HOOKS
 from .report import Run
 from .support._active import active
 
@@ -65,6 +65,8 @@ class adasap(ContextDecorator):
     def __enter__(self) -> Run:
         _install_patches()
         scope = nested_scope(self._given)
+        if scope.outer is None:
+            scope.shared.open()
         active.set(scope)
         return scope.run
 
@@ -72,11 +74,12 @@ class adasap(ContextDecorator):
         scope = current_scope()
         active.set(scope.outer if scope else None)
         if scope is not None and scope.outer is None:
-            forget_training(scope)  # Models keep their scope, and should not keep these large tensors.
+            scope.shared.close()
 
 
 def _install_patches() -> None:
-    install_hooks()
+    install_overrides()  # First, since a hook hands the operators that it makes to the overridden method.
+    install(HOOKS)
     install_when_imported()
     install_on_unpickling(_install_patches)
 

@@ -13,6 +13,8 @@ import tables
 from processes import python
 from sources import SOURCES
 
+from gpytorch_adasap.policy._rates import RATES
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -83,6 +85,12 @@ def test_a_benchmark_runs_on_synthetic_data_and_saves_its_figures(tmp_path):
     record = json.loads((tmp_path / "results/crossover.crossover.json").read_text())
     assert [(row["data"], row["rows"]) for row in record["rows"]] == [("cube", 300)]
     assert record["hardware"]["cores"] >= 1 and "torch" in record["versions"]
+
+
+def test_every_rate_of_the_cost_model_is_measured(tmp_path):
+    python(ROOT / "benchmarks/rates.py", "--rows", 2000, folder=tmp_path)
+    (file,) = (tmp_path / "results").iterdir()
+    assert {row["rate"] for row in json.loads(file.read_text())["rows"]} == set(RATES._fields)
 
 
 @pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)

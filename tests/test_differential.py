@@ -11,7 +11,7 @@ from differential.promises import Wrong
 from differential.references import Hyperparameters, cholesky
 
 from gpytorch_adasap.likelihood import _terms
-from gpytorch_adasap.posterior import _variance
+from gpytorch_adasap.posterior import _local_variances
 from gpytorch_adasap.system import _tolerances
 
 SERIES, _, DESIGN, *_ = large.PROBLEMS
@@ -61,7 +61,7 @@ def test_variances_in_a_rare_region(name):
 
 
 def _without_the_draws_correction(monkeypatch):
-    monkeypatch.setattr(_variance, "most_likely", lambda bound, spread, gap: bound)
+    monkeypatch.setattr(_local_variances, "most_likely", lambda bound, spread, gap: bound)
 
 
 def _with_a_loose_mean(monkeypatch):

@@ -76,7 +76,7 @@ def test_shell_block_in_the_readme_runs(tmp_path):
     output = result.stdout + result.stderr
     assert result.returncode == 0 and len(re.findall(r"\d passed", output)) == 2, output
     assert float(re.search(r"RMSE: ([\d.]+) m", output)[1]) < 15 and re.search(
-        r"^mean +Adasap +numba", output, re.M
+        r"^mean +Vecchia +split", output, re.M
     )
     assert (tmp_path / "demo.png").stat().st_size > 10_000 and "ConvergenceWarning" not in output
 

@@ -10,11 +10,10 @@ MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 
 
 def depths():
-    """For each part that the table names, its row. Its last row holds the loose private modules."""
+    """For each part that the table names, its row."""
     table = (ROOT / "CONTRIBUTING.md").read_text().split("## Layout")[1].split("\n## ")[0]
     cells = re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)
-    named = {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)(?:/|\.py)`", cell)}
-    return {file.stem: len(cells) - 1 for file in PACKAGE.glob("_*.py")} | named
+    return {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)(?:/|\.py)`", cell)}
 
 
 def imported_parts(file):
@@ -35,14 +34,45 @@ def part_of(file):
 def test_imports_point_down_the_table():
     depth = depths()
     pairs = {(part_of(file), part) for file in MODULES for part in imported_parts(file)}
-    assert ("settings", "hooks") in pairs
+    assert ("hooks", "posterior") in pairs
     assert not [(part, imported) for part, imported in pairs if depth[imported] < depth[part]]
 
 
 def test_the_mathematics_knows_nothing_of_gpytorch():
-    parts = ("posterior", "likelihood", "system", "solvers", "matrix", "backends")
+    parts = (
+        "posterior",
+        "likelihood",
+        "system",
+        "routes",
+        "cells",
+        "solvers",
+        "matrix",
+        "backends",
+        "policy",
+    )
     sources = {file: file.read_text() for file in MODULES if part_of(file) in parts}
     assert sources
     assert not [
         file for file, text in sources.items() if re.search(r"(from|import) (gpytorch|botorch)", text)
     ]
+
+
+def files_with(pattern):
+    return {file.relative_to(PACKAGE).as_posix() for file in MODULES if re.search(pattern, file.read_text())}
+
+
+def test_only_the_router_asks_which_route_it_is():
+    assert files_with(r"import .*(NearLinearRoute|DenseRoute)") == {"routes/_router.py"}
+
+
+def test_no_layer_assigns_to_a_field_two_objects_away():
+    """As `system.matrix.scale = 1` would. A posterior owns the records of its solves."""
+    targets = {
+        ast.unparse(node)
+        for file in MODULES
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+        if isinstance(node.value, ast.Attribute)
+    }
+    own = ("self.solved.", "self._caches.", "spec.loader.", "torch.backends.")
+    assert targets and not [target for target in targets if not target.startswith(own)]

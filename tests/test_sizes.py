@@ -1,7 +1,5 @@
 """Paths that switch on by size, reached at their true size or with their threshold lowered."""
 
-import importlib
-
 import gpytorch
 import pytest
 import torch
@@ -11,6 +9,7 @@ from reference import Model, assert_accurate, data, log_likelihood, matern, nois
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.likelihood import _logdet
+from gpytorch_adasap.policy._memory import SHARES
 from gpytorch_adasap.solvers import PCG
 
 
@@ -31,31 +30,31 @@ def _noting(name):
 for _name in ("lt", "le", "gt", "ge", "eq", "radd", "mul", "floordiv", "rfloordiv"):
     setattr(Threshold, f"__{_name}__", _noting(f"__{_name}__"))
 
-# Those in a group do not hide one another.
+# Shares of the memory budget, and other thresholds. Those in a group do not hide one another.
 LOWERED = {
     "no room to keep": {
-        "solvers._adasap._leaf_factors._HOST_BYTES": 0,
-        "solvers._adasap._sweeps._HISTORY_BYTES": 0,
-        "posterior._neighbourhoods.KEPT_CELLS": 1,
-        "posterior._variance.KEPT_FOR_OPTIMISERS": 1,
-        "likelihood._logdet._FACTOR_BYTES": 0,
+        "leaf factors": 0,
+        "past passes": 0,
+        "policy._memory.KEPT_CELLS": 1,
+        "policy._memory.KEPT_CELLS_FOR_OPTIMISERS": 1,
+        "logdet factors": 0,
     },
     "in pieces": {
-        "solvers._solve._VECTOR_BYTES": 0,
-        "solvers._adasap._leaf_factors._BATCH_BYTES": 0,
+        "solve vector": 0,
+        "factor batch": 0,
         "matrix._columns._LONG": 0,
         "matrix._matrix._BY_BLOCKS": 0,
         "matrix._matrix.STREAMED_ROWS": 500,
         "matrix._products._WORTH_ORDERING": 0,
         "backends.cpu._backend._ENTRIES_PER_CALL": 1 << 16,
         "backends._prior_draws._PHASES_PER_CHUNK": 1 << 15,
-        "posterior._variance._POINTS_AT_ONCE": 4,
+        "posterior._local_variances._POINTS_AT_ONCE": 4,
         "system._rounding._ROWS_AT_ONCE": 500,
     },
     "large blocks": {
         "backends.cpu._backend._LARGEST_FACTOR": 0,
-        "solvers._adasap._pivots._LOADINGS_BYTES": 0,
-        "likelihood._logdet._PATIENCE": 1,
+        "pivot loadings": 0,
+        "routes._dense._PATIENCE": 1,
         "solvers._adasap._sizes._COSTLY": 0,
     },
     "inexact blocks": {"solvers._adasap._LARGEST_EXACT_BLOCK": 0},
@@ -66,8 +65,10 @@ LOWERED = {
 def test_lowered_thresholds_give_the_same_answers(group, monkeypatch):
     thresholds = {path: Threshold(value) for path, value in LOWERED[group].items()}
     for path, threshold in thresholds.items():
-        module, _, name = path.rpartition(".")
-        monkeypatch.setattr(importlib.import_module(f"gpytorch_adasap.{module}"), name, threshold)
+        if path in SHARES:
+            monkeypatch.setitem(SHARES, path, threshold)
+        else:
+            monkeypatch.setattr(f"gpytorch_adasap.{path}", threshold)
     model = Model(*data(1300, 2, dtype=torch.float32), matern(lengthscale=0.03))
     test = torch.rand(100, 2).requires_grad_()
     with adasap(min_size=0, num_variance_samples=16) as run:
@@ -92,7 +93,9 @@ def islands(count, rows=500):
 
 def test_fewer_probes_from_fifteen_thousand_rows(monkeypatch):
     widths, lanczos = [], _logdet.lanczos
-    monkeypatch.setattr(_logdet, "lanczos", lambda *given: widths.append(given[2].width) or lanczos(*given))
+    monkeypatch.setattr(
+        _logdet, "lanczos", lambda *given: widths.append(given[0].probes.width) or lanczos(*given)
+    )
     model, blocks = islands(30)
     with adasap():
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
@@ -110,7 +113,7 @@ def test_fewer_variance_draws_for_many_rows(monkeypatch):
     with adasap(min_size=0):
         found = model(test)
     assert_accurate(found, *posterior(first, test))
-    assert model.prediction_strategy.posterior.parts[0].solved.draws.weights.shape[1] == 64
+    assert model.prediction_strategy.posterior.parts[0].solved.variances.draws.columns.weights.shape[1] == 64
 
 
 @torch.no_grad()

@@ -15,7 +15,6 @@ from botorch.utils.multi_objective.hypervolume import NoisyExpectedHypervolumeMi
 from torch import Tensor
 
 from ..context._scope import current_scope
-from ..support._patching import Patch
 from ._path_samples import covariances_in, path_samples
 from ._stock_samplers import paths_of
 
@@ -84,10 +83,3 @@ def _new_samples(original: Callable, self: Noisy, posterior: Posterior, q_in: in
     if (choice := paths_of(self.sampler, posterior)) is None:
         return original(self, posterior, q_in)
     return path_samples(posterior, choice, last=q_in)
-
-
-BASELINE_PATCHES: list[Patch] = [
-    (Noisy, "_compute_root_decomposition", _baseline_root),
-    (Noisy, "_get_f_X_samples", _new_samples),
-    (NoisyExpectedHypervolumeMixin, "_set_cell_bounds", _set_cell_bounds),
-]

@@ -13,17 +13,22 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import botorch.fit
 import torch
 from botorch.exceptions import OptimizationWarning
 from botorch.optim.closures import get_loss_closure_with_grads
 from botorch.optim.core import OptimizationResult, OptimizationStatus, scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from ..likelihood._optimisers import expect_line_search
+from ..context._scope import current_scope
+from ..hooks._routing import check_trainable, serving_scope, training_size
+from ..likelihood._session import TrainingSession
 from ..report import ConvergenceWarning
+from ..support._checks import Unsupported
 from ._coordinates import Bounds, Coordinates
 
 _RESTARTS = 10
@@ -78,12 +83,39 @@ class _ConsistentLoss:
         return position.new_tensor(loss), [gradient]
 
 
+def _is_estimated(mll: MarginalLogLikelihood) -> bool:
+    """Whether the current context serves this likelihood, or one of those that it sums."""
+    if parts := getattr(mll, "mlls", ()):
+        return any(map(_is_estimated, parts))
+    model = mll.model
+    if not (isinstance(model, ExactGP) and model.train_inputs and serving_scope(training_size(model))):
+        return False
+    try:
+        with torch.no_grad():
+            check_trainable(mll, mll.train().model(*model.train_inputs))
+    except Unsupported:
+        return False
+    return True
+
+
+def _fit(
+    original: Callable, mll: MarginalLogLikelihood, *args: object, **kwargs: object
+) -> MarginalLogLikelihood:
+    """Put our optimiser in place of the default one, for a likelihood that is ours to estimate."""
+    default, scope = botorch.fit.fit_gpytorch_mll_scipy, current_scope()
+    if scope is not None and kwargs.get("optimizer", default) is default and _is_estimated(mll):
+        kwargs["optimizer"] = _fit_to_resolution
+        with scope.shared.owning(TrainingSession) as session:
+            session.expect_line_search()
+    return original(mll, *args, **kwargs)
+
+
 def _repeat(warned: list[warnings.WarningMessage]) -> None:
     for entry in warned:
         warnings.warn_explicit(entry.message, entry.category, entry.filename, entry.lineno)
 
 
-def fit_to_resolution(
+def _fit_to_resolution(
     mll: MarginalLogLikelihood,
     parameters: dict[str, Tensor] | None = None,
     bounds: Bounds | None = None,
@@ -107,7 +139,6 @@ def fit_to_resolution(
         coordinates.move_model()
         return callback and callback(parameters, progress)
 
-    expect_line_search()
     before = math.inf
     for _ in range(_RESTARTS):
         result = scipy_minimize(

@@ -7,11 +7,8 @@ from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-
-def _install() -> None:
-    from ._hooks import install
-
-    install()
+from ..patches._install import install
+from ..patches._table import BOTORCH
 
 
 class _Watcher(MetaPathFinder):
@@ -35,7 +32,7 @@ class _Watcher(MetaPathFinder):
             def execute_then_install(module: ModuleType) -> None:
                 execute(module)
                 if module.__name__ == name:
-                    _install()
+                    install(BOTORCH)
 
             spec.loader.exec_module = execute_then_install  # type: ignore[method-assign]
         return spec
@@ -47,6 +44,6 @@ _watcher = _Watcher()
 def install_when_imported() -> None:
     """Install now if BoTorch is loaded. We never import it ourselves, as that changes GPyTorch's settings."""
     if sys.modules.get("botorch") is not None:
-        _install()
+        install(BOTORCH)
     elif _watcher not in sys.meta_path:
         sys.meta_path.insert(0, _watcher)

@@ -4,16 +4,21 @@ from collections.abc import Callable
 
 import torch
 from botorch.models.transforms.input import InputTransform
-from botorch.sampling.pathwise import MatheronPath
+from botorch.sampling.pathwise import MatheronPath, draw_kernel_feature_paths, gaussian_update
 from botorch.sampling.pathwise.paths import SamplePath
 from botorch.sampling.pathwise.utils import get_input_transform, get_output_transform
+from botorch.utils.transforms import is_ensemble
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..context._dense_warnings import warn_of_stock
+from ..hooks._routing import serving_scope, strategy_for, training_size
 from ..hooks._strategy import PredictionStrategy
 from ..posterior._paths import Paths
 from ..posterior._repeats import at_each_point
+from ..support._active import suspended
 from ..support._checks import Unsupported
+from ..support._copying import frozen_copy
 from ..support._devices import narrowed, widened, workable
 from ..support._guards import guarded
 from ..system._batch import by_key, pick_columns
@@ -100,3 +105,22 @@ class PosteriorPaths(MatheronPath):
         if list(self.values()) == self._parts:  # Together, they share one `forward` and round once.
             return self._parts[0](x, whole=True)
         return super().forward(x, **kwargs)
+
+
+def _draw_paths(
+    original: Callable, model: ExactGP, *, sample_shape: torch.Size, **methods: object
+) -> MatheronPath:
+    """Stock `draw_matheron_paths` factorises the training matrix, and holds features for all its rows."""
+    if model.train_inputs and (scope := serving_scope(size := training_size(model))) is not None:
+        stock = methods == {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}
+        try:
+            if not stock or is_ensemble(model):
+                raise Unsupported("its paths are an ensemble's, or use a method of their own")
+            private = frozen_copy(model, "it").eval().requires_grad_(False)
+            # A model in training mode has no solves to share, and stays in that mode.
+            if (strategy := strategy_for(private if model.training else model, {})) is not None:
+                return PosteriorPaths(private, strategy, sample_shape)
+        except Unsupported as reason:
+            warn_of_stock(scope, size, reason)
+    with suspended():
+        return original(model, sample_shape=sample_shape, **methods)

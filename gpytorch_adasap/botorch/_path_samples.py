@@ -35,8 +35,7 @@ _GAUSSIAN_SAMPLING = GPyTorchPosterior.rsample_from_base_samples
 
 def prefers_paths(posterior: Posterior) -> bool:
     """Whether it has paths, and the user has not asked for samples from the exact covariance."""
-    firsts = (part.posteriors[0] for part in covariances_in(posterior))
-    return any(first.has_random_features and not first.system.options.exact_samples for first in firsts)
+    return any(part.has_paths and not part.scope.options.exact_samples for part in covariances_in(posterior))
 
 
 def path_samples(

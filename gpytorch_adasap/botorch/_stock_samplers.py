@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import torch
-from botorch.acquisition import utils as acquisition_utils
 from botorch.models.utils.assorted import fantasize as fantasize_flag
 from botorch.posteriors import Posterior, PosteriorList
 from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
@@ -12,7 +11,6 @@ from botorch.utils.sampling import draw_sobol_normal_samples, manual_seed
 from torch import Tensor
 
 from ..hooks._fantasies import MOST_IMAGINED
-from ..support._patching import Patch
 from ._path_samples import PathChoice, covariances_in, path_samples, prefers_paths
 from ._sampler import PathwiseSampler
 
@@ -68,7 +66,7 @@ def _update_base_samples(
         original(self, posterior, base_sampler)
 
 
-def default_sampler(
+def _default_sampler(
     original: Callable, posterior: Posterior, sample_shape: torch.Size, *, seed: int | None = None
 ) -> MCSampler:
     """Ours in place of a Sobol sampler, whose dimension is limited, and whose seed ignores the context's."""
@@ -88,10 +86,3 @@ def _pruning_sampler(
         seed = covariances_in(served[0])[0].scope.fixed_seed() + 1_000_003
         return PathwiseSampler(sample_shape, seed, antithetic=True)
     return original(posterior, sample_shape=sample_shape, seed=seed)
-
-
-SAMPLER_PATCHES: list[Patch] = [
-    (NormalMCSampler, "forward", _forward),
-    (NormalMCSampler, "_update_base_samples", _update_base_samples),
-    (acquisition_utils, "get_sampler", _pruning_sampler),
-]

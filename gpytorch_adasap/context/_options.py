@@ -135,5 +135,5 @@ class Options:
         return self._holding(vars(self) | dict.fromkeys(("process_group", "devices", "checkpoint")))
 
     def shaping(self, *results: Shaped) -> tuple[object, ...]:
-        """The values of the options that shape these results. While those stay the same, so do the results."""
+        """The values of the options that shape these results. No other option can change them."""
         return tuple(getattr(self, f.name) for f in fields(self) if vars(Options)[f.name].shapes in results)

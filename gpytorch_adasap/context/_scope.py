@@ -1,7 +1,8 @@
 """One stay inside `with adasap():`, as the inner layers see it."""
 
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -16,13 +17,38 @@ from ..support._progress import notices
 from ._options import Options
 
 
-@dataclass(eq=False)
-class SharedState:
-    """What a context has in common with all those nested in it."""
+class _Closable(Protocol):
+    def close(self) -> None: ...
 
-    checkpoints: dict[Path, CheckpointPath] = field(default_factory=dict)
-    dense_warnings: set[str] = field(default_factory=set)  # Those already given.
-    stock_sizes: set[int] = field(default_factory=set)  # Of the models that were left to stock code.
+
+Resource = TypeVar("Resource", bound=_Closable)
+
+
+class SharedState:
+    """What the outermost context has in common with all those nested in it."""
+
+    def __init__(self) -> None:
+        self.checkpoints: dict[Path, CheckpointPath] = {}
+        self.dense_warnings: set[str] = set()  # Those already given.
+        self.stock_sizes: set[int] = set()  # Of the models that were left to stock code.
+        self._owned: dict[type, Any] | None = None  # There is a table only while the context lasts.
+
+    def open(self) -> None:
+        self._owned = {}
+
+    def close(self) -> None:
+        """Models and operators keep their scope, and should not keep what it owned."""
+        owned, self._owned = self._owned or {}, None
+        for resource in owned.values():
+            resource.close()
+
+    def owning(self, kind: type[Resource]) -> AbstractContextManager[Resource]:
+        """The context's one object of a kind. With no context, a new one that is closed after the block."""
+        if self._owned is None:
+            return closing(kind())
+        if kind not in self._owned:
+            self._owned[kind] = kind()
+        return nullcontext(self._owned[kind])
 
 
 class Scope:

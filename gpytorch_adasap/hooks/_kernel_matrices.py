@@ -4,12 +4,12 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from gpytorch.distributions import MultitaskMultivariateNormal
-from gpytorch.kernels.keops.keops_kernel import KeOpsKernel
+from gpytorch.kernels import keops
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from gpytorch.likelihoods.multitask_gaussian_likelihood import _MultitaskGaussianLikelihoodBase
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from linear_operator import LinearOperator
 from linear_operator import operators as ops
-from linear_operator.utils.memoize import _is_in_cache_ignore_all_args
+from linear_operator.utils import memoize
 from torch import Tensor
 
 from ..context._dense_warnings import warn_of_dense, warn_of_stock
@@ -18,7 +18,6 @@ from ..kernels._describe import describe, is_low_rank, is_structured
 from ..kernels._joined import as_lazy_kernel, join
 from ..operator import AdasapLinearOperator
 from ..support._checks import Structured, Unsupported
-from ..support._patching import Patch
 from ..system._kernel_operator import to_kernel_operator
 from ._routing import serving_scope
 
@@ -61,7 +60,7 @@ def _multiply(original: Callable, self: LazyEvaluatedKernelTensor, other: object
 
 def _multitask_marginal(
     original: Callable,
-    self: _MultitaskGaussianLikelihoodBase,
+    self: MultitaskGaussianLikelihood,
     prior: MultitaskMultivariateNormal,
     *args: object,
     **kwargs: object,
@@ -79,9 +78,11 @@ def _multitask_marginal(
 
 def _evaluate_kernel(original: Callable, self: LazyEvaluatedKernelTensor) -> LinearOperator:
     """Warn before stock code forms a large kernel matrix. All of them are formed by this method."""
-    if (scope := current_scope()) is not None and not _is_in_cache_ignore_all_args(self, "kernel_eval"):
+    if (scope := current_scope()) is not None and not memoize._is_in_cache_ignore_all_args(
+        self, "kernel_eval"
+    ):
         kernel = self.kernel
-        has_keops = any(isinstance(part, KeOpsKernel) for part in kernel.modules())
+        has_keops = any(isinstance(part, keops.keops_kernel.KeOpsKernel) for part in kernel.modules())
         if not (is_structured(kernel) or is_low_rank(kernel) or has_keops):
             warn_of_dense(scope, self.matrix_shape, "kernel matrix")
     return original(self)
@@ -94,15 +95,3 @@ def _prior_samples(original: Callable, self: LinearOperator, num_samples: int) -
         with suppress(Unsupported):
             self = to_kernel_operator(self, scope)
     return original(self, num_samples)
-
-
-KERNEL_MATRIX_PATCHES: list[Patch] = [
-    *((owner, "__add__", _add) for owner in (LazyEvaluatedKernelTensor, ops.SumLinearOperator)),
-    *((owner, "__add__", _add) for owner in (ops.ConstantMulLinearOperator, ops.DiagLinearOperator)),
-    *((owner, "add_diagonal", _add) for owner in (LazyEvaluatedKernelTensor, ops.SumLinearOperator)),
-    (ops.ConstantMulLinearOperator, "add_diagonal", _add),
-    (LazyEvaluatedKernelTensor, "mul", _multiply),
-    (LazyEvaluatedKernelTensor, "evaluate_kernel", _evaluate_kernel),
-    (_MultitaskGaussianLikelihoodBase, "marginal", _multitask_marginal),
-    (LinearOperator, "zero_mean_mvn_samples", _prior_samples),
-]

@@ -1,6 +1,7 @@
 """Patches of GPyTorch's models and marginal likelihoods. `_predict` is where `model(test_x)` enters."""
 
 from collections.abc import Callable
+from functools import partial
 
 import gpytorch
 from gpytorch.distributions import MultivariateNormal
@@ -12,9 +13,8 @@ from torch.distributions import Distribution
 from ..context._dense_warnings import warn_of_stock
 from ..support._active import suspended
 from ..support._checks import Unsupported
-from ..support._patching import Patch
-from ._routing import check_trainable, predict, serving_scope, strategy_for, training_size
-from ._strategy import FantasyStrategy, PredictionStrategy
+from ._routing import check_trainable, first_keywords, predict, serving_scope, strategy_for, training_size
+from ._strategy import FantasyStrategy
 
 
 def _marginal_likelihood(
@@ -39,7 +39,7 @@ def _predict(original: Callable, self: ExactGP, *args: Tensor, **kwargs: object)
     if self.training or not has_data or gpytorch.settings.prior_mode.on():
         return original(self, *args, **kwargs)
     inputs = [x.unsqueeze(-1) if x.dim() == 1 else x for x in args]
-    return predict(self, inputs, kwargs, lambda: original(self, *args, **kwargs))
+    return predict(self, inputs, kwargs, partial(original, self))
 
 
 def _fantasise(original: Callable, self: ExactGP, *args: object, **kwargs: object) -> ExactGP:
@@ -50,7 +50,7 @@ def _fantasise(original: Callable, self: ExactGP, *args: object, **kwargs: objec
     current = self.prediction_strategy
     if isinstance(current, FantasyStrategy) and serving_scope(training_size(self)) is not None:
         return original(self, *args, **kwargs)  # It checks the new model against its parent at each call.
-    keywords = current.problem.kwargs if isinstance(current, PredictionStrategy) else {}
+    keywords = first_keywords(self, {})
     if current is not None and strategy_for(self, keywords) is None:
         if self.prediction_strategy is None:  # It was ours, and stock code needs caches of its own.
             self(*(x[..., :1, :] for x in self.train_inputs), **keywords)
@@ -63,12 +63,3 @@ def _stay_stock(original: Callable, self: ApproximateGP, *args: object, **kwargs
     """Suspend the context in variational models, which add jitter to a kernel matrix only to factorise it."""
     with suspended():
         return original(self, *args, **kwargs)
-
-
-MODEL_PATCHES: list[Patch] = [
-    (gpytorch.mlls.ExactMarginalLogLikelihood, "forward", _marginal_likelihood),
-    (gpytorch.mlls.LeaveOneOutPseudoLikelihood, "forward", _marginal_likelihood),
-    (ExactGP, "__call__", _predict),
-    (ExactGP, "get_fantasy_model", _fantasise),
-    (ApproximateGP, "__call__", _stay_stock),
-]

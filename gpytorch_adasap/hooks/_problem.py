@@ -3,6 +3,7 @@
 It is read afresh for every prediction, so no change to the model, its data or its keywords can be missed.
 """
 
+import copy
 import math
 from contextlib import AbstractContextManager
 from typing import NamedTuple
@@ -15,12 +16,14 @@ from torch import Tensor
 
 from ..context._options import Options
 from ..context._scope import Scope
-from ..kernels._describe import check_pointwise, describe
+from ..kernels._describe import Description, check_pointwise, describe
 from ..kernels._function import KernelFunction
 from ..operator import AdasapLinearOperator
 from ..posterior._batch import TrainingData
 from ..support._active import activated
 from ..support._checks import NAN_REMEDY, Unsupported, check_finite
+from ..support._devices import widened
+from ..support._rows import spread_rows
 from ..system._kernel_operator import KernelOperator
 from ._tables import agree_to_rounding, copied, folded, identical
 
@@ -38,7 +41,7 @@ class PriorRows(NamedTuple):
     nugget: Tensor | None  # A diagonal that `forward` added.
     function: KernelFunction
 
-    def cut(self, rows: slice) -> "PriorRows":
+    def cut(self, rows: slice | Tensor) -> "PriorRows":
         nugget = None if self.nugget is None else self.nugget[..., rows]
         return self._replace(mean=self.mean[..., rows], x=self.x[..., rows, :], nugget=nugget)
 
@@ -46,24 +49,26 @@ class PriorRows(NamedTuple):
         return [self.x, self.mean[..., None], *([] if self.nugget is None else [self.nugget[..., None]])]
 
 
-def _at_any_size(scope: Scope) -> AbstractContextManager[None]:
-    """A scope in which a few test points stay as lazy as the training rows are."""
-    # Quiet, so that a model which turns out not to be ours gets one warning, with its true size.
-    return activated(Scope(scope.options.overridden_by(Options(min_size=0)), scope, quiet=True))
+def at_any_size(scope: Scope, quiet: bool = True) -> AbstractContextManager[None]:
+    """A scope in which a few test points stay as lazy as the training rows are.
+
+    It is `quiet` so that a model which turns out not to be ours gets one warning, with its true size.
+    """
+    return activated(Scope(scope.options.overridden_by(Options(min_size=0)), scope, quiet))
 
 
 def _prior(
     model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
 ) -> MultivariateNormal:
     """Call the model as GPyTorch's base class would, which runs `forward` and makes no prediction."""
-    with _at_any_size(scope), gpytorch.settings.lazily_evaluate_kernels(True):
+    with at_any_size(scope), gpytorch.settings.lazily_evaluate_kernels(True):
         prior = super(ExactGP, model).__call__(*inputs, **kwargs)
     if not isinstance(prior, MultivariateNormal):
         raise Unsupported("its `forward` does not return a MultivariateNormal")
     return prior
 
 
-def _rows_of(prior: MultivariateNormal) -> PriorRows:
+def _rows_of(prior: MultivariateNormal, any_structure: bool = False) -> PriorRows:
     """The tensors behind a prior. Raises `Unsupported` unless its covariance is a lazy kernel matrix."""
     covariance = prior.lazy_covariance_matrix
     if isinstance(covariance, AdasapLinearOperator):
@@ -71,7 +76,7 @@ def _rows_of(prior: MultivariateNormal) -> PriorRows:
         return PriorRows(
             prior.loc, kernel.x1, kernel.hyperparameters, covariance._noise_variances, kernel.function
         )
-    function, x, hyperparameters = describe(covariance)
+    function, x, hyperparameters = describe(covariance, any_structure)
     return PriorRows(prior.loc, x, hyperparameters, None, function)
 
 
@@ -80,7 +85,7 @@ def read_training_rows(
 ) -> tuple[MultivariateNormal, AdasapLinearOperator, Tensor]:
     """The prior at the training inputs, its covariance with the noise, and the targets in the same order."""
     prior = _prior(model, inputs, scope, kwargs)
-    with _at_any_size(scope):
+    with at_any_size(scope):
         operator = model.likelihood(prior, inputs).lazy_covariance_matrix
     if operator is prior.lazy_covariance_matrix:
         raise ValueError("The likelihood's fixed noise must have one value for each training row.")
@@ -104,8 +109,9 @@ class TrainingProblem:
             self.prior, self._observed, self._mean = prior, observed.detach(), prior.loc.detach()
             targets, magnitudes = observed - prior.loc, observed.abs().maximum(prior.loc.abs())
             self._all_x = operator._kernel.x1
+            self.seen: slice | Tensor = slice(None)  # The rows that have targets.
             if gpytorch.settings.observation_nan_policy.value() == "mask":
-                seen = ~targets.isnan().reshape(-1, targets.shape[-1]).any(0)
+                self.seen = seen = ~targets.isnan().reshape(-1, targets.shape[-1]).any(0)
                 if not seen.any():
                     raise ValueError("The training targets are all NaN.")
                 targets, magnitudes = targets[..., seen], magnitudes[..., seen]
@@ -128,7 +134,7 @@ class TrainingProblem:
         """Some entries in the first `size` rows of a kernel that may depend on more than its module."""
         if kernel.function.is_stable_in_float32:
             return kernel.x1.new_zeros(0)
-        rows = slice(None, size, max(1, size // _PROBED_ROWS))
+        rows = torch.from_numpy(spread_rows(size, _PROBED_ROWS))
         x, hyperparameters = (tensor[(0,) * len(kernel.batch_shape)] for tensor in kernel._args[::2])
         points, coefficients = kernel.function.embed(x[rows], hyperparameters, x.new_zeros(()))
         return kernel.function.evaluate(coefficients, points, points)
@@ -151,6 +157,18 @@ class TrainingProblem:
         return self.function.same_as(other.function) and all(
             identical(getattr(self, name), getattr(other, name)) for name in names
         )
+
+    def has_prior(self, prior: MultivariateNormal) -> bool:
+        """Whether a prior at the training inputs has our kernel matrix and our mean."""
+        rows = _rows_of(prior)
+        pairs = [(self._all_x, rows.x), (self._mean[..., None], rows.mean[..., None])]
+        return self._has_kernel_of(rows) and all(agree_to_rounding(*pair) for pair in pairs)
+
+    def with_keywords(self, kwargs: dict[str, object]) -> "TrainingProblem":
+        """The same training rows, for test rows that go through `forward` with other keywords."""
+        other = copy.copy(self)
+        other.kwargs = kwargs
+        return other
 
     def begins(self, prior: MultivariateNormal, operator: AdasapLinearOperator, observed: Tensor) -> bool:
         """Whether our rows are the first of those that `read_training_rows` gave for another model."""
@@ -203,12 +221,38 @@ class TrainingProblem:
         check_finite("the kernel's test inputs", rows.x)
         return rows._replace(x=copied(rows.x))
 
-    def _joined(self, model: ExactGP, trained: list[Tensor], inputs: list[Tensor], scope: Scope) -> PriorRows:
-        """Pass training and test rows through `forward` together, and check that the former are unchanged."""
+    def component(self, model: ExactGP, inputs: list[Tensor], scope: Scope) -> tuple[PriorRows, PriorRows]:
+        """The prior at the training rows that have targets and at test inputs, whatever kernel it has."""
+        prior, size = self._joint_prior(model, list(model.train_inputs), inputs, scope), self._all_x.shape[-2]
+        rows = _rows_of(prior, any_structure=True)
+        check_pointwise(Description(rows.function, rows.x, rows.hyperparameters))
+        if prior.event_shape[1:] != self.prior.event_shape[1:]:
+            raise Unsupported("its keywords change the number of tasks")
+        return rows.cut(slice(size)).cut(self.seen), rows.cut(slice(size, None))
+
+    @torch.no_grad()
+    def contains(self, train: PriorRows) -> bool:
+        """Whether our kernel less a component's is a covariance too, as far as a few rows can tell."""
+        rows, blocks = torch.from_numpy(spread_rows(self.x.shape[-2], _PROBED_ROWS)), []
+        for own in (self, train):
+            x, hyperparameters = widened(own.x[..., rows, :]), widened(own.hyperparameters)
+            quiet = Scope(Options(), quiet=True)
+            blocks.append(
+                KernelOperator(x, x, hyperparameters, function=own.function, scope=quiet).to_dense()
+            )
+        return bool(torch.linalg.eigvalsh(blocks[0] - blocks[1]).min() >= -1e-5 * blocks[0].abs().max())
+
+    def _joint_prior(
+        self, model: ExactGP, trained: list[Tensor], inputs: list[Tensor], scope: Scope
+    ) -> MultivariateNormal:
         batch = torch.broadcast_shapes(*(x.shape[:-2] for x in (*trained, *inputs)))
         pairs = zip(trained, inputs, strict=True)
         both = [torch.cat([x.expand(*batch, -1, -1) for x in pair], dim=-2) for pair in pairs]
-        rows, size = _rows_of(_prior(model, both, scope, self.kwargs)), self._all_x.shape[-2]
+        return _prior(model, both, scope, self.kwargs)
+
+    def _joined(self, model: ExactGP, trained: list[Tensor], inputs: list[Tensor], scope: Scope) -> PriorRows:
+        """Pass training and test rows through `forward` together, and check that the former are unchanged."""
+        rows, size = _rows_of(self._joint_prior(model, trained, inputs, scope)), self._all_x.shape[-2]
         if not (self._has_kernel_of(rows) and agree_to_rounding(self._all_x, rows.x[..., :size, :])):
             raise Unsupported(_COUPLED)
         return rows.cut(slice(size, None))

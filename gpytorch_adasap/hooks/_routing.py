@@ -20,12 +20,13 @@ from ..support._active import suspended
 from ..support._checks import Structured, Unsupported
 from ..support._guards import TRANSFORM_REMEDY, guarded, is_transformed, uncompiled
 from ._problem import TrainingProblem
+from ._stand_in import Origin, StandIn, same_keywords
 from ._strategy import FantasyStrategy, PredictionStrategy
 
 # A strategy of another type belongs to a structured kernel or to the user, and stays.
 _REPLACEABLE = (type(None), PredictionStrategy, FantasyStrategy, DefaultPredictionStrategy)
 # The methods of `ExactGP` that a model overrides to get a posterior other than the usual one.
-POSTERIOR_FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_distribution")
+_POSTERIOR_FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_distribution")
 # Stock strategies of models that were turned down, and why, since finding out may cost a dense matrix.
 _declined: WeakKeyDictionary[DefaultPredictionStrategy, str] = WeakKeyDictionary()
 
@@ -60,7 +61,7 @@ def check_trainable(mll: MarginalLogLikelihood, prior: MultivariateNormal) -> No
 def _check_predictable(model: ExactGP) -> None:
     """Raise `Unsupported` if our posterior could differ from the one that the model defines."""
     _check_structure(model)
-    if any(getattr(type(model), name) is not getattr(ExactGP, name) for name in POSTERIOR_FORMULA):
+    if any(getattr(type(model), name) is not getattr(ExactGP, name) for name in _POSTERIOR_FORMULA):
         raise Unsupported(f"{type(model).__name__} has a posterior formula of its own")
     for kernel in (module for module in model.modules() if isinstance(module, Kernel)):
         if not type(kernel).prediction_strategy.__module__.startswith("gpytorch."):
@@ -71,15 +72,33 @@ def _check_predictable(model: ExactGP) -> None:
         raise Unsupported("the NaN policy is 'fill'. Use `observation_nan_policy('mask')`")
 
 
+def _stock_origin(
+    stock: DefaultPredictionStrategy, model: ExactGP, scope: Scope, kwargs: dict[str, object]
+) -> Origin:
+    """Stock code does not note the keywords that it solved with, so we try likely ones against its prior."""
+    for keywords in ({}, kwargs):
+        with suppress(Unsupported, TypeError):  # `forward` may need its keywords.
+            if not kwargs or TrainingProblem(model, scope, keywords).has_prior(stock.train_prior_dist):
+                return Origin(keywords)
+    raise Unsupported("its caches come from a call with other keywords. Call `model.train().eval()` first")
+
+
 @guarded
 def _up_to_date(
     current: object, model: ExactGP, scope: Scope, kwargs: dict[str, object]
 ) -> PredictionStrategy:
     """The `current` strategy if its solves still hold, or else a new one."""
-    problem = TrainingProblem(model, scope, kwargs)
-    if isinstance(current, PredictionStrategy) and current.serves(problem, scope):
-        return current
-    return PredictionStrategy(model, problem, scope)
+    origin = current.origin if isinstance(current, StandIn) else Origin(kwargs)
+    if isinstance(current, DefaultPredictionStrategy):
+        origin = _stock_origin(current, model, scope, kwargs)
+    problem = TrainingProblem(model, scope, origin.keywords)
+    if (
+        isinstance(current, PredictionStrategy)
+        and current.has_solves_for(scope)
+        and current.problem.same_as(problem)
+    ):
+        return current.under(scope)
+    return PredictionStrategy(model, problem, scope, origin)
 
 
 @uncompiled
@@ -93,21 +112,29 @@ def _bordered(model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object]) -
     return None
 
 
+def first_keywords(model: ExactGP, default: dict[str, object]) -> dict[str, object]:
+    """Those that define the training matrix, if the model's strategy is ours."""
+    current = model.prediction_strategy
+    return current.origin.keywords if isinstance(current, StandIn) else default
+
+
 def predict(
-    model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object], stock: Callable[[], MultivariateNormal]
+    model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object], stock: Callable[..., MultivariateNormal]
 ) -> MultivariateNormal:
-    """Our posterior, or else what `stock` returns."""
+    """Our posterior, or else what `stock` returns for the same arguments."""
     if (prediction := _bordered(model, inputs, kwargs)) is not None:
         return prediction
-    refusal = None
+    refusal, first = None, first_keywords(model, kwargs)
     if (strategy := strategy_for(model, kwargs)) is not None:
         try:
-            return strategy.predict(model, inputs)
+            return strategy.predict(model, inputs, kwargs)
         except Unsupported as reason:
             model.prediction_strategy, refusal = None, str(reason)
             warn_of_stock(strategy.scope, training_size(model), reason)
     with suspended():
-        prediction = stock()
+        if model.prediction_strategy is None and not same_keywords(first, kwargs):
+            stock(*(x[..., :1, :] for x in inputs), **first)  # Its caches must be of the first keywords too.
+        prediction = stock(*inputs, **kwargs)
     if refusal is not None:
         _declined[model.prediction_strategy] = refusal
     return prediction
@@ -119,7 +146,7 @@ def strategy_for(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrateg
     current = model.prediction_strategy
     if isinstance(current, FantasyStrategy):
         current.hand_to(model)
-    if isinstance(current, PredictionStrategy | FantasyStrategy):
+    if isinstance(current, StandIn):
         model.prediction_strategy = None
     if current_scope() is None or type(current) not in _REPLACEABLE:
         return None
@@ -140,7 +167,6 @@ def strategy_for(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrateg
             _declined[model.prediction_strategy] = str(reason)
         warn_of_stock(scope, size, reason)
         return None
-    current.report_to(scope)
     model.prediction_strategy = current
     return current
 

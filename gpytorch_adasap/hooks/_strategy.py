@@ -1,5 +1,7 @@
 """Stands in for GPyTorch's prediction strategy: it keeps a model's posterior, and makes its predictions."""
 
+import warnings
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import gpytorch
@@ -13,68 +15,98 @@ from torch import Tensor
 from ..context._scope import Scope
 from ..posterior._batch import BatchPosterior
 from ..posterior._bordered import BorderedPosterior
-from ..posterior._warm_start import SavedSolves
+from ..posterior._component import component_at
+from ..posterior._solved import Solved
 from ..support._checks import Unsupported
 from ..support._devices import narrowed, workable
 from ..support._guards import guarded
+from ..system._kernel_operator import KernelOperator
 from ._fantasies import rows_after
 from ._problem import PriorRows, TrainingProblem
+from ._stand_in import Origin, StandIn, same_keywords
+from ._tables import copied
 
 # Outlives `set_train_data`, which drops the strategy, and is not copied or pickled with the model.
-_last_solved: WeakKeyDictionary[ExactGP, list[SavedSolves]] = WeakKeyDictionary()
+_last_solved: WeakKeyDictionary[ExactGP, list[Solved]] = WeakKeyDictionary()
+_NO_COMPONENT = (
+    "With these keywords, `forward` gives a kernel that is no additive part of the one at the model's first "
+    "prediction. As in stock GPyTorch, the weights are still those of that first kernel, so the result is no "
+    "posterior of either. Call `model.train().eval()` first, to solve again with these keywords."
+)
 
 
-class _LeftOutOfCopies:
-    """A copied or saved model holds nothing of ours, and so opens in any release, or without us."""
-
-    def __reduce__(self) -> tuple[type[None], tuple[()]]:
-        return type(None), ()
-
-
-class PredictionStrategy(_LeftOutOfCopies):
+class PredictionStrategy(StandIn):
     """Sits in `model.prediction_strategy` for as long as the model's training problem stays the same."""
 
-    def __init__(self, model: ExactGP, problem: TrainingProblem, scope: Scope) -> None:
-        self.scope, self.problem = scope, problem
-        self.train_prior_dist = problem.prior  # GPyTorch reads this from any strategy.
-        earlier = _last_solved.get(model) or (None,)
-        self.posterior = BatchPosterior(problem.frozen_data(), scope, earlier, problem.attached)
+    def __init__(
+        self,
+        model: ExactGP,
+        problem: TrainingProblem,
+        scope: Scope,
+        origin: Origin,
+        twin: BatchPosterior | None = None,
+    ) -> None:
+        super().__init__(
+            scope, origin, model.train_inputs, problem.prior, model.train_targets, model.likelihood
+        )
+        self.problem, earlier = problem, _last_solved.get(model) or (None,)
+        self.posterior = BatchPosterior(problem.frozen_data(), scope, earlier, problem.attached, twin)
 
-    def serves(self, problem: TrainingProblem, scope: Scope) -> bool:
-        """Whether our solves answer this problem too. If so, take over its keywords."""
-        if self.scope.options != scope.options or not self.problem.same_as(problem):
-            return False
-        self.problem.kwargs = problem.kwargs  # They may matter to the test rows alone.
-        return True
+    def has_solves_for(self, scope: Scope) -> bool:
+        return self.scope.options.shaping("all solves") == scope.options.shaping("all solves")
 
-    def report_to(self, scope: Scope) -> None:
-        """Move to a later context that has the same options."""
-        self.scope = scope
-        for part in self.posterior.parts:
-            part.system.scope = scope
+    def under(self, scope: Scope) -> "PredictionStrategy":
+        """The same solves in another context, for which it `has_solves_for`."""
+        if scope is self.scope:
+            return self
+        other = object.__new__(PredictionStrategy)
+        vars(other).update(vars(self), scope=scope, posterior=self.posterior.under(scope))
+        return other
 
-    def get_fantasy_strategy(
-        self, inputs: object, targets: Tensor, full_inputs: list[Tensor], *args: object, **kwargs: object
-    ) -> "FantasyStrategy":
+    @property
+    def mean_cache(self) -> Tensor:
+        """GPyTorch's name for the mean's weights. A row that is masked has NaN."""
+        if self.wants_all_gradients():
+            return self.__getattr__("mean_cache")
+        weights = narrowed(self.posterior.by_element(self.posterior.mean_weights()), self.problem.x)
+        every_row = weights.new_full((*weights.shape[:-1], self.train_prior_dist.loc.shape[-1]), torch.nan)
+        every_row[..., self.problem.seen] = weights
+        return every_row
+
+    def get_fantasy_strategy(self, *args: Any, **kwargs: Any) -> "FantasyStrategy":
         """GPyTorch calls this for the strategy of the model that `get_fantasy_model` returns."""
-        return FantasyStrategy(self, full_inputs)
+        return FantasyStrategy(self, self, *args, **kwargs)
 
     @guarded
-    def predict(self, model: ExactGP, inputs: list[Tensor]) -> MultivariateNormal:
+    def predict(self, model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object]) -> MultivariateNormal:
         """The posterior at the inputs: its mean is computed now, and its covariance is lazy."""
-        if _wants_all_gradients() and not self.problem.attached:
-            attached = PredictionStrategy(
-                model, TrainingProblem(model, self.scope, self.problem.kwargs, attached=True), self.scope
-            )
-            attached.posterior.reuse_solves(self.posterior)
-            return attached.predict(model, inputs)
-        rows = self.problem.at(model, inputs, self.scope)
+        if self.wants_all_gradients() and not self.problem.attached:
+            problem = TrainingProblem(model, self.scope, self.origin.keywords, attached=True)
+            attached = PredictionStrategy(model, problem, self.scope, self.origin, self.posterior)
+            return attached.predict(model, inputs, kwargs)
+        try:
+            rows = self.problem.with_keywords(kwargs).at(model, inputs, self.scope)
+        except Unsupported:
+            if same_keywords(kwargs, self.origin.keywords):
+                raise
+            return self._predict_component(model, inputs, kwargs)
         update = self.posterior.mean_update(rows.x, rows.hyperparameters)
         _last_solved[model] = self.posterior.solves()
         batch = torch.broadcast_shapes(update.shape, rows.mean.shape)[:-1]
         return _prediction(
             self.problem.prior, rows, update, self.posterior.covariance(rows.x.expand(*batch, -1, -1))
         )
+
+    def _predict_component(
+        self, model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object]
+    ) -> MultivariateNormal:
+        """These keywords change the kernel. As in stock code, that reaches the test points' entries alone."""
+        train, rows = self.problem.with_keywords(kwargs).component(model, inputs, self.scope)
+        if not self.problem.contains(train):
+            warnings.warn(_NO_COMPONENT, UserWarning, stacklevel=2)
+        tensors = copied(rows.x), copied(train.x), rows.hyperparameters
+        cross = KernelOperator(*tensors, function=rows.function, scope=self.scope)
+        return _prediction(self.problem.prior, rows, *component_at(self.posterior, cross))
 
     @guarded
     @torch.no_grad()
@@ -83,52 +115,54 @@ class PredictionStrategy(_LeftOutOfCopies):
         prior = self.problem.prior
         if prior.event_shape != self.problem.targets.shape[-1:]:
             raise Unsupported("leave-one-out needs one target for each row")
-        if not self.posterior.parts[0].estimates_variances:
-            raise Unsupported(
-                "exact leave-one-out needs the whole inverse, and an estimate needs random features"
-            )
         update, variance = self.posterior.leave_one_out()
         return (workable(prior.loc) + update)[..., None], variance[..., None]
 
 
-class FantasyStrategy(_LeftOutOfCopies):
-    """Sits in a model from `get_fantasy_model`, and holds the last of its ancestors that has solves."""
+class FantasyStrategy(StandIn):
+    """Sits in a model from `get_fantasy_model`. Its `parent` is the last of its ancestors that has solves."""
 
-    def __init__(self, parent: PredictionStrategy, inputs: list[Tensor]) -> None:
-        """`inputs` are the model's training inputs, before GPyTorch repeats them for each fantasy."""
-        self.parent, self._inputs = parent, inputs
-        self.train_prior_dist = parent.train_prior_dist
+    def __init__(
+        self,
+        parent: PredictionStrategy,
+        previous: StandIn,
+        new_inputs: list[Tensor],
+        new_targets: Tensor,
+        inputs: list[Tensor],
+        targets: Tensor,
+        prior: MultivariateNormal,
+        **kwargs: object,
+    ) -> None:
+        """From `new_inputs` on, the arguments are GPyTorch's. It repeats `inputs` for each fantasy later."""
+        is_moved = previous.origin.has_moving_rows or any(x.requires_grad for x in new_inputs)
+        origin = Origin(previous.origin.keywords, is_moved)
+        likelihood = previous.likelihood.get_fantasy_likelihood(**kwargs)
+        super().__init__(parent.scope, origin, inputs, prior, targets, likelihood)
+        self.parent = parent
 
     def hand_to(self, model: ExactGP) -> None:
         """Give a warm start to the model's own solves."""
         _last_solved[model] = self.parent.posterior.solves()
 
-    def get_fantasy_strategy(
-        self, inputs: object, targets: Tensor, full_inputs: list[Tensor], *args: object, **kwargs: object
-    ) -> "FantasyStrategy":
-        return FantasyStrategy(self.parent, full_inputs)
+    def get_fantasy_strategy(self, *args: Any, **kwargs: Any) -> "FantasyStrategy":
+        return FantasyStrategy(self.parent, self, *args, **kwargs)
 
     @guarded
     def predict(
         self, model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
     ) -> MultivariateNormal | None:
         """The posterior as a bordered update of the parent's, or None if the model needs its own solves."""
-        problem, attached = self.parent.problem, _wants_all_gradients()
-        if scope.options != self.parent.scope.options or kwargs or problem.kwargs:
+        problem = self.parent.problem
+        if not self.parent.has_solves_for(scope) or kwargs or self.origin.keywords:
             return None
-        with torch.set_grad_enabled(attached):
-            added = rows_after(problem, model, self._inputs, scope)
+        with torch.set_grad_enabled(self.wants_all_gradients()):
+            added = rows_after(problem, model, self.train_inputs, scope)
         if added is None:
             return None
-        self.parent.report_to(scope)
+        self.parent, self.scope = self.parent.under(scope), scope
         rows = problem.at(model, inputs, scope, extended=True)
         bordered = BorderedPosterior(self.parent.posterior, problem.hyperparameters, added)
         return _prediction(problem.prior, rows, *bordered.at(rows.x))
-
-
-def _wants_all_gradients() -> bool:
-    """Whether a prediction should have gradients in the training data too."""
-    return gpytorch.settings.detach_test_caches.off() and torch.is_grad_enabled()
 
 
 def _prediction(

@@ -66,10 +66,12 @@ def describe(covariance: LinearOperator, any_structure: bool = False) -> Descrip
     except NoFormula as unknown:
         if tasks != 1:
             raise Unsupported(
-                f"{unknown} is part of a kernel with several outputs an input. For tasks, stack them as rows "
-                "and use `data_kernel * IndexKernel(num_tasks, active_dims=[task_column])`"
+                f"{unknown} is part of a kernel with several outputs an input. If they are tasks, stack them "
+                "as rows and use `data_kernel * IndexKernel(num_tasks, active_dims=[task_column])`. "
+                "Observed derivatives have no rewrite"
             ) from None
         function, values = wrap_module(str(unknown), kernel, lazy.params, x)
+    function.owner = frozenset(map(id, kernel.parameters()))
     batch = torch.broadcast_shapes(*(value.shape[:-1] for value in values))
     hyperparameters = torch.cat([value.to(x.device).expand(*batch, -1) for value in values], dim=-1)
     if tasks != 1:

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..support._devices import widened
 from ._atoms import Atom
-from ._formula import Factor, Formula, evaluate
+from ._formula import NOT_STATIONARY, Factor, Formula, evaluate, profiles
 from ._function import KernelFunction
 
-_OLDEST_KINDS = ("constant", "linear", "index", "periodic", "radial")
+_OLDEST_KINDS = ("constant", "linear", "index", "periodic", "radial")  # The atoms of version 0.1.2.
 
 
 def _laid_out(terms: tuple[tuple[Atom, ...], ...]) -> Formula:
@@ -39,7 +39,7 @@ class FormulaKernel(KernelFunction):
         self.num_inputs = len(
             {c for atoms in terms for a in atoms if a.kind != "constant" for c in a.columns}
         )
-        self.was_summarised_otherwise = any(a.kind not in _OLDEST_KINDS for atoms in terms for a in atoms)
+        self.had_no_formula = any(a.kind not in _OLDEST_KINDS for atoms in terms for a in atoms)
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [size for atoms in self._terms for size in (1, *(s for atom in atoms for s in atom.sizes))]
@@ -59,6 +59,10 @@ class FormulaKernel(KernelFunction):
 
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return evaluate(self.formula, coefficients, a, b, paired=True)
+
+    def largest_variance(self, coefficients: Tensor, points: Tensor) -> float:
+        is_stationary = profiles(self.formula).isdisjoint(NOT_STATIONARY)
+        return super().largest_variance(coefficients, points[:1] if is_stationary else points)
 
     def same_as(self, other: KernelFunction) -> bool:
         return isinstance(other, FormulaKernel) and self._terms == other._terms

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
 from ..support._devices import widened
@@ -24,8 +25,10 @@ class KernelFunction(ABC):
     scale_slots: list[int]  # Scaling these hyperparameters scales the kernel.
     # Whether float32 entries are right to rounding, so that a product needs no check in float64.
     is_stable_in_float32 = True
-    # Whether checkpoints up to version 0.1.2 knew it by other points and coefficients.
-    was_summarised_otherwise = False
+    # Whether version 0.1.2 had no formula for it. Its checkpoints then describe it by other numbers.
+    had_no_formula = False
+    # The identities of the user's parameters, by which a later training step is known as the same model's.
+    owner: frozenset[int] = frozenset()
 
     @abstractmethod
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,6 +45,11 @@ class KernelFunction(ABC):
     @abstractmethod
     def same_as(self, other: "KernelFunction") -> bool:
         """Whether equal hyperparameters give the same kernel, as far as can be seen."""
+
+    def largest_variance(self, coefficients: Tensor, points: Tensor) -> float:
+        """Over all the points, since a few of them, such as those of one task, may dwarf the rest."""
+        diagonals = (self.paired(coefficients, part, part).detach() for part in points.split(1 << 18))
+        return float(torch.stack([diagonal.abs().max() for diagonal in diagonals]).max())
 
     def geometry(self, points: Tensor) -> Tensor:
         """Coordinates in which near points are strongly correlated."""

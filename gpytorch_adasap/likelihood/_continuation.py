@@ -8,31 +8,18 @@ Their sum is the variance of log λ, which tells how large that error may be.
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..matrix._dense_product import DenseProduct
 from ..matrix._matrix import KernelMatrix
 
 
 def energy(matrix: KernelMatrix, vectors: Tensor, dtype: torch.dtype) -> float:
     """The sum of vᵀ(K + D)v over the columns v."""
     columns = matrix.placement.scatter(vectors)
-    return float(columns.dot(matrix.product(columns, dtype)).sum())
-
-
-def log_distances(matrix: KernelMatrix) -> ndarray:
-    """The logarithms of the distances between some fixed pairs of rows, in lengthscales."""
-    sample = matrix.geometry[:: max(1, matrix.size // 512)]
-    return np.log(np.linalg.norm(sample - np.roll(sample, len(sample) // 3, axis=0), axis=1) + 1e-12)
-
-
-def position(matrix: KernelMatrix) -> ndarray:
-    """Coordinates whose L1 distance is a cheap stand-in for how much two matrices differ."""
-    levels = np.log([matrix.scale + 1e-300, float(matrix.noise.mean()) + 1e-300])
-    distances = log_distances(matrix)
-    return np.concatenate([levels, distances / len(distances)])
+    return float(columns.dot(DenseProduct(matrix)(columns, dtype)).sum())
 
 
 @dataclass(frozen=True)

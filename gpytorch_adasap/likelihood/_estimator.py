@@ -11,15 +11,14 @@ from torch import Tensor
 
 from ..kernels._features import vary_smoothly
 from ..kernels._formula_kernel import FormulaKernel
+from ..routes._layouts import position
 from ..solvers._solve import Solution
 from ..support._checks import IndefiniteError
 from ..system._system import System
 from ..system._tolerances import noise_tolerances
-from ._continuation import PastStep, position
+from ._continuation import PastStep
 from ._logdet import LogdetEstimator, unchecked_dtype
-from ._optimisers import StepWatcher
 
-_SOLVED_ROWS = 5000  # From here, a Lanczos run at every step costs much more than solving for the draws.
 _DRIFT = 20  # In tolerances a row: the continuation error that calls for a fresh estimate.
 _STEADY_SHARE = 0.01  # Of the noise. A residual this small leaves no trace of its warm start in the value.
 _PAST_STEPS = 4  # A line search comes back to near where it began.
@@ -45,22 +44,24 @@ class LikelihoodEstimator:
     def __init__(self, system: System) -> None:
         self._logdet = LogdetEstimator(system)
         self._past_steps: list[PastStep] = []
-        self._optimiser = StepWatcher()
 
-    def step(self, system: System, rhs: Tensor) -> Step:
-        """Evaluate at the system's parameters, starting from the nearest of the past steps."""
+    def step(self, system: System, rhs: Tensor, ignores_loss: bool) -> Step:
+        """Evaluate at the system's parameters, starting from the nearest of the past steps.
+
+        If the optimiser `ignores_loss`, the value may depend slightly on the steps before it.
+        """
         near, place = None, position(system.matrix)
         if self._past_steps:
             nearest = np.argmin([np.abs(past.position - place).sum() for past in self._past_steps])
             self._past_steps.append(near := self._past_steps.pop(system.shards.from_first_rank(int(nearest))))
-        ignores_loss = system.shards.from_first_rank(int(self._optimiser.stepped_without_loss()))
+        ignores_loss = bool(system.shards.from_first_rank(int(ignores_loss)))
         has_probes = isinstance(system.function, FormulaKernel) and vary_smoothly(system.function.formula)
-        is_lanczos_slow = system.size >= _SOLVED_ROWS and not system.is_near_linear
+        is_lanczos_slow = system.size >= system.route.solves_for_draws_from
         if ignores_loss and has_probes and is_lanczos_slow and system.requires_grad:
             here, residual = self._by_solving(system, rhs, near, place)
         else:
             here, residual = self._by_lanczos(system, rhs, near, place, steady=not ignores_loss)
-        system.release_factors()
+        system.router.release()
         self._past_steps = [*self._past_steps, here][-_PAST_STEPS:]
         width, count = rhs.shape[1], here.draws.shape[1]
         # The draws' energy is known in advance, and imposing it removes the noise along the overall scale.
@@ -99,7 +100,7 @@ class LikelihoodEstimator:
         signs, matrix = self._logdet.signs, system.matrix
         rng = np.random.default_rng([self._logdet.seed, 4])
         prior = system.prior_draws(signs.shape[1], rng, gaussian=False)
-        return system.shards.broadcast(prior(matrix.points) + matrix.noise.sqrt()[:, None] * signs)
+        return system.shards.broadcast(prior(matrix.points) + matrix.noise.draw(signs))
 
 
 def _solve(system: System, rhs: Tensor, near: PastStep | None, steady: bool = False) -> Solution:

@@ -1,28 +1,20 @@
 """A preconditioned log-determinant by Lanczos quadrature, with the coefficients of conjugate gradients."""
 
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 from scipy.linalg import eigh_tridiagonal
 
+from ..context._options import Options
 from ..matrix._columns import Columns
 from ..report import ConvergenceWarning
-from ..solvers._conjugate import ColumnMap
+from ..routes._route import Preconditioned
 from ..support._checks import IndefiniteError
 from ..support._linalg import safe_ratio
 
 _EXHAUSTED = 1e-10  # Of a probe's squared norm: its Krylov space has nothing more to give.
-
-
-class Effort(NamedTuple):
-    """When a Lanczos run stops."""
-
-    tolerance: float
-    max_passes: float  # After these, a run warns and returns what it has.
-    patience: int | None  # After these, it gives up, so that the caller can try a better preconditioner.
 
 
 def _spectrum(lengths: ndarray, turns: ndarray) -> tuple[ndarray, ndarray]:
@@ -46,22 +38,18 @@ def _remainder(estimates: list[float]) -> float:
 
 
 def lanczos(
-    multiply: ColumnMap,
-    precondition: ColumnMap,
-    probes: Columns,
-    dtype: torch.dtype,
-    effort: Effort,
-    with_draws: bool,
+    problem: Preconditioned, dtype: torch.dtype, options: Options, with_draws: bool
 ) -> tuple[float, Columns | None] | None:
     """log det(P⁻¹A) from probes of covariance P, and if wanted, draws of covariance A⁻¹.
 
-    Or nothing, if it has not settled within the patience.
+    Or nothing, if it has not settled within the problem's patience. After `max_passes`, it warns.
     """
+    _, multiply, precondition, probes, _, patience = problem
     residual, solved = probes, precondition(probes)
     direction = solved.clone()
     first = size = residual.dot(solved)
     basis, lengths, turns, estimates = [], [], [], []
-    for _ in range(max(1, int(effort.max_passes))):
+    for _ in range(max(1, int(options.max_passes))):
         if with_draws:
             basis.append(solved.stored(dtype).mul_(safe_ratio(first, size).sqrt()))
         image = multiply(direction)
@@ -80,11 +68,11 @@ def lanczos(
             float(np.mean([(vectors[0] ** 2 * np.log(nodes)).sum() for nodes, vectors in spectra]))
         )
         left = float((size / first).mean())
-        settled = len(estimates) >= 3 and abs(_remainder(estimates)) < 4 * effort.tolerance
-        settled &= left < 4 * effort.tolerance or not with_draws
+        settled = len(estimates) >= 3 and abs(_remainder(estimates)) < 4 * options.tolerance
+        settled &= left < 4 * options.tolerance or not with_draws
         if probes.placement.shards.from_first_rank(int(settled or left < _EXHAUSTED)):
             break
-        if len(estimates) == effort.patience:
+        if len(estimates) >= patience:
             return None
     else:
         warnings.warn(

@@ -9,7 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..backends._kdtree import TILE
-from ..support._devices import CPU, send
+from ..support._devices import send
 from ._shards import Shards
 
 _LONG = 4096  # Rows, from which a loop over the columns is quicker than a temporary copy of them all.
@@ -35,8 +35,6 @@ def own_rows(located: LocatedRows, copies: list[Tensor]) -> list[Tensor]:
 
 class Placement:
     """Deals tiles of rows to the shards in turn, which keeps their work even when far tiles are skipped."""
-
-    _home = CPU  # Older pickles lack it.
 
     def __init__(self, order: ndarray, shards: Shards, home: torch.device) -> None:
         """`home` is the device of the data."""

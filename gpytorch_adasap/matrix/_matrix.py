@@ -13,18 +13,18 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..backends._batched_factors import batched_factors
-from ..backends._choice import choose_backend, choose_split
+from ..backends._choice import choose_backend
 from ..backends._kdtree import KdTree
 from ..backends._protocol import Backend, Multiplier
 from ..kernels._function import KernelFunction
+from ..policy._precision import RESOLVED_NOISE, Work, below_rounding, dtype_for
 from ..support._devices import send
 from ._columns import Columns, LocatedRows, Placement, own_rows
+from ._noise import Noise
 from ._shards import Shards
-from ._split_product import SplitProduct
 
 STREAMED_ROWS = 1 << 20  # Rows of another shard that visit a device at once.
-_BY_BLOCKS, _BLOCK = 1 << 17, 1024  # Rows up to which a rare product goes by blocks, and those of each.
-_LEAST_NOISE = 1e-13  # Of the kernel's scale. Float64 resolves no less.
+_BY_BLOCKS, _BLOCK = 1 << 17, 1024  # Rows up to which `rows_product` may form blocks, and those of each.
 
 
 class KernelMatrix:
@@ -38,38 +38,22 @@ class KernelMatrix:
         function: KernelFunction,
         points: Tensor,
         coefficients: Tensor,
-        noise: Tensor,
+        noise: Noise,
         shards: Shards,
-        may_split: bool = False,
+        in_tree_order: bool = False,
     ) -> None:
+        """Shards hold their rows `in_tree_order` if asked to, or if that lets products skip entries."""
         self.function, self.shards, self.size = function, shards, len(points)
-        self.points, self.coefficients = points.detach(), coefficients.detach()
-        self.noise = noise.detach().double()
-        self.least_noise = float(self.noise.min())
-        sample = self.points[:: max(1, self.size // 256)]
-        self.scale = float(function.paired(self.coefficients, sample, sample).abs().max())
+        self.points, self.coefficients, self.noise = points.detach(), coefficients.detach(), noise.detached()
+        self.scale = function.largest_variance(self.coefficients, self.points)
         self._backends = shards.backends(function, coefficients)
         self._main_backend = choose_backend(function, coefficients, shards.main_device, 1, shards.backend)
         self.can_skip = self._main_backend.can_skip(self.points, 1e-9 * self.scale)
-        self._may_split, self._is_sorted = may_split, self.can_skip or may_split
+        self._is_sorted = self.can_skip or in_tree_order
         order = self.tree_order if self._is_sorted else np.arange(self.size)
         self.placement = Placement(order, shards, points.device)
         # With each local shard's rows as targets.
         self._multipliers: dict[torch.dtype, list[Multiplier]] = {}
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "split"} | {"_multipliers": {}}
-
-    @cached_property
-    def split(self) -> SplitProduct | None:
-        """The near-linear product, if it is allowed and can serve the kernel."""
-        if not self._may_split:
-            return None
-        points = self.points.cpu()[torch.from_numpy(self.tree_order)]
-        kernel = choose_split(
-            self.function, self.coefficients, points, None, self.shards.dense_speed, is_sorted=True
-        )
-        return None if kernel is None else SplitProduct(kernel, self.placement, self.noise)
 
     def backend_on(self, device: torch.device) -> Backend:
         """For work that has the device to itself."""
@@ -100,22 +84,29 @@ class KernelMatrix:
         return self._dealt_out(self.points)
 
     @cached_property
-    def _shard_noise(self) -> list[Tensor]:
-        return self._dealt_out(self.noise)
+    def _shard_noise(self) -> list[Noise]:
+        pairs = zip(self.placement.rows, self.shards.devices, strict=True)
+        return [self.noise.at(rows).to(device) for rows, device in pairs]
 
     def _rows_of(self, table: Tensor, rows: ndarray | LocatedRows) -> Tensor:
-        index = rows.in_data if isinstance(rows, LocatedRows) else torch.from_numpy(rows)
-        return table.index_select(0, send(index, table.device))
+        return table.index_select(0, send(_index(rows), table.device))
 
     def points_at(self, rows: ndarray | LocatedRows) -> Tensor:
         return send(self._rows_of(self.points, rows), self.shards.main_device)
 
-    def noise_at(self, rows: ndarray | LocatedRows) -> Tensor:
-        return send(self._rows_of(self.noise, rows), self.shards.main_device)
+    def noise_at(self, rows: ndarray | LocatedRows) -> Noise:
+        return self.noise.at(_index(rows)).to(self.shards.main_device)
+
+    def resolved_noise(self) -> Noise:
+        """The noise, raised where it is less than float64 resolves."""
+        return self.noise.at_least(RESOLVED_NOISE * self.scale)
 
     def precisions(self) -> Tensor:
-        """One over each row's noise, as far as float64 resolves it."""
-        return 1 / self.noise.clamp(min=max(_LEAST_NOISE * self.scale, 1e-300))
+        """One over each row's resolved noise."""
+        return 1 / self.resolved_noise().variances
+
+    def dtype_for(self, work: Work) -> torch.dtype:
+        return dtype_for(work, self.noise.least, self.scale)
 
     def variances_at(self, points: ndarray) -> ndarray:
         """The prior variance at any points on the CPU."""
@@ -128,9 +119,7 @@ class KernelMatrix:
 
     def square(self, rows: ndarray, dtype: torch.dtype) -> Tensor:
         """A diagonal block of K + D."""
-        block = self.block(rows, rows, dtype)
-        block.diagonal().add_(self.noise_at(rows))
-        return block
+        return self.noise_at(rows).add_to(self.block(rows, rows, dtype))
 
     def factoriser(
         self, pivots: ndarray, pivot_factor: Tensor, block_size: int, dtype: torch.dtype, device: torch.device
@@ -148,7 +137,8 @@ class KernelMatrix:
             longest = max(sizes := [len(block.rows) for block in blocks])
             pieces = [(b.in_data, b.in_data[:1].expand(longest - len(b.rows))) for b in blocks]
             padded = torch.cat([piece for pair in pieces for piece in pair]).view(len(blocks), longest)
-            return factorise(send(self.points[padded], device), send(self.noise[padded], device), sizes)
+            points, noise = (send(table[padded], device) for table in (self.points, self.noise.variances))
+            return factorise(points, noise, sizes)
 
         return factors
 
@@ -158,7 +148,7 @@ class KernelMatrix:
 
     def local_rows_product(self, rows: ndarray, weights: Tensor) -> Tensor:
         """(K + D)[rows] @ weights in float64, on this rank's main device alone."""
-        image = (self.noise_at(rows)[:, None] * weights[rows]).T.contiguous()
+        image = self.noise_at(rows).multiply(weights[rows]).T.contiguous()
         self.block_multiplier(rows, torch.float64)(image, self.points.to(weights.device), weights, 0.0)
         return image.T
 
@@ -199,7 +189,7 @@ class KernelMatrix:
         copies = self.shards.to_each(values)
         own, direct = own_rows(located, copies), len(targets) == 1
         triples = zip(self._shard_noise, located.offsets, own, strict=True)
-        noisy = [noise.index_select(0, offsets)[:, None] * part for noise, offsets, part in triples]
+        noisy = [noise.at(offsets).multiply(part) for noise, offsets, part in triples]
         for columns, factor in targets:
             columns.add_own(located, noisy, -factor)
         for columns, factor in weights:
@@ -229,25 +219,17 @@ class KernelMatrix:
             self.subtract_columns([(target, 1.0)], located, values, dtype, negligible)
         return target
 
-    def product(
-        self, weights: Columns, dtype: torch.dtype, error: float = 0.0, products: float = 1
-    ) -> Columns:
-        """(K + D) @ weights. The last two arguments are those of `split`, which is tried first."""
-        if self.split and (image := self.split(weights, error, products)) is not None:
-            return image
-        return self.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
-
-    def rows_product(self, located: LocatedRows, weights: Columns, is_rare: bool = False) -> Tensor:
+    def rows_product(self, located: LocatedRows, weights: Columns, by_blocks: bool = False) -> Tensor:
         """(K + D)[located.rows] @ weights, in float64.
 
-        A small product that `is_rare` goes by blocks, so that a float32 solve need not compile a second loop.
+        `by_blocks` suits an occasional check: it is slower, but spares compiling a float64 loop.
         """
         targets = self.shards.to_each(self._rows_of(self.points, located))
 
         def work(index: int) -> Tensor:
             backend, sources = self._backends[index], self._shard_points[index]
             out = sources.new_zeros(weights.width, len(located.rows))
-            if is_rare and sources.is_cpu and 0 < len(sources) <= _BY_BLOCKS:
+            if by_blocks and sources.is_cpu and 0 < len(sources) <= _BY_BLOCKS:
                 for points, part in zip(
                     sources.split(_BLOCK), weights.parts[index].split(_BLOCK, 1), strict=True
                 ):
@@ -257,9 +239,8 @@ class KernelMatrix:
             return out
 
         total = self.shards.total(self.shards.on_each_device(work)).T
-        return self.shards.all_reduce(total + self.noise_at(located)[:, None] * weights.take_local(located))
+        return self.shards.all_reduce(total + self.noise_at(located).multiply(weights.take_local(located)))
 
 
-def below_rounding(scale: float, dtype: torch.dtype) -> float:
-    """Entries this small matter less to a product than the rounding of the large ones."""
-    return scale * torch.finfo(dtype).eps / 32
+def _index(rows: ndarray | LocatedRows) -> Tensor:
+    return rows.in_data if isinstance(rows, LocatedRows) else torch.from_numpy(rows)

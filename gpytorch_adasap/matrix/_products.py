@@ -13,10 +13,11 @@ from ..backends._choice import SPLIT_COMPANIONS, choose_split
 from ..backends._kdtree import TILE, KdTree
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
+from ..policy._precision import below_rounding
 from ..support._autograd import Gradients, backward_pass, pull_back
 from ..support._devices import send
 from ..support._guards import guarded
-from ._matrix import STREAMED_ROWS, below_rounding
+from ._matrix import STREAMED_ROWS
 from ._shards import Shards
 
 _WORTH_ORDERING = 1 << 12  # Sources from which skipped tiles repay the sorting of the targets.
@@ -41,7 +42,7 @@ _TileWork = Callable[[Backend, _Tile, float], tuple[Tensor, Tensor]]
 class KernelProducts:
     """Results are float64, on the device of the points. `dtype` is the arithmetic's.
 
-    With an `error`, a large product may go to the split back end, which says what that number means.
+    With an `error`, a large product may be a split one, whose rows are off by about that much in norm.
     """
 
     function: KernelFunction
@@ -73,9 +74,8 @@ class KernelProducts:
         out, gradient = a.new_zeros(len(a), width), torch.zeros_like(coefficients)
         if not (len(a) and len(b) and width):
             return out, gradient
-        sample = b[:: max(1, len(b) // 16)]
-        scale = float(self.function.paired(coefficients, sample, sample).abs().max())
-        negligible = below_rounding(scale, self.dtype)
+        # Only stationary kernels skip entries, and they have the same variance at every point.
+        negligible = below_rounding(self.function.largest_variance(coefficients, b[:1]), self.dtype)
         backends = shards.backends(self.function, coefficients)
         order = torch.arange(len(a), device="cpu")
         if len(a) > TILE and len(b) >= _WORTH_ORDERING and backends[0].can_skip(b, negligible):

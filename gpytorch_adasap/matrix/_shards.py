@@ -12,6 +12,7 @@ from torch import Tensor
 from ..backends._choice import BackendName, choose_backend
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
+from ..policy._rates import GPU_SPEED
 from ..support._devices import current, send
 from ._ranks import Ranks
 
@@ -19,8 +20,6 @@ if TYPE_CHECKING:  # Some builds of torch have no distributed package.
     from torch.distributed import ProcessGroup
 
 Result = TypeVar("Result")
-
-_GPU_SPEED = 100  # From the ratio of their peak rates. It was never measured.
 
 
 @functools.cache
@@ -36,8 +35,6 @@ class Shards(Ranks):
     `main_device`.
     """
 
-    backend: BackendName = "auto"  # Older pickles lack it.
-
     def __init__(
         self,
         devices: Sequence[torch.device],
@@ -52,7 +49,7 @@ class Shards(Ranks):
     @property
     def dense_speed(self) -> float:
         """A guess at the speed of dense products on all shards, beside one CPU's."""
-        return self.num_ranks * max(1, _GPU_SPEED * sum(device.type == "cuda" for device in self.devices))
+        return self.num_ranks * max(1, GPU_SPEED * sum(device.type == "cuda" for device in self.devices))
 
     def on_this_rank(self) -> "Shards":
         """This rank's devices, for work that the other ranks need not take part in."""

@@ -1,69 +1,99 @@
-"""Near-linear products with K + D, for columns that live on any shards."""
+"""Near-linear products with the whole of K + D, for columns that live on any shards."""
 
+import copy
+import math
 from typing import TYPE_CHECKING
 
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ._columns import Columns, Placement
+from ..backends._choice import choose_split
+from ..policy._memory import room_for
+from ._columns import Columns
+from ._dense_product import DenseProduct
+from ._matrix import KernelMatrix
 
 if TYPE_CHECKING:
     from ..backends.split._kernel import SplitKernel
 
-SAFE_SHARE = 1e-4  # Of the variance that other rows leave unexplained in a row.
+# The error of a product that no residual checks, as a share of what other rows leave of a row's variance.
+SAFE_SHARE = 1e-4
 
 
-class SplitProduct:
-    """Runs on each rank's CPU, and ranks share out the columns. All ranks decline a product together."""
+class SplitProduct(DenseProduct):
+    """Runs on each rank's CPU, and ranks share out the columns.
 
-    def __init__(self, kernel: "SplitKernel", placement: Placement, noise: Tensor) -> None:
-        """The `kernel` has its points in the placement's order."""
-        self.kernel, self._shards, self._order = kernel, placement.shards, torch.from_numpy(placement.order)
-        self._noise = noise.cpu()[self._order]
-        # Of a product that no residual checks. A solver that knows the least eigenvalues may raise it.
-        self.safe_error = SAFE_SHARE * float(self._noise.min())
-        # Whether all products keep to that error, since an energy inherits it.
-        self.is_cautious = False
-        self.count = 0  # Of the products made.
+    Where the dense product is quicker, all ranks take that one together.
+    """
 
-    def __call__(
-        self, weights: Columns, error: float, products: float = 1, check: bool = False
-    ) -> Columns | None:
-        """(K + D) @ weights to about `error` times their norm, or None where the dense product is quicker.
+    is_exact = False
+    passes_between_checks = 24  # Beside a near-linear pass, exact entries are costly.
 
-        About so many `products` will share the set-up. Exact entries confirm the first, or any to `check`.
-        """
+    def __init__(self, matrix: KernelMatrix, kernel: "SplitKernel") -> None:
+        super().__init__(matrix)
+        self.kernel, self._order = kernel, torch.from_numpy(matrix.placement.order)
+        self._noise = matrix.noise.variances.cpu()[self._order]
+        self._gradient_error, self._largest_error = SAFE_SHARE * matrix.noise.least, math.inf
+
+    @classmethod
+    def of(cls, matrix: KernelMatrix) -> "SplitProduct | None":
+        """For a matrix in tree order. It is None if the kernel has no split."""
+        points, speed = matrix.points.cpu()[torch.from_numpy(matrix.tree_order)], matrix.shards.dense_speed
+        kernel = choose_split(matrix.function, matrix.coefficients, points, None, speed, is_sorted=True)
+        return None if kernel is None else cls(matrix, kernel)
+
+    def with_safe_error(self, error: float, binds_all: bool) -> "SplitProduct":
+        """The same product, whose gradients keep to this error. If it `binds_all`, so do all products."""
+        other = copy.copy(self)
+        other._gradient_error = error
+        other._largest_error = error if binds_all else self._largest_error
+        return other
+
+    @property
+    def columns_at_once(self) -> int:
+        """Few, since they share little work."""
+        matrix = self.matrix
+        return max(4, min(128, room_for("cached vector") // (8 * matrix.size))) * matrix.shards.num_ranks
+
+    def __call__(self, weights: Columns, dtype: torch.dtype, error: float = 0.0, uses: float = 1) -> Columns:
+        return self._split(weights, error, uses) or super().__call__(weights, dtype)
+
+    def residual(self, rhs: Columns, weights: Columns, allowance: ndarray) -> Columns:
+        # The error is alike in all rows, so the most precise ones set it.
+        precisions = self.matrix.precisions()
+        evenness = float((precisions / precisions.max()).mean().sqrt())
+        image = self._split(weights, self._error_within(allowance, weights) * evenness, check=True)
+        return super().residual(rhs, weights, allowance) if image is None else image.mul_(-1.0).add_(rhs)
+
+    def _split(self, weights: Columns, error: float, uses: float = 1, check: bool = False) -> Columns | None:
+        """Or None where the dense product is quicker. The last arguments are as for `SplitKernel.product`."""
         if not error:
             return None
-        error = min(error, self.safe_error) if self.is_cautious else error
         declined = torch.zeros(1, device="cpu")
 
         def work(vectors: ndarray) -> ndarray:
-            if (out := self.kernel.product(vectors, error, products, check)) is None:
+            if (out := self.kernel.product(vectors, min(error, self._largest_error), uses, check)) is None:
                 declined.fill_(1)
                 return vectors
             return torch.from_numpy(out).addcmul_(torch.from_numpy(vectors), self._noise).numpy()
 
         image = weights.mapped(work)
-        if self._shards.all_reduce(declined):
+        if self.matrix.shards.all_reduce(declined):
             return None
-        self.count += 1
+        self.split_count += 1
         return image
 
-    def gradient(
-        self, points: Tensor, coefficients: Tensor, left: Tensor, right: Tensor
-    ) -> tuple[Tensor, Tensor] | None:
-        """As `KernelProducts.symmetric_gradient`, or None where the dense one is quicker."""
-        shards = self._shards
+    def gradient(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        matrix, shards = self.matrix, self.matrix.shards
         own = [
             side.cpu()[self._order, shards.rank :: shards.num_ranks].T.double().contiguous().numpy()
             for side in (left, right)
         ]
-        in_points, in_coefficients = torch.zeros_like(points), torch.zeros_like(coefficients)
-        result = self.kernel.gradient(own[0], own[1], self.safe_error) if len(own[0]) else ()
+        result = self.kernel.gradient(own[0], own[1], self._gradient_error) if len(own[0]) else ()
         if shards.all_reduce(torch.tensor([float(result is None)], device="cpu")):
-            return None
+            return super().gradient(left, right, dtype)
+        in_points, in_coefficients = torch.zeros_like(matrix.points), torch.zeros_like(matrix.coefficients)
         if result:
             in_points[self._order] = 2 * torch.from_numpy(result[0]).to(in_points.device)
             in_coefficients.copy_(torch.from_numpy(result[1]))

@@ -13,7 +13,6 @@ from ..posterior._structure import holds_ours, posterior_of
 from ..support._checks import NAN_REMEDY, check_finite
 from ..support._devices import narrowed, widened
 from ..support._guards import guarded
-from ..support._patching import Patch
 from ..system._noisy_operator import KernelPlusNoise
 
 
@@ -44,7 +43,9 @@ def _factorised(distribution: MultivariateNormal) -> torch.distributions.Multiva
     return torch.distributions.MultivariateNormal(mean, scale_tril=root, validate_args=False)
 
 
-def exact_divergence(original: Callable[..., Tensor], p: MultivariateNormal, q: MultivariateNormal) -> Tensor:
+def _exact_divergence(
+    original: Callable[..., Tensor], p: MultivariateNormal, q: MultivariateNormal
+) -> Tensor:
     """The KL divergence from dense factors. Stock code would subtract two estimated log-determinants."""
     if any(holds_ours(getattr(distribution, "_covar", None)) for distribution in (p, q)):
         return narrowed(torch.distributions.kl_divergence(_factorised(p), _factorised(q)), p.loc)
@@ -71,9 +72,3 @@ def _rsample(
     covariance = self._covar.expand(*self.batch_shape, *self._covar.shape[-2:])
     samples = self.loc + fresh_samples(covariance, sample_shape.numel())
     return samples.reshape(*sample_shape, *covariance.shape[:-1])
-
-
-DISTRIBUTION_PATCHES: list[Patch] = [
-    (MultivariateNormal, "log_prob", _log_prob),
-    (MultivariateNormal, "rsample", _rsample),
-]

@@ -8,15 +8,15 @@ from collections.abc import Callable
 
 from linear_operator import LinearOperator
 from linear_operator.operators import CholLinearOperator, DenseLinearOperator
-from linear_operator.utils.broadcasting import _matmul_broadcast_shape
+from linear_operator.utils import broadcasting
 from torch import Tensor
 
 from ..context._dense_warnings import warn_of_dense
+from ..patches._install import Hook
 from ..posterior._sampling import fresh_samples
 from ..posterior._structure import holds_ours, parts_in
 from ..support._devices import narrowed, widened
 from ..support._guards import guarded
-from ..support._patching import Hook, Patch
 from ._inverse_root import InverseRoot
 
 
@@ -32,31 +32,36 @@ def _if_holding_ours(replacement: Hook) -> Hook:
     return hook
 
 
+@_if_holding_ours
 def _by_cholesky(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
     return getattr(CholLinearOperator(self.cholesky()), original.__name__)(*args, **kwargs)
 
 
+@_if_holding_ours
 def _on_dense(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
     return getattr(DenseLinearOperator(self.to_dense()), original.__name__)(*args, **kwargs)
 
 
+@_if_holding_ours
 def _root_method(original: Callable, self: LinearOperator) -> str:
     return "cholesky"
 
 
+@_if_holding_ours
 def _diagonalization(
     original: Callable, self: LinearOperator, method: str | None = None
 ) -> tuple[Tensor, LinearOperator]:
     return original(self, method=method or "symeig")
 
 
+@_if_holding_ours
 def _matmul(
     original: Callable, self: LinearOperator, other: Tensor | LinearOperator
 ) -> Tensor | LinearOperator:
     """Multiply under plain autograd, which has second derivatives and sees the hyperparameters."""
     if not isinstance(other, Tensor):
         return original(self, other)
-    _matmul_broadcast_shape(self.shape, other.shape)
+    broadcasting._matmul_broadcast_shape(self.shape, other.shape)
     return self._matmul(other[:, None])[..., 0] if other.dim() == 1 else self._matmul(other)
 
 
@@ -67,12 +72,14 @@ def _elementwise(original: Callable, self: LinearOperator, other: LinearOperator
     return original(self, other)
 
 
+@_if_holding_ours
 def _add_low_rank(original: Callable, self: LinearOperator, *args: object, **kwargs: object) -> object:
     """Warn, since stock code forms the added term densely."""
     warn_of_dense(next(parts_in(self)).scope, self.matrix_shape, "low-rank term")
     return original(self, *args, **kwargs)
 
 
+@_if_holding_ours
 def _sqrt_inv_matmul(
     original: Callable, self: LinearOperator, rhs: Tensor, lhs: Tensor | None = None
 ) -> Tensor | tuple[Tensor, Tensor]:
@@ -86,19 +93,3 @@ def _sqrt_inv_matmul(
 def _samples(original: Callable, self: LinearOperator, num_samples: int) -> Tensor:
     """Stock code draws from a root of rank 100, which leaves out most of the variance."""
     return fresh_samples(self, num_samples).contiguous() if holds_ours(self) else original(self, num_samples)
-
-
-OPERATOR_PATCHES: list[Patch] = [
-    *(
-        (LinearOperator, name, _if_holding_ours(_by_cholesky))
-        for name in ("solve", "inv_quad", "inv_quad_logdet")
-    ),
-    (LinearOperator, "_prod_batch", _if_holding_ours(_on_dense)),
-    (LinearOperator, "_choose_root_method", _if_holding_ours(_root_method)),
-    (LinearOperator, "diagonalization", _if_holding_ours(_diagonalization)),
-    (LinearOperator, "matmul", _if_holding_ours(_matmul)),
-    (LinearOperator, "add_low_rank", _if_holding_ours(_add_low_rank)),
-    (LinearOperator, "sqrt_inv_matmul", _if_holding_ours(_sqrt_inv_matmul)),
-    (LinearOperator, "_mul_matrix", _elementwise),
-    (LinearOperator, "zero_mean_mvn_samples", _samples),
-]

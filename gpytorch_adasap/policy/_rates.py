@@ -10,15 +10,15 @@ class Rates(NamedTuple):
     # A dense product, for each entry.
     entry: float = 0.55  # Evaluating one term of the kernel.
     entry_column: float = 0.03  # Multiplying it by one column.
-    uncompiled_entry: float = 2.2  # Evaluating a kernel in torch.
+    uncompiled_entry: float = 4.4  # Evaluating a kernel in torch.
     # ADASAP's block solves, for each row of a pass.
     blocks: float = 5000.0
     blocks_column: float = 60.0
     # A Cholesky factor.
-    operation: float = 0.011  # One float64 operation of a matrix product.
-    reading: float = 0.33  # Reading the factor for a solve, for each entry of the matrix.
+    operation: float = 0.022  # One float64 operation of a matrix product.
+    reading: float = 0.66  # Reading the factor for a solve, for each entry of the matrix.
     # A split product.
-    planning: float = 1e8  # Choosing its plans and setting them up, whatever the number of rows.
+    planning: float = 5e7  # Choosing its plans and setting them up, whatever the number of rows.
     near_entry: float = 0.5  # What an entry of the near part costs on top of a dense one.
     near_row: float = 15.0  # Finding the rows that are near one row.
     grid_byte: float = 2.2  # Convolving one column, for each byte of the grid.

@@ -1,5 +1,6 @@
 """The posterior of a whole batch: each batch element is served by the posterior of one distinct system."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from ..system._gradients import with_gradient
 from ._covariance import PosteriorCovariance
 from ._posterior import SystemPosterior
 from ._repeats import at_each_point
-from ._warm_start import SavedSolves
+from ._solved import Solved
 
 
 class TrainingData(NamedTuple):
@@ -34,28 +35,43 @@ class BatchPosterior:
     """Batch elements that differ only in their targets share a system, and are columns of one solve."""
 
     def __init__(
-        self, data: TrainingData, scope: Scope, earlier: Sequence[SavedSolves | None], attached: bool
+        self,
+        data: TrainingData,
+        scope: Scope,
+        earlier: Sequence[Solved | None],
+        attached: bool,
+        twin: "BatchPosterior | None" = None,
     ) -> None:
-        """`earlier` solves may warm-start ours. If `attached`, results have gradients in all of the data."""
+        """`earlier` solves may warm-start ours, and those of a `twin` of the same data are taken as they are.
+
+        If `attached`, results have gradients in all of the data.
+        """
         with torch.inference_mode(False), torch.set_grad_enabled(attached):
             data = TrainingData(data.function, *map(workable, data[1:]))
             self._data, self._attached, x, hyperparameters = data, attached, data.x, data.hyperparameters
-            self._shape, systems = build_systems(data.function, x, hyperparameters, data.noise, scope)
+            self._shape, systems = build_systems(data.function, x, hyperparameters, data.noise, scope, True)
+            places = list(indices(self._shape))
+            solves = [
+                Solved(x[i].detach(), hyperparameters[i].detach(), data.noise[i].detach()) for i in places
+            ]
+            if twin is not None and twin._shape == self._shape:
+                twin.mean_weights()
+                solves = twin.solves()
             self.parts = tuple(
-                SystemPosterior(system, x[index], hyperparameters[index], earlier[number % len(earlier)])
-                for number, (index, system) in enumerate(zip(indices(self._shape), systems, strict=True))
+                SystemPosterior(
+                    system, hyperparameters[index], solves[number], earlier[number % len(earlier)]
+                )
+                for number, (index, system) in enumerate(zip(places, systems, strict=True))
             )
         self.batch_shape = torch.broadcast_shapes(x.shape[:-2], data.targets.shape[:-1])
 
-    def solves(self) -> list[SavedSolves]:
-        return [part.solved for part in self.parts]
+    def under(self, scope: Scope) -> "BatchPosterior":
+        other = copy.copy(self)
+        other.parts = tuple(part.under(scope) for part in self.parts)
+        return other
 
-    def reuse_solves(self, other: "BatchPosterior") -> None:
-        """Take the solves of a posterior of the same data, if it has the same distinct systems."""
-        if other._shape == self._shape:
-            other.mean_weights()
-            for ours, theirs in zip(self.parts, other.parts, strict=True):
-                ours.solved, ours.mean_products = theirs.solved, theirs.mean_products
+    def solves(self) -> list[Solved]:
+        return [part.solved for part in self.parts]
 
     def system_indices(self) -> Tensor:
         """For each batch element, the index of its system, in a shape that broadcasts."""
@@ -67,7 +83,7 @@ class BatchPosterior:
 
         def work(number: int, targets: Tensor, magnitudes: Tensor) -> Tensor:
             part = self.parts[number]
-            solved = part.mean_weights(targets, magnitudes)
+            solved = part.mean(targets, magnitudes).weights
             weights.append(with_gradient(part.system, targets, solved) if self._attached else solved)
             return targets
 
@@ -81,7 +97,9 @@ class BatchPosterior:
 
         def work(number: int, points: Tensor, own: Tensor) -> Tensor:
             part = self.parts[number]
-            system = part.system
+            system, mean = part.system, part.solved.mean
+            assert mean is not None
+            multiply = system.products(mean.dtype, mean.split_error).multiply
             test, coefficients = system.function.embed(points.flatten(0, 1), own[0], system.origin)
             train = system.points
             # As in stock code, the hyperparameters' gradient passes through the cross-covariance alone.
@@ -89,7 +107,7 @@ class BatchPosterior:
                 train = system.function.embed(part.solved.x, own[0], system.origin)[0]
 
             def product(test: Tensor, coefficients: Tensor, train: Tensor, weights: Tensor) -> Tensor:
-                return part.mean_products.multiply(coefficients, test, train, weights)
+                return multiply(coefficients, test, train, weights)
 
             groups = test.unflatten(0, points.shape[:2])
             return at_each_point(product, groups, coefficients, train, weights[number])
@@ -105,9 +123,13 @@ class BatchPosterior:
         """At each training row, given the others: the mean's update and noisy variance, as (*batch, n)."""
         self.mean_weights()
         updates, variances = zip(*(part.leave_one_out() for part in self.parts), strict=True)
-        like = self._data.targets.expand(*self.batch_shape, -1)
-        update = map_columns(self._shape, lambda number, _: updates[number], like[..., None])[..., 0]
-        return update, torch.stack(variances).view(*self._shape, -1).expand_as(like)
+        update = self.by_element(updates)
+        return update, torch.stack(variances).view(*self._shape, -1).expand_as(update)
+
+    def by_element(self, columns: Sequence[Tensor]) -> Tensor:
+        """From each system's column for each batch element that it serves, to a table of (*batch, n)."""
+        like = self._data.targets.expand(*self.batch_shape, -1)[..., None]
+        return map_columns(self._shape, lambda number, _: columns[number], like)[..., 0]
 
     def covariance(self, x: Tensor) -> PosteriorCovariance:
         """The lazy covariance at inputs that have the full batch shape."""

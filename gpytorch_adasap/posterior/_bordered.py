@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..matrix._noise import Noise
 from ..support._devices import workable
 from ..support._linalg import relative_cholesky
 from ..system._batch import by_key
@@ -54,14 +55,14 @@ class BorderedPosterior:
         for number, part in enumerate(parent.parts):
             self._add_bundles(part, self._elements[systems.expand(batch) == number])
         covariance = parent.covariance(self._x).precise_entries(fine=True)
-        self._root = relative_cholesky(covariance + self._noise.diag_embed())
+        self._root = relative_cholesky(Noise(self._noise).add_to(covariance.clone()))
         surprises = rows.targets - parent.mean_update(self._x, hyperparameters)
         self._whitened = torch.linalg.solve_triangular(self._root, surprises[..., None], upper=False)
 
     def _add_bundles(self, part: SystemPosterior, elements: Tensor) -> None:
         count, system = self._x.shape[-2], part.system
         points = part.embed(self._x.reshape(-1, *self._x.shape[-2:])[elements]).flatten(0, 1)
-        weights, tolerance = part.cross_weights(points, "covariance", fine=True)
+        weights, tolerance = part.exact.weights(points, "covariance", fine=True)
         if points.requires_grad:
             tolerance = min(_GRADIENT_SLACK * tolerance, system.options.tolerance)
             weights = with_gradient(system, cross_covariance(system, points), weights, tolerance)
@@ -76,7 +77,7 @@ class BorderedPosterior:
 
         def work(number: int, groups: Tensor, slots: Tensor) -> Tensor:
             part, added, weights = self._bundles[number]
-            system, products = part.system, part.system.products(collective=False, dtype=torch.float64)
+            system, products = part.system, part.system.products()
 
             def covariance(points: Tensor, added: Tensor, weights: Tensor) -> Tensor:
                 explained = products.multiply(system.coefficients, points, system.points, weights)

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..cells._cells import smooth_step
+from ..matrix._noise import Noise
 from ..support._autograd import without_curvature
 from ..support._devices import narrowed, workable
 from ..support._guards import guarded
 from ._covariance import PosteriorCovariance
-from ._neighbourhoods import smooth_step
 from ._posterior import SystemPosterior
 
 _SHARES = 0.25, 0.5  # Of the parent's variance. As a border explains this much, its own estimate takes over.
@@ -51,31 +52,30 @@ class BorderedCovariance(PosteriorCovariance):
 
     @guarded
     def _precise_variances(self) -> Tensor:
-        """The exact reduction keeps small differences between borders, and the parent's error beside it.
+        """The parent's estimate less the exact reduction, which keeps small differences between borders.
 
-        Where little of the variance is left, that error would swamp it.
+        Where the border explains most of the variance, the parent's error would swamp what is left. There an
+        estimate that includes the border takes over.
         """
         parent, explained = super()._precise_variances(), self._loadings.square().sum(-1)
         variances = (parent - explained).maximum(1e-15 * parent)
         weights = smooth_step((explained / parent - _SHARES[0]) / (_SHARES[1] - _SHARES[0]))
-        if not self.posteriors[0].estimates_variances:
-            return variances
         elements = self._elements[..., 0].long().expand_as(weights)
         for element in elements[weights > 0].unique().tolist():
             places = ((elements == element) & (weights > 0)).nonzero(as_tuple=True)
-            variances = variances.index_put(
-                places, variances[places].lerp(self._estimates(places), weights[places])
-            )
+            if (estimates := self._estimates(places)) is not None:
+                variances = variances.index_put(places, variances[places].lerp(estimates, weights[places]))
         return variances
 
-    def _estimates(self, places: tuple[Tensor, ...]) -> Tensor:
+    def _estimates(self, places: tuple[Tensor, ...]) -> Tensor | None:
         """Estimated variances at some points that have the same new rows."""
         first = tuple(index[0] for index in places[:-1])
         posterior = self.posteriors[int(self.system_indices[first])]
         points, added = posterior.embed(workable(self.x)[places]), posterior.embed(self._added[first])
         gains = self._loadings[places] @ self._inverse_root[first]
-        estimates = posterior.estimator.bordered(points, added, self.noise[first], gains)
-        return without_curvature(estimates, "a fantasy model's estimated variances near its new rows")
+        estimates = posterior.estimator.bordered(points, added, Noise(self.noise[first]), gains)
+        subject = "a fantasy model's estimated variances near its new rows"
+        return None if estimates is None else without_curvature(estimates, subject)
 
     def parent_with_border(self) -> PosteriorCovariance:
         """The parent's covariance at the new rows, and then at the points."""
@@ -85,5 +85,5 @@ class BorderedCovariance(PosteriorCovariance):
     def conditioned(self, samples: Tensor, normal: Tensor) -> Tensor:
         """Our samples, from those of `parent_with_border` and standard normal values for the new rows."""
         at_border, at_points = samples.double().tensor_split([self.noise.shape[-1]], dim=-1)
-        observed = (at_border + self.noise.sqrt() * workable(normal)).movedim(0, -1)
+        observed = at_border.movedim(0, -1) + Noise(self.noise).draw(workable(normal).movedim(0, -1))
         return at_points - (self._loadings @ (self._inverse_root @ observed)).movedim(-1, 0)

@@ -18,8 +18,8 @@ from ..support._devices import narrowed, workable
 from ..support._guards import guarded, precise_product
 from ..system._batch import by_key
 from ..system._kernel_operator import Index
-from ._exact import covariance_product
-from ._posterior import EXACT_POINTS_WITHOUT_WARNING, SystemPosterior
+from ._exact import EXACT_POINTS_WITHOUT_WARNING, covariance_product
+from ._posterior import SystemPosterior
 from ._repeats import at_each_point
 
 _FOLDED_POINTS = 64
@@ -40,9 +40,14 @@ class PosteriorCovariance(LinearOperator):
     _FINE = False  # Whether exact entries need the finer solves.
 
     def __init__(
-        self, x: Tensor, system_indices: Tensor, *more: Tensor, posteriors: tuple[SystemPosterior, ...]
+        self,
+        x: Tensor,
+        system_indices: Tensor,
+        *more: Tensor,
+        posteriors: tuple[SystemPosterior, ...],
+        **others: object,
     ) -> None:
-        super().__init__(x, system_indices, *more, posteriors=posteriors)
+        super().__init__(x, system_indices, *more, posteriors=posteriors, **others)
         self.x, self.system_indices, self.posteriors = x, system_indices, posteriors
 
     @property
@@ -52,6 +57,10 @@ class PosteriorCovariance(LinearOperator):
     @property
     def shards(self) -> Shards:
         return self.posteriors[0].system.shards
+
+    @property
+    def has_paths(self) -> bool:
+        return self.posteriors[0].has_random_features
 
     @guarded
     def per_system(self, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
@@ -63,7 +72,7 @@ class PosteriorCovariance(LinearOperator):
         return by_key(self.system_indices[..., 0, 0].long(), embedded, self.x, *tensors)
 
     def _with(self, tensors: Iterable[Tensor]) -> "PosteriorCovariance":
-        return type(self)(*tensors, posteriors=self.posteriors)
+        return type(self)(*tensors, **self._kwargs)
 
     def at_rows(self, rows: slice | Tensor) -> "PosteriorCovariance":
         """The covariance of some of the points."""
@@ -112,7 +121,7 @@ class PosteriorCovariance(LinearOperator):
         """Make the finer solves for our points now, in place of coarse ones that would not serve later."""
 
         def work(posterior: SystemPosterior, points: Tensor) -> Tensor:
-            posterior.cross_weights(points.flatten(0, 1), "covariance", fine=True)
+            posterior.exact.weights(points.flatten(0, 1), "covariance", fine=True)
             return points
 
         if self.x.numel():
@@ -120,7 +129,7 @@ class PosteriorCovariance(LinearOperator):
 
     def precise_entries(self, fine: bool) -> Tensor:
         """The exact covariance in float64."""
-        return self.per_system(lambda posterior, points: posterior.covariances(points, fine))
+        return self.per_system(lambda posterior, points: posterior.exact.blocks(points, fine))
 
     @guarded
     def _matmul(self, rhs: Tensor) -> Tensor:
@@ -138,8 +147,9 @@ class PosteriorCovariance(LinearOperator):
 
     def _precise_product(self, rhs: Tensor) -> Tensor:
         def work(posterior: SystemPosterior, points: Tensor, vectors: Tensor) -> Tensor:
-            pairs = zip(points, vectors, strict=True)
-            return torch.stack([covariance_product(posterior.system, *pair) for pair in pairs])
+            system, pairs = posterior.system, zip(points, vectors, strict=True)
+            kernel = partial(system.products().multiply, system.coefficients)
+            return torch.stack([covariance_product(system, kernel, system.points, *pair) for pair in pairs])
 
         return self.per_system(work, rhs)
 

@@ -8,17 +8,17 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..policy._memory import room_for
 from ..support._linalg import safe_ratio
 from ..support._purpose import Purpose
 from ..system._system import System
-from ..system._tolerances import LEAST_NOISE, tolerances_for
+from ..system._tolerances import followed_noise, tolerances_for
 
 COLUMNS = 64  # Handled at once, so that memory does not grow with the number of points.
 _TIGHTENINGS = 4
 # Fine weights are so much more accurate: a line search compares fantasies that differ in the ninth digit.
 _FINE, _LEAST_FINE_TOLERANCE = 300, 1e-11
 _OVER_LEAST = 20  # A first guess at a variance, over its lower bound. A high one costs a second solve.
-_KEPT_BYTES = 1 << 27
 
 
 def solve_cross(
@@ -35,21 +35,21 @@ def solve_cross(
     moves a covariance by at most δ of the posterior's, and δ is the root of the user's tolerance.
     """
     rhs, prior, matrix = rhs.detach(), prior.detach(), system.matrix
-    noise = max(matrix.least_noise, LEAST_NOISE * matrix.scale)
+    noise = followed_noise(system)
 
     def needed(variance: Tensor) -> ndarray:
-        allowed = (system.options.tolerance * variance.clamp(min=0) * noise).sqrt()
+        allowed = (system.options.tolerance * variance.clamp(min=0) * noise.least).sqrt()
         usual = tolerances_for(system, rhs, allowed)
         finer = tolerances_for(system, rhs, allowed / _FINE).clip(min=_LEAST_FINE_TOLERANCE)
         return np.minimum(usual, finer) if fine else usual
 
     # No variance is below what it would be if its point were the only unknown.
-    least = prior / (1 + (rhs.square().T @ (1 / matrix.noise.clamp(min=noise))) / prior.clamp(min=1e-300))
-    tolerances, weights = needed(prior.clamp(max=noise).minimum(_OVER_LEAST * least)), start
+    least = prior / (1 + (rhs * noise.solve(rhs)).sum(0) / prior.clamp(min=1e-300))
+    tolerances, weights = needed(prior.clamp(max=noise.least).minimum(_OVER_LEAST * least)), start
     for _ in range(_TIGHTENINGS):
         solution = system.solve(rhs, purpose, tolerances, weights)
         weights = solution.weights
-        if solution.report.solver == "Cholesky":
+        if not solution.residual.any():  # As from a direct solver.
             return weights, tolerances
         wanted = needed(prior - (weights * (rhs + solution.residual)).sum(0))
         reached = (solution.residual.norm(dim=0) / rhs.norm(dim=0)).cpu().numpy()
@@ -60,15 +60,14 @@ def solve_cross(
         tolerances = np.minimum(tolerances, wanted)
     assert weights is not None
     # Scaled to be orthogonal to its true residual, a column gives its own variance to second order.
-    products = system.products(collective=False, dtype=torch.float64)
-    image = products.multiply(matrix.coefficients, matrix.points, matrix.points, weights)
-    energy = (weights * (image + matrix.noise[:, None] * weights)).sum(0)
+    image = system.products().multiply(matrix.coefficients, matrix.points, matrix.points, weights)
+    energy = (weights * (image + matrix.noise.multiply(weights))).sum(0)
     return weights * safe_ratio((weights * rhs).sum(0), energy), tolerances
 
 
 def cross_covariance(system: System, points: Tensor) -> Tensor:
     """K(X, points), differentiable."""
-    products = system.products(collective=False, dtype=torch.float64)
+    products = system.products()
     columns = [
         products.multiply(system.coefficients, system.points, chunk, torch.eye(len(chunk)).to(chunk))
         for chunk in points.split(COLUMNS)
@@ -85,23 +84,24 @@ class _Column(NamedTuple):
 class CrossWeights:
     """Keeps the latest points' weights, so that a baseline or a pending point is solved only once."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
+    def __init__(self, rows: int) -> None:
         self._kept: OrderedDict[bytes, _Column] = OrderedDict()
-        self.capacity = max(COLUMNS, _KEPT_BYTES // (8 * system.size))
-        self.solves = 0
+        self.capacity = max(COLUMNS, room_for("cross weights") // (8 * rows))
+        self.solves = self._solving_calls = 0
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_kept": OrderedDict()}
+    def count_call(self, solves_before: int) -> int:
+        """Note that a prediction has ended. Gives the number of those that have needed a solve."""
+        self._solving_calls += self.solves > solves_before
+        return self._solving_calls
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def __call__(self, points: Tensor, purpose: Purpose, fine: bool) -> tuple[Tensor, float]:
+    def __call__(self, system: System, points: Tensor, purpose: Purpose, fine: bool) -> tuple[Tensor, float]:
         """A column for each point, with all new ones from one solve, and the least of their tolerances."""
         keys, kept = [row.tobytes() for row in points.detach().cpu().numpy()], self._kept
         missing = {key: row for row, key in enumerate(keys) if key not in kept or fine > kept[key].fine}
         if missing:
-            self._solve(list(missing), points[list(missing.values())], purpose, fine)
+            self._solve(system, list(missing), points[list(missing.values())], purpose, fine)
         for key in keys:
             kept.move_to_end(key)
         while missing and len(kept) > max(self.capacity, len(keys)):
@@ -109,8 +109,8 @@ class CrossWeights:
         columns = [kept[key] for key in keys]
         return torch.stack([column.weights for column in columns]).T, min(c.tolerance for c in columns)
 
-    def _solve(self, keys: list[bytes], points: Tensor, purpose: Purpose, fine: bool) -> None:
-        system, start = self._system, None
+    def _solve(self, system: System, keys: list[bytes], points: Tensor, purpose: Purpose, fine: bool) -> None:
+        start = None
         if all(key in self._kept for key in keys):
             start = torch.stack([self._kept[key].weights for key in keys], dim=1)
         prior = system.function.paired(system.coefficients, points, points)

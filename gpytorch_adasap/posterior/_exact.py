@@ -1,12 +1,17 @@
 """Exact posterior covariances, at one right-hand side for each distinct point."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import torch
+from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
+from ..context._dense_warnings import warn_once
+from ..matrix._noise import Noise
 from ..support._autograd import with_exact_curvature
+from ..support._checks import Unsupported
 from ..support._purpose import Purpose
 from ..system._gradients import with_gradient
 from ..system._system import System
@@ -14,6 +19,8 @@ from ._cross_weights import COLUMNS, CrossWeights, cross_covariance, solve_cross
 from ._repeats import distinct_rows
 
 _SOLVED_TOGETHER = 512  # Distinct points, as of all the t-batches of an acquisition function.
+_CALLS_OF_A_LOOP = 3
+EXACT_POINTS_WITHOUT_WARNING = 1024
 
 
 def _attached_weights(system: System, cross: Tensor, prior: Tensor, purpose: Purpose) -> Tensor:
@@ -26,7 +33,7 @@ def _blocks(system: System, points: Tensor, weights_of: Callable[[Tensor], Tenso
     """k(u, v) − k(u, X) @ weights_of(v) within each group. Unless `attached`, v is held constant."""
     groups, size, _ = points.shape
     flat, columns = (points if attached else points.detach()).flatten(0, 1), []
-    products = system.products(collective=False, dtype=torch.float64)
+    products = system.products()
     for first in range(0, len(flat), COLUMNS):
         chunk = flat[first : first + COLUMNS]
         own = torch.arange(len(chunk), device=flat.device)
@@ -48,34 +55,82 @@ def _attached_blocks(system: System, purpose: Purpose, points: Tensor) -> Tensor
     return (blocks + blocks.mT) / 2
 
 
-def covariance_blocks(
-    system: System, weights: CrossWeights, points: Tensor, purpose: Purpose, fine: bool
-) -> Tensor:
-    """The covariance within each group of points: (groups, t, features) to (groups, t, t)."""
+class ExactCovariance:
+    """A `VarianceEstimator` that makes no estimate, and that gives covariances too."""
 
-    def quick(points: Tensor) -> Tensor:
-        flat = points.detach().flatten(0, 1)
+    def __init__(self, system: System, weights: CrossWeights, is_only_way: bool) -> None:
+        """It `is_only_way` for a kernel with no random features."""
+        self._system, self._weights, self._is_only_way = system, weights, is_only_way
+
+    def weights(self, points: Tensor, purpose: Purpose, fine: bool) -> tuple[Tensor, float]:
+        return self._weights(self._system, points, purpose, fine)
+
+    def blocks(self, points: Tensor, fine: bool = False, purpose: Purpose = "covariance") -> Tensor:
+        """The covariance within each group of points: (groups, t, features) to (groups, t, t)."""
+        system, attached = self._system, functools.partial(_attached_blocks, self._system, purpose)
+        quick, solves = functools.partial(self._quick_blocks, fine, purpose), self._weights.solves
+        blocks = attached(points) if system.requires_grad else with_exact_curvature(quick, attached, points)
+        is_accepted = system.options.exact_variances or system.options.exact_samples
+        if self._weights.count_call(solves) >= _CALLS_OF_A_LOOP and self._is_only_way and not is_accepted:
+            warn_once(
+                system.scope,
+                f"{system.function.name} has no random features, so each call at new points makes a solve, "
+                "as at every step of an optimiser. Use a kernel that has features, or pass "
+                "exact_variances=True to accept the cost.",
+            )
+        return blocks
+
+    def _quick_blocks(self, fine: bool, purpose: Purpose, points: Tensor) -> Tensor:
+        """With first derivatives in the points alone."""
+        system, flat = self._system, points.detach().flatten(0, 1)
         distinct = flat[distinct_rows(flat)[0]]
-        if len(distinct) > min(_SOLVED_TOGETHER, weights.capacity):
+        if len(distinct) > min(_SOLVED_TOGETHER, self._weights.capacity):
             system.expect(len(distinct))
         elif len(flat) > COLUMNS and system.options.checkpoint is None:  # Saved solves are of 64 columns.
-            weights(distinct, purpose, fine)
+            self.weights(distinct, purpose, fine)
         # The covariance is symmetric, so the gradient in one of its points is all that it takes: no solve.
-        blocks = _blocks(system, points, lambda chunk: weights(chunk, purpose, fine)[0], attached=False)
+        blocks = _blocks(system, points, lambda chunk: self.weights(chunk, purpose, fine)[0], attached=False)
         both = blocks + blocks.mT
         return both - both.detach() / 2
 
-    attached = functools.partial(_attached_blocks, system, purpose)
-    return attached(points) if system.requires_grad else with_exact_curvature(quick, attached, points)
+    def __call__(self, points: Tensor, fine: bool = False) -> Tensor:
+        if len(points) > EXACT_POINTS_WITHOUT_WARNING and not self._system.options.exact_variances:
+            subject, remedy = "Second derivatives of variances", "Ask at fewer points."
+            if self._is_only_way:
+                subject = f"Variances of {self._system.function.name}"
+                remedy = "Kernels with random features get a far quicker estimate."
+            warnings.warn(
+                f"{subject} are exact here, which solves one column for each of {len(points)} points. "
+                f"{remedy} Pass exact_variances=True to accept the cost.",
+                PerformanceWarning,
+                stacklevel=3,
+            )
+        return self.blocks(points[:, None], fine, "variances").flatten().clamp(min=1e-300)
+
+    def bordered(self, points: Tensor, added: Tensor, noise: Noise, gains: Tensor) -> None:
+        return None
+
+    def leave_one_out(self) -> Tensor:
+        raise Unsupported(
+            "exact leave-one-out needs the whole inverse, and an estimate needs random features"
+        )
 
 
-def covariance_product(system: System, points: Tensor, vectors: Tensor) -> Tensor:
-    """The covariance of the points, times vectors."""
-    products, results = system.products(collective=False, dtype=torch.float64), []
+def covariance_product(
+    system: System,
+    kernel: Callable[[Tensor, Tensor, Tensor], Tensor],
+    train: Tensor,
+    points: Tensor,
+    vectors: Tensor,
+) -> Tensor:
+    """The covariance of the points, times vectors.
+
+    `kernel(a, b, v)` is K(a, b) @ v, for the kernel between the points, and from them to the `train` rows.
+    """
+    results = []
     system.expect(vectors.shape[1])
     for chunk in vectors.double().split(COLUMNS, dim=1):
-        prior = products.multiply(system.coefficients, points, points, chunk)
-        cross = products.multiply(system.coefficients, system.points, points, chunk)
+        prior, cross = kernel(points, points, chunk), kernel(train, points, chunk)
         weights = _attached_weights(system, cross, (prior * chunk).sum(0), "covariance")
-        results.append(prior - products.multiply(system.coefficients, points, system.points, weights))
+        results.append(prior - kernel(points, train, weights))
     return torch.cat(results, dim=1)

@@ -121,16 +121,14 @@ def _from_posterior(covariance: PosteriorCovariance, draw: Draw, rows: Rows) -> 
     size, first = covariance.shape[-1], covariance.posteriors[0]
     if not covariance.x.numel():
         return draw.normal(covariance)[..., rows]
-    if not first.has_random_features and size > _LARGEST_EXACT:
+    if not covariance.has_paths and size > _LARGEST_EXACT:
         raise NotImplementedError(
             f"{first.system.function.name} has no random features here, so samples need the exact "
             f"covariance, of at most {_LARGEST_EXACT} points. Use fewer, or a kernel that has features."
         )
     crowded = covariance.batch_shape.numel() > len(covariance.posteriors)
     is_cheaper = crowded and size < draw.count
-    if not first.has_random_features or (
-        not draw.fixed and (is_cheaper or first.system.options.exact_samples)
-    ):
+    if not covariance.has_paths or (not draw.fixed and (is_cheaper or first.system.options.exact_samples)):
         return _from_dense(covariance, draw)[..., rows]
     return narrowed(_from_paths(covariance.at_rows(rows), draw), covariance)
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
 from ..support._fingerprint import fingerprint
+from ..support._rows import spread_rows
 from ._checkpoint_file import SavedSolve, read_checkpoint, summaries_beside, summarise, write_checkpoint
 
 _LEAST_SECONDS = 1.0
@@ -49,7 +50,7 @@ class Checkpoint:
         # A dense sample ties the file to the kernel's formula as well as to its numbers.
         few = matrix.points[:8]
         entries = matrix.function.evaluate(matrix.coefficients, few, few).float()
-        tensors = matrix.points, matrix.coefficients, entries, matrix.noise, rhs
+        tensors = matrix.points, matrix.coefficients, entries, matrix.noise.variances, rhs
         self._identity, self._summary = fingerprint(*tensors), summarise(*tensors)
         place.owner = place.owner or self._identity
         self._owns_path = place.owner == self._identity
@@ -99,9 +100,7 @@ class Checkpoint:
 
     def _may_be_older(self, summary: np.ndarray | None) -> bool:
         """Whether an older release could have written this summary, or none, for this problem."""
-        return summary is None or (
-            self._matrix.function.was_summarised_otherwise and self._is_near(summary, _SHARED)
-        )
+        return summary is None or (self._matrix.function.had_no_formula and self._is_near(summary, _SHARED))
 
     def _is_near(self, summary: np.ndarray | None, parts: tuple = ()) -> bool:
         """Whether a file's summary is this problem's, but for rounding."""
@@ -117,7 +116,7 @@ class Checkpoint:
         """An older release's file is known by its weights alone: enough to read it, not to replace it."""
         if saved is None or not self._may_be_older(saved.summary) or saved.weights.shape != rhs.shape:
             return False
-        matrix, rows = self._matrix, np.arange(0, len(rhs), max(1, len(rhs) // _TRIED_ROWS))
+        matrix, rows = self._matrix, spread_rows(len(rhs), _TRIED_ROWS)
         weights = torch.from_numpy(saved.weights).to(matrix.shards.main_device, torch.float64)
         residual = matrix.local_rows_product(rows, weights).to(rhs.device) - rhs[rows]
         return bool(residual.norm() < _USEFUL_RESIDUAL * rhs[rows].norm())

@@ -48,7 +48,7 @@ class _PreparedPCG(PreparedSolver):
         def precondition(residual: Columns) -> Columns:
             return matrix.placement.scatter(apply(residual.collect(matrix.points.device)))
 
-        return ConjugateGradients(partial(matrix.product, dtype=job.dtype), precondition, weights, residual)
+        return ConjugateGradients(partial(job.product, dtype=job.dtype), precondition, weights, residual)
 
 
 def _preconditioner(job: Job, rank: int) -> Apply:
@@ -64,4 +64,4 @@ def _preconditioner(job: Job, rank: int) -> Apply:
         root[rows] = torch.linalg.solve_triangular(factor.T, cross, upper=True, left=False).to(root.device)
     diagonal = matrix.function.paired(matrix.coefficients, matrix.points, matrix.points)
     unexplained = (diagonal - root.norm(dim=1).square()).clamp(min=0)
-    return woodbury(root, matrix.noise + unexplained)
+    return woodbury(root, matrix.noise.variances + unexplained)

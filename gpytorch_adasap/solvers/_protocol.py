@@ -13,6 +13,7 @@ import torch
 from numpy import ndarray
 
 from ..matrix._columns import Columns
+from ..matrix._dense_product import DenseProduct
 from ..matrix._matrix import KernelMatrix
 
 
@@ -21,6 +22,7 @@ class Job:
     """What an iteration is given to work with."""
 
     matrix: KernelMatrix
+    product: DenseProduct  # With the whole matrix.
     rng: np.random.Generator
     dtype: torch.dtype  # Of the kernel products.
     max_passes: float
@@ -48,7 +50,7 @@ class Iteration(Protocol):
 class PreparedSolver(ABC):
     """A method bound to one matrix. It owns what solves with that matrix share, such as factors."""
 
-    is_near_linear = False  # Whether its products may be split ones.
+    is_direct = False  # Whether it solves in one step, and so has no use for a warm start.
 
     @abstractmethod
     def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:

@@ -30,7 +30,7 @@ def sampled_drift(
     uniform = np.setdiff1d(rng.choice(matrix.size, min(matrix.size, _UNIFORM_ROWS), replace=False), heavy)
     located = matrix.placement.locate(np.concatenate([heavy, uniform]))
     kept = residual.take(located)
-    gaps = rhs.take(located) - matrix.rows_product(located, weights, is_rare=True) - kept
+    gaps = rhs.take(located) - matrix.rows_product(located, weights, by_blocks=True) - kept
     terms = matrix.shards.broadcast(torch.stack([gaps.square(), gaps * (gaps + 2 * kept)])).cpu().numpy()
     others = matrix.size - len(heavy)
     terms[:, len(heavy) :] *= others / max(1, len(uniform))
@@ -38,17 +38,6 @@ def sampled_drift(
     if len(uniform) in (0, others):
         return Drift(np.sqrt(squares), excess, np.zeros_like(excess))
     return Drift(np.sqrt(squares), excess, terms[1, len(heavy) :].std(0) * len(uniform) ** 0.5)
-
-
-def true_residual(matrix: KernelMatrix, rhs: Columns, weights: Columns, allowance: ndarray) -> Columns:
-    """In float64. Skipped entries, or a split product's error, move a column by under `allowance` in norm."""
-    error = float((allowance / weights.norms().clip(min=1e-300)).min())
-    # A split product's error is alike in all rows, so the most precise ones set it.
-    precisions = matrix.precisions()
-    evenness = float((precisions / precisions.max()).mean().sqrt())
-    if matrix.split and (image := matrix.split(weights, error * evenness, check=True)) is not None:
-        return image.mul_(-1.0).add_(rhs)
-    return matrix.subtract_product(rhs.clone(), weights, torch.float64, error / matrix.size)
 
 
 def rounded_with_compensation(matrix: KernelMatrix, weights: Columns) -> Columns:

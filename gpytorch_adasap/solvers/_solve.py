@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -12,19 +13,16 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..matrix._columns import Columns
-from ..matrix._matrix import KernelMatrix
 from ..report import ConvergenceWarning, SolveReport
 from ..support._guards import full_precision
 from ..support._progress import progress_bar
+from ..support._purpose import Purpose
 from ._checkpoint import Checkpoint, CheckpointPath
-from ._protocol import PreparedSolver
-from ._stopping import ConvergenceLoop, Goal, Observer, ResidualLimits, Stop, Successor
+from ._stopping import ConvergenceLoop, Goal, Method, Observer, ResidualLimits, Stop, Successor
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_VECTOR_BYTES = 40 << 20  # A solve holds about a dozen vectors of this size on each shard.
-_CACHED_BYTES = 8 << 20
 _CAUSES = {
     Stop.BUDGET: "It used up max_passes. Raise max_passes, or loosen tolerance.",
     Stop.STALLED: (
@@ -56,7 +54,7 @@ class Solution(NamedTuple):
     refined: bool  # Whether products with these weights need float64.
     singular: bool  # Whether more passes would not have helped.
     start_energies: Tensor  # wᵀ(K + D)w for each column w of the warm start, or NaN if it was not used.
-    handed_over: bool = False  # Whether the successor had to take over.
+    handed_over: bool  # Whether the successor had to take over.
 
 
 class _BarAndCheckpoint(Observer):
@@ -95,25 +93,18 @@ def column_scales(rhs: Tensor) -> Tensor:
 class SolveSettings(NamedTuple):
     """How to solve, whatever the right-hand side."""
 
-    solver: PreparedSolver
+    method: Method
+    successor: Successor | None
     tolerance: float  # The user's. A column's own may be tighter.
     max_passes: float
     progress: bool | None
     checkpoint: CheckpointPath | None
-    successor: Successor | None = None
-
-
-def _group_width(matrix: KernelMatrix, solver: PreparedSolver) -> int:
-    """The columns to solve together. They share a dense product's entries, but little of a split one."""
-    if solver.is_near_linear:
-        return max(4, min(128, _CACHED_BYTES // (8 * matrix.size))) * matrix.shards.num_ranks
-    return max(8, min(128, _VECTOR_BYTES * matrix.shards.count // (8 * matrix.size)))
 
 
 def solve(
-    matrix: KernelMatrix,
-    rhs: Tensor,
     settings: SolveSettings,
+    rhs: Tensor,
+    purpose: Purpose,
     tolerances: ndarray,
     seed: int,
     start: WarmStart | None = None,
@@ -125,8 +116,8 @@ def solve(
     With `limits`, go on until the residual is within those too.
     """
     began, rng = time.perf_counter(), np.random.default_rng(seed)
-    width = _group_width(matrix, settings.solver)
-    outcomes, refined, solver, successor = [], False, settings.solver, settings.successor
+    method, successor, outcomes, refined = settings.method, settings.successor, [], False
+    matrix, width, splits = method.product.matrix, method.product.columns_at_once, method.product.split_count
     with solving(), progress_bar(settings.progress if matrix.shards.rank == 0 else False) as bar:
         scales, scatter = column_scales(rhs), matrix.placement.scatter
         weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
@@ -136,16 +127,16 @@ def solve(
             scale = scales[cut]
             scaled, goal = rhs[:, cut] / scale, Goal(tolerances[cut], limits, scale, settings.max_passes)
             saved = Checkpoint(settings.checkpoint, matrix, scaled) if settings.checkpoint else None
-            state = ConvergenceLoop(matrix, scatter(scaled), solver, goal, rng, _BarAndCheckpoint(bar, saved))
+            state = ConvergenceLoop(method, scatter(scaled), goal, rng, _BarAndCheckpoint(bar, saved))
             if saved is not None and saved.weights is not None:
                 state.start_from(scatter(saved.weights))
-            elif start is not None:
+            elif start is not None and not method.solver.is_direct:
                 image = None if start.image is None else scatter(start.image[:, cut] / scale)
                 energy = state.start_from(scatter(start.weights[:, cut] / scale), image, start.passes)
                 energies[cut] = energy.to(rhs.device) * scale**2
             stop = state.run(dtype, successor)
-            if successor is not None and state.handed_over:
-                solver, successor = successor.solver, None
+            if state.method is not method:
+                method, successor = state.method, None
             if saved is not None:
                 saved.finish(state.weights)
             weights[:, cut] = state.weights.collect(rhs.device).mul_(scale)
@@ -157,9 +148,18 @@ def solve(
                 )
             )
             refined |= state.refined or state.dtype == torch.float64
-    report = _report(outcomes, time.perf_counter() - began, settings.tolerance)
+    first, handed_over = settings.method, method is not settings.method
+    backends = ["split"] if first.product.split_count > splits else []
+    report = replace(
+        _report(outcomes, time.perf_counter() - began, settings.tolerance),
+        rows=len(rhs),
+        columns=rhs.shape[1],
+        solver=f"{first.name}+{method.name}" if handed_over else first.name,
+        backend="+".join(backends if backends and not handed_over else [*backends, matrix.backend_name]),
+        purpose=purpose,
+    )
     singular = any(outcome.stop in (Stop.STALLED, Stop.DIVERGED) for outcome in outcomes)
-    return Solution(weights, residual, report, refined, singular, energies, solver is not settings.solver)
+    return Solution(weights, residual, report, refined, singular, energies, handed_over)
 
 
 class _Outcome(NamedTuple):

@@ -10,13 +10,14 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..matrix._columns import Columns
-from ..matrix._matrix import KernelMatrix
+from ..matrix._dense_product import DenseProduct
+from ..policy._precision import FLOAT32_TOLERANCE
+from ..support._checks import IndefiniteError
 from ._protocol import Iteration, Job, PreparedSolver
-from ._residuals import rounded_with_compensation, sampled_drift, true_residual
+from ._residuals import rounded_with_compensation, sampled_drift
 
 _MARGIN = 0.97  # Leaves room under the tolerance for the drift.
 _SKIPPED_SHARE = 0.02  # Of the tolerance: the bound on what one pass's skipped entries add to the residual.
-_FLOAT32_NOISE = 1e-5  # Of the kernel's scale. With less, rounding swamps the smallest eigenvalues.
 _PATIENCE = {torch.float32: 8, torch.float64: 25}  # Passes without a gain, after which a solve has stalled.
 
 
@@ -57,10 +58,18 @@ class Goal(NamedTuple):
     max_passes: float
 
 
-class Successor(NamedTuple):
-    """A solver that takes over from one that fails, or that has not converged after so many passes."""
+class Method(NamedTuple):
+    """A solver, and the product that it works with."""
 
+    name: str  # As it stands in a `SolveReport`.
     solver: PreparedSolver
+    product: DenseProduct
+
+
+class Successor(NamedTuple):
+    """A method that takes over from one that fails, or that has not converged after so many passes."""
+
+    method: Method
     patience: float
 
 
@@ -83,14 +92,13 @@ class ConvergenceLoop:
 
     def __init__(
         self,
-        matrix: KernelMatrix,
+        method: Method,
         rhs: Columns,
-        solver: PreparedSolver,
         goal: Goal,
         rng: np.random.Generator,
         observer: Observer,
     ) -> None:
-        self._matrix, self._rhs, self._solver, self._goal = matrix, rhs, solver, goal
+        self.method, self._matrix, self._rhs, self._goal = method, method.product.matrix, rhs, goal
         self.tolerances = goal.tolerances.copy()
         self._max_passes, self._rng, self._observer = goal.max_passes, rng, observer
         self._norms = rhs.norms().clip(min=1e-300)
@@ -99,23 +107,25 @@ class ConvergenceLoop:
         self.passes = 0.0
         self.history: list[tuple[float, float]] = []
         # Float32 products are tried whatever the data's dtype, since the result is checked in float64.
-        suits_float32 = 1e-20 < matrix.scale < 1e20 and matrix.least_noise > _FLOAT32_NOISE * matrix.scale
-        self.dtype = torch.float32 if suits_float32 else torch.float64
+        self.dtype = self._matrix.dtype_for("checked products")
         self._trusted = True  # Whether the residual that an iteration starts from has been checked.
         self.refined = False  # Whether float32 products alone fell short.
-        self.handed_over = False  # Whether a successor has taken over.
 
     def _errors_of(self, residual: Columns) -> ndarray:
         return np.nan_to_num(residual.norms() / self._norms, nan=np.inf)
 
     def _tighten(self, columns: ndarray) -> None:
-        """For columns that meet the goal's tolerance, set the one at which they would meet its limits too."""
+        """Lower the tolerances of columns that meet the goal's, but whose residual still breaks its limits.
+
+        A residual that is some factor above its limits should meet them once its norm falls by that factor.
+        """
         tolerances, limits, units, _ = self._goal
         columns = columns[self.errors[columns] <= tolerances[columns]]
         if limits is not None and columns.size:
             residual = self.residual.select(columns)
             excess = limits.excess(residual.collect(units.device) * units[columns])
-            excess *= np.where(excess > 1, 1.0, 0.9)  # What passes should survive the margins that follow.
+            # A column that is within its limits gets a tenth more room, or `_MARGIN` would fail it after all.
+            excess *= np.where(excess > 1, 1.0, 0.9)
             enough = residual.norms() / self._norms[columns] / excess.clip(min=1e-300)
             self.tolerances[columns] = tolerances[columns].clip(max=np.where(excess > 0, enough, np.inf))
 
@@ -125,14 +135,11 @@ class ConvergenceLoop:
         `image` is their product with the matrix, if it is known, at a cost of `work`.
         Returns wᵀ(K + D)w for each column w of the guess.
         """
-        dtype = self.dtype if self.tolerances.min() > _FLOAT32_NOISE else torch.float64
-        trusted = image is None and dtype == torch.float64
+        dtype = self.dtype if self.tolerances.min() > FLOAT32_TOLERANCE else torch.float64
+        trusted = image is None and dtype == torch.float64 and self.method.product.is_exact
         if image is None:
             error = _SKIPPED_SHARE * (self.tolerances * self._norms / weights.norms().clip(min=1e-300)).min()
-            image, trusted = (
-                self._matrix.product(weights, dtype, error),
-                trusted and self._matrix.split is None,
-            )
+            image = self.method.product(weights, dtype, error)
         energy = weights.dot(image)
         if not (energy.isfinite() & (energy >= 0)).all():
             return energy
@@ -146,14 +153,7 @@ class ConvergenceLoop:
 
     def run(self, dtype: torch.dtype, successor: Successor | None = None) -> Stop:
         """Solve, for weights that will be stored in `dtype`."""
-        first_dtype = self.dtype
-        if successor is not None:
-            self._max_passes = min(self._max_passes, successor.patience)
-        stop = self._converge(_MARGIN)
-        self._max_passes = self._goal.max_passes
-        if successor is not None and stop is not Stop.CONVERGED and self.passes + 2 <= self._max_passes:
-            self._solver, self.dtype, self.handed_over = successor.solver, first_dtype, True
-            stop = self._converge(_MARGIN)
+        stop = self._converge(_MARGIN) if successor is None else self._converge_or_hand_over(successor)
         if dtype == torch.float64:
             return stop
         weights, errors = self._rounded()
@@ -162,6 +162,18 @@ class ConvergenceLoop:
             weights, errors = self._rounded()
             stop = Stop.ROUNDED
         self.weights, self.errors = weights, errors
+        return stop
+
+    def _converge_or_hand_over(self, successor: Successor) -> Stop:
+        first_dtype, self._max_passes = self.dtype, min(self._max_passes, successor.patience)
+        try:
+            stop = self._converge(_MARGIN)
+        except IndefiniteError:  # It found no factor. The successor may get by, and warns if it does not.
+            stop = None
+        self._max_passes = self._goal.max_passes
+        if stop is None or (stop is not Stop.CONVERGED and self.passes + 2 <= self._max_passes):
+            self.method, self.dtype = successor.method, first_dtype
+            stop = self._converge(_MARGIN)
         return stop
 
     def _rounded(self) -> tuple[Columns, ndarray]:
@@ -184,6 +196,9 @@ class ConvergenceLoop:
         A sample of rows serves if it is sharp, and finds at most `sampled_up_to` times the tolerance.
         """
         kept, goals = self.residual.norms(), self.tolerances * self._norms
+        # A direct solver keeps a residual of zero, so its drift is measured against the goals.
+        is_direct = self.method.solver.is_direct
+        small_drift, allowance = (goals / 4, goals) if is_direct else (kept / 50, np.minimum(kept, goals))
         if sampled_up_to:
             drift = sampled_drift(self._matrix, self._rhs, weights, self.residual, self._rng)
             squares = kept**2 + drift.excess
@@ -193,9 +208,9 @@ class ConvergenceLoop:
                 & (drift.norm <= 0.7 * goals)
                 & (upper <= sampled_up_to * goals)
             )
-            if (sharp | (drift.norm <= kept / 50)).all():
+            if (sharp | (drift.norm <= small_drift)).all():
                 return upper / self._norms, None
-        residual = true_residual(self._matrix, self._rhs, weights, np.minimum(kept, goals) / 100)
+        residual = self.method.product.residual(self._rhs, weights, allowance / 100)
         return self._errors_of(residual), residual
 
     def _snapshot(self) -> _Snapshot:
@@ -242,9 +257,10 @@ class ConvergenceLoop:
                 self._count(1.0, self.errors, lambda: self.weights)
 
     def _count(self, passes: float, errors: ndarray, weights: Callable[[], Columns]) -> None:
-        self.passes += passes
-        self.history.append((self.passes, float(errors.max())))
-        self._observer.sweep(*self.history[-1], weights)
+        if passes:
+            self.passes += passes
+            self.history.append((self.passes, float(errors.max())))
+            self._observer.sweep(*self.history[-1], weights)
 
     def _iterate(self, margin: float) -> Stop:
         """Run the solver on the columns whose kept residual is above target, dropping each as it arrives."""
@@ -263,13 +279,14 @@ class ConvergenceLoop:
 
         job = Job(
             self._matrix,
+            self.method.product,
             self._rng,
             self.dtype,
             self._max_passes - self.passes,
             (targets * self._norms)[active],
             on_step,
         )
-        iteration = self._solver.start(job, self.weights.select(active), self.residual.select(active))
+        iteration = self.method.solver.start(job, self.weights.select(active), self.residual.select(active))
         rhs = self._rhs if len(active) == self._rhs.width else self._rhs.select(active)
         best_errors, best_energies = self.errors.copy(), np.zeros_like(self.errors)
         sweeps = last_gain = 0
@@ -307,14 +324,17 @@ class ConvergenceLoop:
         return Stop.BUDGET
 
     def _skipped_share(self) -> float:
-        """An error in a product reaches the energy, which steers each step, divided by the noise."""
+        """The share of the tolerance that skipped entries may take up.
+
+        Float64 is used where the noise is tiny. A product's error is then magnified in each step's length,
+        by one over the noise, so far less may be skipped.
+        """
         if self.dtype == torch.float32:
             return _SKIPPED_SHARE
-        return _SKIPPED_SHARE * min(1.0, self._matrix.least_noise / (self._matrix.scale or 1.0)) ** 0.5 / 30
+        return _SKIPPED_SHARE * min(1.0, self._matrix.noise.least / (self._matrix.scale or 1.0)) ** 0.5 / 30
 
     def _has_drifted(self, sweeps: int, iteration: Iteration, rhs: Columns, goals: ndarray) -> bool:
-        # Beside a near-linear pass, the sample's exact entries are costly.
-        if sweeps % (24 if self._solver.is_near_linear else 6) != 0:
+        if sweeps % self.method.product.passes_between_checks != 0:
             return False
         drift = sampled_drift(self._matrix, rhs, iteration.weights, iteration.residual, self._rng)
         return not (drift.norm < np.maximum(iteration.residual.norms(), goals / 6)).all()

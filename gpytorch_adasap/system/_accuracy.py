@@ -12,11 +12,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..matrix._matrix import KernelMatrix
-from ._cells import LEAF, SMALLEST_CELL, Cells
+from ._crowding import LEAF, SMALLEST_CELL, Crowding
 
 # Limits on hᵀr / √(hᵀDh). They keep the median error under 0.05 and the 99th percentile under 0.3.
 TYPICAL_ROW = 0.04
-_WORST_SHARE, _WORST_ROW = 0.08, (0.3, 2.0)  # One row's share of the squares allowed to all, and its bounds.
+# One row may take this share of the squared error that all rows are allowed, within these bounds.
+_WORST_SHARE, _WORST_ROW = 0.08, (0.3, 2.0)
 _TYPICAL_CELL = 0.2  # At the smallest size. It grows as the fourth root of the size.
 _TYPICAL_CROWDED, _WORST_CROWDED = 0.05, 0.25
 _FEW_ROWS = 0.1  # What a class of one row gets on top of the typical limit.
@@ -28,9 +29,14 @@ _SAMPLED_LEAVES = 16
 class PredictionLimits:
     """The `ResidualLimits` of a solve whose weights will make predictions."""
 
-    def __init__(self, matrix: KernelMatrix, cells: Cells, row_slack: float, cell_slack: float) -> None:
+    def __init__(self, matrix: KernelMatrix, crowding: Crowding, row_slack: float, cell_slack: float) -> None:
         """The slacks multiply the limits."""
-        self._matrix, self._cells, self._row_slack, self._cell_slack = matrix, cells, row_slack, cell_slack
+        self._matrix, self._crowding, self._row_slack, self._cell_slack = (
+            matrix,
+            crowding,
+            row_slack,
+            cell_slack,
+        )
         self._precisions = matrix.precisions()
         levels = (self._precisions.max() / self._precisions).log() / np.log(_CLASS_RATIO)
         _, self._classes, self._counts = levels.long().unique(return_inverse=True, return_counts=True)
@@ -49,8 +55,8 @@ class PredictionLimits:
             squares.amax(0).sqrt() / np.clip(TYPICAL_ROW * (_WORST_SHARE * len(squares)) ** 0.5, *_WORST_ROW),
         ]
         if squares.sum(0).max() > _TYPICAL_CROWDED**2:  # Otherwise no h at all can reach a limit.
-            precisions = self._precisions[self._cells.order, None]
-            sums, pooled, size = residual[self._cells.order].mul_(precisions), SMALLEST_CELL, SMALLEST_CELL
+            precisions = self._precisions[self._crowding.order, None]
+            sums, pooled, size = residual[self._crowding.order].mul_(precisions), SMALLEST_CELL, SMALLEST_CELL
             while len(sums) > 1:
                 sums, precisions = _pooled(sums, pooled), _pooled(precisions, pooled)
                 ratios += self._cell_ratios(sums.square() / (precisions * self._cell_slack**2), size)
@@ -62,13 +68,14 @@ class PredictionLimits:
         strict = _strict_ratios(squares)
         if max(ratio.max() for ratio in strict) <= 1:
             return strict
-        # A cell goes by a sampled leaf near it, or by its own if it could fail alone.
+        # Testing a leaf for crowding takes a small factorisation. So a cell borrows the verdict of a sampled
+        # leaf near it, unless its own residual is large enough to break a strict limit.
         starts, rows = np.arange(len(squares)) * size, self._matrix.size
         leaves = (starts + (starts + size).clip(max=rows)) // 2 // LEAF
         stride = max(1, rows // (LEAF * _SAMPLED_LEAVES))
         suspect = (squares.amax(1) > _WORST_CROWDED**2).cpu().numpy()
         leaves, inverse = np.unique(np.where(suspect, leaves, leaves // stride * stride), return_inverse=True)
-        crowded = squares[np.array([self._cells.is_crowded(leaf) for leaf in leaves.tolist()])[inverse]]
+        crowded = squares[np.array([self._crowding.is_crowded(leaf) for leaf in leaves.tolist()])[inverse]]
         loose = squares.mean(0).sqrt() / (_TYPICAL_CELL * (size / SMALLEST_CELL) ** 0.25)
         return [loose, *(_strict_ratios(crowded) if len(crowded) else [])]
 

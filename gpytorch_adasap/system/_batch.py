@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..context._scope import Scope
 from ..kernels._function import KernelFunction
+from ..matrix._noise import Noise
+from ..policy._memory import SYSTEMS_KEEPING_FACTORS
 from ..support._devices import workable
 from ._system import System
-
-_MOST_KEEPING_FACTORS = 4  # In a larger batch, the systems' factors together would take too much memory.
 
 
 def _repeats(tensor: Tensor, dim: int) -> bool:
@@ -62,13 +62,19 @@ def map_columns(shape: tuple[int, ...], work: Callable[..., Tensor], *tensors: T
 
 
 def build_systems(
-    function: KernelFunction, x: Tensor, hyperparameters: Tensor, noise: Tensor, scope: Scope
+    function: KernelFunction,
+    x: Tensor,
+    hyperparameters: Tensor,
+    noise: Tensor,
+    scope: Scope,
+    permits_cholesky: bool = False,
 ) -> tuple[tuple[int, ...], list[System]]:
     """The shape of the distinct systems in a batch, and those systems."""
     shape = distinct_shape(x, hyperparameters, noise, batch_dims=x.dim() - 2)
-    keep_factors = math.prod(shape) <= _MOST_KEEPING_FACTORS
+    keep_factors = math.prod(shape) <= SYSTEMS_KEEPING_FACTORS
     return shape, [
-        System(function, x[i], hyperparameters[i], noise[i], scope, keep_factors) for i in indices(shape)
+        System(function, x[i], hyperparameters[i], Noise(noise[i]), scope, keep_factors, permits_cholesky)
+        for i in indices(shape)
     ]
 
 

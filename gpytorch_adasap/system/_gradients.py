@@ -12,9 +12,7 @@ from ._system import System
 
 def with_gradient(system: System, rhs: Tensor, weights: Tensor, tolerance: float | None = None) -> Tensor:
     """The `weights` that solve for `rhs`, made differentiable. The backward pass solves to `tolerance`."""
-    return _ExactSolveGradient.apply(
-        system, tolerance, weights, rhs, system.points, system.coefficients, system.noise
-    )
+    return _ExactSolveGradient.apply(system, tolerance, weights, rhs, *system.tensors)
 
 
 def quadratic_forms(system: System, vectors: Tensor, rhs: Tensor) -> Tensor:
@@ -22,8 +20,7 @@ def quadratic_forms(system: System, vectors: Tensor, rhs: Tensor) -> Tensor:
 
     `rhs` holds y for the first columns. It is zero for the others.
     """
-    tensors = system.points, system.coefficients, system.noise
-    return _QuadraticForms.apply(system, vectors.detach(), rhs, *tensors)
+    return _QuadraticForms.apply(system, vectors.detach(), rhs, *system.tensors)
 
 
 @torch.no_grad()
@@ -34,12 +31,8 @@ def _matrix_gradients(system: System, left: Tensor, right: Tensor, needed: tuple
     """
     in_kernel: Gradients = (None, None)
     if needed[0] or needed[1]:
-        product = system.matrix.split if system.is_near_linear else None
-        split = product and product.gradient(system.matrix.points, system.matrix.coefficients, left, right)
-        in_kernel = split or system.products().symmetric_gradient(
-            system.coefficients, system.points, left, right
-        )
-    return *in_kernel, (left * right).sum(1)
+        in_kernel = system.route.product.gradient(left, right, system.product_dtype)
+    return *in_kernel, system.noise.gradient(left, right)
 
 
 class _ExactSolveGradient(torch.autograd.Function):

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,16 +11,17 @@ from torch import Tensor
 from ..kernels._features import DECADES, ROUGH_DECADES
 from ..kernels._formula import MATERN12, profiles
 from ..kernels._formula_kernel import FormulaKernel
-from ..matrix._products import KernelProducts
 from ..report import ConvergenceWarning
+from ..support._rows import spread_rows
 from ._system import System
 
 _EPSILON = torch.finfo(torch.float32).eps
 _SPREAD_ROWS, _PRECISE_ROWS, _COLUMNS = 24, 8, 8
 _ROWS_AT_ONCE = 1 << 15
-# In lower bounds on the posterior's standard deviation.
+# The errors allowed, in units of a lower bound on the posterior's standard deviation.
 _PRODUCT_ERROR, _SPLIT_ERROR, _DRAW_ERROR, _LARGEST_STEP = 0.05, 0.02, 0.2, 0.25
-_NARROW = 1e-3  # Such a bound, as a share of the prior's, at which a shallow spectrum starts to show.
+# A posterior whose deviation is under this share of the prior's needs the far tail of a rough spectrum.
+_NARROW = 1e-3
 
 
 class PrecisionChoice:
@@ -29,8 +29,8 @@ class PrecisionChoice:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        spread = np.linspace(0, system.size - 1, _SPREAD_ROWS).astype(np.int64)
-        precise = system.matrix.noise.topk(min(system.size, _PRECISE_ROWS), largest=False).indices
+        spread = spread_rows(system.size, _SPREAD_ROWS)
+        precise = system.matrix.noise.variances.topk(min(system.size, _PRECISE_ROWS), largest=False).indices
         self._rows = np.union1d(spread, precise.cpu().numpy())
 
     def _blocks(self) -> Iterator[tuple[np.ndarray, Tensor]]:
@@ -47,30 +47,32 @@ class PrecisionChoice:
         precision = 1 / prior
         for rows, block in self._blocks():
             slopes = block.div_(prior[:, None])
-            precision += slopes.square_() @ (1 / matrix.noise_at(rows).clamp(min=1e-100))
+            precision += slopes.square_() @ (1 / matrix.noise_at(rows).at_least(1e-100).variances)
         # A row with no prior variance has nothing to round.
         return precision.rsqrt().where(prior > 1e-100, torch.inf).to(matrix.points.device)
 
-    def products_for(self, weights: Tensor) -> KernelProducts:
-        """The quickest products with these weights that are accurate enough."""
-        products = self._dense_products_for(weights)
-        if not self._system.is_near_linear:
-            return products
-        # A few large weights would put most of a split product's error in one place.
-        size = max(weights.norm(dim=0).max() / len(weights) ** 0.5, weights.abs().max() / 8, 1e-300)
-        return replace(products, error=float(_SPLIT_ERROR * self._deviations.min() / size))
+    def split_error_for(self, weights: Tensor) -> float:
+        """The error that a split product with these weights may have at test points. With 0, none is made."""
 
-    def _dense_products_for(self, weights: Tensor) -> KernelProducts:
+        def allowed() -> float:
+            # A few large weights would put most of the error in one place.
+            size = max(weights.norm(dim=0).max() / len(weights) ** 0.5, weights.abs().max() / 8, 1e-300)
+            return float(_SPLIT_ERROR * self._deviations.min() / size)
+
+        return self._system.route.test_product_error(allowed)
+
+    def dtype_for(self, weights: Tensor) -> torch.dtype:
+        """The quickest precision that is enough for products with these weights."""
         system, matrix = self._system, self._system.matrix
-        quick, exact = system.products(collective=False), system.products(False, torch.float64)
-        if quick.dtype == torch.float64:
-            return exact
+        if system.product_dtype == torch.float64:
+            return torch.float64
+        quick = system.products(torch.float32)
         weights = weights[:, :_COLUMNS]
         errors = quick.multiply(matrix.coefficients, matrix.points[self._rows], matrix.points, weights)
         for rows, block in self._blocks():
             errors -= (block @ weights[rows].to(block)).to(errors.device)
         errors /= self._deviations[:, None]
-        return quick if errors.square().mean().sqrt() < _PRODUCT_ERROR else exact
+        return torch.float32 if errors.square().mean().sqrt() < _PRODUCT_ERROR else torch.float64
 
     @cached_property
     def rough_decades(self) -> int:

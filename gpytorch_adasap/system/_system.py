@@ -1,7 +1,6 @@
 """One kernel-plus-noise system, checked and ready to solve."""
 
-import math
-from dataclasses import replace
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -17,17 +16,16 @@ from ..kernels._features import FEATURE_SETS, ROUGH_DECADES, needs_float64
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction, centre
 from ..matrix._matrix import KernelMatrix
+from ..matrix._noise import Noise
 from ..matrix._products import KernelProducts
-from ..solvers._adasap import Adasap
-from ..solvers._protocol import PreparedSolver, Solver
+from ..routes._route import Route
+from ..routes._router import Router, allows_cholesky, may_split
 from ..solvers._solve import Solution, SolveSettings, WarmStart, solve
-from ..solvers._stopping import ResidualLimits, Successor
+from ..solvers._stopping import ResidualLimits
 from ..support._checks import check_finite, check_noise
 from ..support._devices import widened
 from ..support._purpose import Purpose
-from ._cells import Cells
-from ._direct import CholeskyChoice, allows_cholesky
-from ._route import RouteChoice, may_split
+from ._crowding import Crowding
 
 _KEOPS_TAKES_TURNS = (
     "KeOps waits for each product, so the GPUs of one process take turns. Install Triton, or run a process "
@@ -41,7 +39,7 @@ def product_dtype(function: KernelFunction, dtype: torch.dtype) -> torch.dtype:
 
 
 class System:
-    """K(x, x) + diag(noise). Its points, coefficients and noise keep their autograd history.
+    """K(x, x) + D. Its points, coefficients and noise keep their autograd history.
 
     It owns the kernel matrix that solvers see, and the factors that they keep from one solve to the next.
     """
@@ -51,11 +49,12 @@ class System:
         function: KernelFunction,
         x: Tensor,
         hyperparameters: Tensor,
-        noise: Tensor,
+        noise: Noise,
         scope: Scope,
-        keep_factors: bool,
+        keep_factors: bool = True,
+        permits_cholesky: bool = False,
     ) -> None:
-        """`keep_factors` trades memory for quicker later solves."""
+        """`keep_factors` trades memory for quicker later solves. Only a posterior `permits_cholesky`."""
         self.function, self.scope, self.dtype, self.size = function, scope, x.dtype, len(x)
         self.options, self.shards = scope.options, scope.shards_for(x.device)
         # Ranks compare first, so that bad data on one of them is an error on all.
@@ -68,22 +67,16 @@ class System:
                 self.options.checkpoint is None,
             ),
             inputs=(x,),
-            hyperparameters=(function.name, hyperparameters, noise),
+            hyperparameters=(function.name, hyperparameters, noise.variances),
         )
         check_finite("x, the training inputs", x)
         check_finite("the kernel's hyperparameters", hyperparameters)
-        check_noise(noise)
+        check_noise(noise.variances)
         self.origin = centre(x)
         self.points, self.coefficients = function.embed(x, hyperparameters, self.origin)
         check_finite("the inputs divided by the kernel's hyperparameters", self.points)
-        self.noise = widened(noise)
-        self.refined = False  # Whether some solve found float32 products too coarse.
-        self._keep_factors = keep_factors
-        self._prepared: dict[Solver, PreparedSolver] = {}
-        self._direct: CholeskyChoice | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_prepared": {}, "options": self.options.portable()}
+        self.noise = Noise(widened(noise.variances))
+        self._keep_factors, self._permits_cholesky = keep_factors, permits_cholesky
 
     @cached_property
     def matrix(self) -> KernelMatrix:
@@ -91,48 +84,49 @@ class System:
         return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.shards, splits)
 
     @cached_property
-    def routes(self) -> RouteChoice:
-        return RouteChoice(self.options, self.matrix)
+    def router(self) -> Router:
+        return Router(self.options, self.matrix, self._keep_factors)
 
     @cached_property
-    def cells(self) -> Cells:
-        return Cells(self.matrix)
+    def crowding(self) -> Crowding:
+        return Crowding(self.matrix)
+
+    @property
+    def route(self) -> Route:
+        return self.router.route
+
+    def under(self, scope: Scope) -> "System":
+        """The same matrix and factors in another context, whose options must shape solves as ours do."""
+        other = copy.copy(self)
+        other.matrix, other.router, other.crowding = self.matrix, self.router, self.crowding
+        other.scope, other.options = scope, scope.options
+        return other
+
+    @property
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Those in which a solve has gradients."""
+        return self.points, self.coefficients, self.noise.variances
 
     @property
     def requires_grad(self) -> bool:
-        return torch.is_grad_enabled() and any(
-            t.requires_grad for t in (self.points, self.coefficients, self.noise)
-        )
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
 
     @property
-    def is_near_linear(self) -> bool:
-        """Whether a solve for one column goes to `Vecchia` with a split product."""
-        return self.prepared_solver().is_near_linear
-
-    def prepared_solver(self, solver: Solver | None = None) -> PreparedSolver:
-        """By default, the one that would solve for one column."""
-        solver = solver or self.routes.for_columns(1).solver
-        if solver not in self._prepared:
-            self._prepared[solver] = solver._prepare(self.matrix)
-        return self._prepared[solver]
-
-    def permit_cholesky(self) -> None:
-        """Let a dense factor take over where it is quicker. The public operator never asks for this."""
-        if allows_cholesky(self.options, self.size):
-            self._direct = CholeskyChoice(self.matrix, self._keep_factors)
+    def _may_factorise(self) -> bool:
+        return self._permits_cholesky and allows_cholesky(self.options, self.size)
 
     def expect(self, columns: int) -> None:
-        """Say that solves for so many columns are about to follow."""
-        if self._direct is not None:
-            self._direct.expect(columns)
+        """Say that so many columns will follow a few at a time. Together they may repay a Cholesky factor."""
+        if self._may_factorise:
+            self.router.prefers_cholesky(columns)
 
-    def release_factors(self) -> None:
-        self._prepared = {}
+    @property
+    def product_dtype(self) -> torch.dtype:
+        return torch.float64 if self.router.needs_float64 else product_dtype(self.function, self.dtype)
 
-    def products(self, collective: bool = True, dtype: torch.dtype | None = None) -> KernelProducts:
-        """Differentiable products with this kernel. All ranks must take part in `collective` ones."""
-        dtype = dtype or (torch.float64 if self.refined else product_dtype(self.function, self.dtype))
-        return KernelProducts(self.function, self.shards if collective else self.shards.on_this_rank(), dtype)
+    def products(self, dtype: torch.dtype = torch.float64, error: float = 0.0) -> KernelProducts:
+        """Differentiable products with this kernel at any points, on this rank's devices alone."""
+        return KernelProducts(self.function, self.shards.on_this_rank(), dtype, error)
 
     def prior_draws(
         self,
@@ -169,50 +163,28 @@ class System:
         check_finite("the right-hand side", rhs)
         if tolerances is None:
             tolerances = np.full(rhs.shape[1], options.tolerance)
-        if self._direct is not None and (factor := self._direct.factor_for(rhs.shape[1])) is not None:
-            self.release_factors()
-            solution = factor.solve(rhs, tolerances)
-            if solution.report.converged:
-                return self._reported(solution, purpose, "Cholesky", self.matrix.backend_name)
-            start = solution.weights  # Rounding left it short. Iterating will mend that, or warn.
         # Never torch's seed, so that a cached solve equals the one that a fresh model would make.
         seed = (options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
-        solver, patience = self.routes.for_columns(rhs.shape[1])
-        prepared = self.prepared_solver(solver)
-        split = self.matrix.split if prepared.is_near_linear else None
-        split_before = split.count if split else 0
-        successor = Successor(self.prepared_solver(Adasap()), patience) if patience < math.inf else None
+        route, successor = self.router.for_solve(rhs.shape[1], self._may_factorise)
         settings = SolveSettings(
-            prepared,
+            route.method,
+            successor,
             options.tolerance,
             options.max_passes,
             options.progress,
             self.scope.checkpoint(),
-            successor,
         )
-        kept, self._prepared = self._prepared, {}  # An interrupted solve may leave factors half made.
-        solution = solve(self.matrix, rhs, settings, tolerances, seed, start, dtype, limits)
-        if self._keep_factors:
-            for own in kept.values():
-                own.release_scratch()
-            self._prepared = kept
-        self.refined |= solution.refined
-        if self._direct is not None:
-            self._direct.record(rhs.shape[1], solution.report.passes)
-        if successor is not None:
-            self.routes.record(math.inf if solution.handed_over else solution.report.passes)
-        names = [type(solver).__name__, *["Adasap"] * solution.handed_over]
-        backends = ["split"] if split and split.count > split_before else []
-        backends += [self.matrix.backend_name] if solution.handed_over or not backends else []
-        return self._reported(solution, purpose, "+".join(names), "+".join(backends))
-
-    def _reported(self, solution: Solution, purpose: Purpose, solver: str, backend: str) -> Solution:
-        rows, columns = solution.weights.shape
-        report = replace(
-            solution.report, rows=rows, columns=columns, solver=solver, backend=backend, purpose=purpose
-        )
-        self.scope.record(report)
-        if "keops" in backend and len({d for d in self.shards.devices if d.type == "cuda"}) > 1:
+        try:
+            solution = solve(settings, rhs, purpose, tolerances, seed, start, dtype, limits)
+        except BaseException:  # An interrupted solve may leave factors half made.
+            self.router.release()
+            raise
+        self.router.record(route, solution, self._may_factorise)
+        self.scope.record(solution.report)
+        if (
+            "keops" in solution.report.backend
+            and len({d for d in self.shards.devices if d.type == "cuda"}) > 1
+        ):
             warn_once(self.scope, _KEOPS_TAKES_TURNS)
-        return solution._replace(report=report)
+        return solution

@@ -4,26 +4,31 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..context._options import Options
+from ..matrix._noise import Noise
+from ..policy._precision import FOLLOWED_NOISE, LEAST_TOLERANCE
 from ..solvers._solve import Solution, WarmStart
 from ..support._purpose import Purpose
 from ._accuracy import TYPICAL_ROW, PredictionLimits
 from ._system import System
 
-LEAST_NOISE = 1e-10  # Of the kernel's scale. Tolerances follow the noise down to here.
-_LEAST_TOLERANCE = 1e-13  # Of those that we tighten ourselves: near what float64 products can confirm.
 _NOISE_SHARE = 0.05
 _DRAWS_SLACK = 1.25, 3.0  # For rows and cells. An error in draws reaches their variance only as its square.
+
+
+def followed_noise(system: System) -> Noise:
+    """The noise, raised where it is too small for tolerances to follow it."""
+    return system.matrix.noise.at_least(FOLLOWED_NOISE * system.matrix.scale)
 
 
 def tolerances_for(system: System, rhs: Tensor, allowed: Tensor | float) -> ndarray:
     """The user's tolerance, tightened for each column until its residual's norm is under `allowed`."""
     shares, tolerance = allowed / rhs.detach().double().norm(dim=0), system.options.tolerance
-    return shares.nan_to_num(1.0).clamp(min(tolerance, _LEAST_TOLERANCE), tolerance).cpu().numpy()
+    return shares.nan_to_num(1.0).clamp(min(tolerance, LEAST_TOLERANCE), tolerance).cpu().numpy()
 
 
 def noise_tolerances(system: System, rhs: Tensor, share: float = _NOISE_SHARE) -> ndarray:
     """Tolerances that also keep the residual to a share of the noise's standard deviation."""
-    precision = (1 / system.noise.detach().clamp(min=LEAST_NOISE * system.matrix.scale)).mean()
+    precision = (1 / followed_noise(system).variances).mean()
     return tolerances_for(system, rhs, share * (system.size / precision).sqrt())
 
 
@@ -48,5 +53,5 @@ def _for_predictions(
     looseness = max(1.0, system.options.tolerance / Options().tolerance)
     rows, cells = looseness * row_slack, looseness * cell_slack
     return noise_tolerances(system, rhs, rows * TYPICAL_ROW), PredictionLimits(
-        system.matrix, system.cells, rows, cells
+        system.matrix, system.crowding, rows, cells
     )

@@ -8,9 +8,10 @@ from gpytorch import kernels
 from reference import dense, matern, rbf, relative
 
 from gpytorch_adasap.backends._choice import choose_split
-from gpytorch_adasap.backends.split import _plan, _terms
+from gpytorch_adasap.backends.split import _terms
 from gpytorch_adasap.backends.split._grid import GridSums
 from gpytorch_adasap.kernels._describe import describe
+from gpytorch_adasap.policy import _memory
 
 ROWS = 2000
 SLOW_DENSE = 1e-6  # So that the split product never declines for its cost.
@@ -97,8 +98,8 @@ def test_the_grid_keeps_within_its_memory(monkeypatch):
         GridSums, "__init__", lambda self, *given: build(self, *given) or sizes.append(np.prod(self._lengths))
     )
     kernel, x, vectors = matern(1.5, 0.1), points("square", ROWS), torch.randn(1, ROWS).double()
-    for largest in (_plan.LARGEST_GRID, 4000):
-        monkeypatch.setattr(_plan, "LARGEST_GRID", largest)
+    for largest in (1 << 26, 4000):
+        monkeypatch.setitem(_memory.SHARES, "grid", 8 * largest / _memory.BUDGET)
         assert (
             error_of(split_of(kernel, x)[0].product(vectors.numpy(), 1e-5), vectors @ dense(kernel, x)) < 3e-5
         )

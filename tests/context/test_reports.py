@@ -29,7 +29,7 @@ def test_reports_say_what_each_solve_was_for():
         assert {(r.purpose, r.rows, r.columns) for r in run.reports} == {(purpose, 300, columns)}
         run.reports.clear()
     with adasap(min_size=0, exact_variances=True) as run:
-        assert (model(test).variance > 0).all()
+        assert (model.train().eval()(test).variance > 0).all()
         train(model)
     assert list(dict.fromkeys(report.purpose for report in run.reports)) == [
         "mean",

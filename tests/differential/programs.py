@@ -19,6 +19,7 @@ from linear_operator.utils.warnings import PerformanceWarning
 from reference import switched
 
 from gpytorch_adasap import ConvergenceWarning, adasap
+from gpytorch_adasap.policy._rates import RATES
 
 from . import formulas, promises
 from .excuses import doubted_results
@@ -47,11 +48,12 @@ SETTINGS = {
 }
 NEAR_LINEAR_SEEDS = 10_000  # From this seed on, a draw has few inputs, and its small size counts as large.
 AS_IF_LARGE = {
-    "system._route._DENSE_ROWS": 0,
+    "routes._costs.RATES": RATES._replace(planning=0.0),
     "matrix._shards.Shards.dense_speed": 0.01,
-    "posterior._posterior._GRID_CELLS_FROM": 300,
+    "routes._near_linear._TREE_CELLS_UP_TO": 300,
 }
-QUICK_ADAM = "gpytorch_adasap.likelihood._estimator._SOLVED_ROWS"  # Rows from which Adam skips Lanczos.
+QUICK_ADAM = "gpytorch_adasap.routes._dense.DenseRoute.solves_for_draws_from"
+LOOP_WARNING = "each call at new points makes a solve"  # Due after three calls with a user's kernel.
 
 
 class Program:
@@ -85,7 +87,8 @@ class Program:
             with SETTINGS[self.setting](), mode():
                 yield
         ours = (ConvergenceWarning, PerformanceWarning)
-        self.warned += [str(entry.message) for entry in caught if entry.category in ours]
+        messages = [str(entry.message) for entry in caught if entry.category in ours]
+        self.warned += [message for message in messages if LOOP_WARNING not in message]
         self._doubted |= doubted_results(caught, run.reports)
         self.solves += len(run.reports)
 

@@ -81,10 +81,8 @@ class Stretched(Model):
         self.register_buffer("stretch", torch.tensor(1.0))
         self.shift = 0.0
 
-    def forward(self, x, factor=1.0):
-        return MultivariateNormal(
-            self.mean_module(x) + self.shift, self.covar_module(x * self.stretch * factor)
-        )
+    def forward(self, x):
+        return MultivariateNormal(self.mean_module(x) + self.shift, self.covar_module(x * self.stretch))
 
 
 EDITS = {
@@ -109,15 +107,6 @@ def test_cached_solves_follow_every_edit(name):
         model(x), model(x)
         EDITS[name](model)
         found = model(x).mean
-    assert len(run.reports) == 2 and relative(found, posterior(model, x)[0]) < 1e-5
-
-
-def test_cached_solves_follow_the_keywords():
-    model, x = Stretched(), torch.rand(5, 3).double()
-    with adasap(min_size=0, tolerance=1e-7) as run:
-        model(x)
-        found = model(x, factor=3.0).mean
-    model.stretch.fill_(3)
     assert len(run.reports) == 2 and relative(found, posterior(model, x)[0]) < 1e-5
 
 

@@ -13,7 +13,6 @@ from reference import LargestTensor, Model, data, matern, posterior, rbf, relati
 
 from gpytorch_adasap import adasap
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
-from gpytorch_adasap.support._patching import patch
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -109,6 +108,38 @@ def test_caches_follow_the_options():
         with adasap(min_size=0, tolerance=tolerance):
             found = model(x).mean
     assert relative(found, posterior(model, x)[0]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("options", "solves"),
+    [
+        *(({name: value}, []) for name, value in {"progress": False, "min_size": 9, "num_probes": 3}.items()),
+        ({"exact_samples": True, "max_cholesky_size": 0}, []),
+        ({"exact_variances": True}, ["variances"]),
+        ({"num_variance_samples": 8}, ["variances"]),
+        ({"num_features": 512}, ["variances"]),
+        ({"tolerance": 1e-4}, ["mean", "variances"]),
+        ({"seed": 1}, ["mean", "variances"]),
+    ],
+    ids=str,
+)
+def test_an_option_discards_only_the_solves_that_it_shapes(options, solves):
+    model, test = Model(*data(1100)), torch.rand(5, 3).double()
+    with adasap(min_size=0):
+        assert (model(test).variance > 0).all()
+        with adasap(**options) as run:
+            found, fresh = model(test).variance, copy.deepcopy(model)
+            assert list(dict.fromkeys(report.purpose for report in run.reports)) == solves
+            assert relative(found, fresh(test).variance) < 1e-3
+
+
+def test_a_lazy_variance_keeps_the_options_of_its_own_context():
+    model, test = Model(*data(1100)), torch.rand(5, 3).double()
+    with adasap(min_size=0, num_variance_samples=8) as first:
+        prediction = model(test)
+    with adasap(min_size=0, num_variance_samples=12) as second:
+        assert (model(test).variance != prediction.variance).all()
+    assert [[report.columns for report in run.reports] for run in (first, second)] == [[1, 8], [12]]
 
 
 def test_saved_models_hold_nothing_of_ours():
@@ -229,11 +260,6 @@ def test_bad_data_is_named_before_any_solve(spoil, name):
     with adasap(min_size=0) as run, pytest.raises(ValueError, match=name):
         Model(x, y)(test)
     assert not run.reports
-
-
-def test_missing_method_is_a_clear_error():
-    with pytest.raises(RuntimeError, match="ExactGP._renamed, which the installed version lacks"):
-        patch([(gpytorch.models.ExactGP, "_renamed", print)])
 
 
 def test_appended_rows_agree_with_a_fresh_model_and_warm_start():

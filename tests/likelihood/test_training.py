@@ -7,9 +7,11 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from models import MODELS
 from reference import Model, data, log_likelihood, matern, noisy, posterior, rbf, relative
+from torch.optim.optimizer import _global_optimizer_pre_hooks
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.likelihood import _estimator, _logdet
+from gpytorch_adasap.likelihood import _logdet
+from gpytorch_adasap.routes._dense import DenseRoute
 
 
 def objective(model):
@@ -79,10 +81,36 @@ def test_steps_share_probes_and_warm_start_safely():
     assert all(abs(value - log_likelihood(then)) < 0.01 for value, then in values)
 
 
+def test_two_models_of_one_shape_keep_their_own_warm_starts():
+    models = [Model(*data(1000, 5), noise=0.01) for _ in range(2)]
+    with adasap(min_size=0) as run:
+        values = [objective(model) for model in 2 * models]
+    passes = [report.passes for report in run.reports]
+    assert max(passes[2:]) <= 2 < min(passes[:2])
+    assert all(
+        abs(value - log_likelihood(model)) < 0.01 for value, model in zip(values, 2 * models, strict=True)
+    )
+
+
+def test_a_session_ends_with_the_outermost_context():
+    model, hooks = Model(*data(1000, 5), noise=0.01), _global_optimizer_pre_hooks
+    with adasap(min_size=0) as first:
+        with adasap():
+            objective(model)
+        assert len(hooks) == 1
+        objective(model)
+    assert not hooks
+    with pytest.raises(KeyboardInterrupt), adasap(min_size=0) as second:
+        objective(model)
+        raise KeyboardInterrupt
+    AdasapLinearOperator.from_kernel(model.covar_module, *model.train_inputs, 0.1).logdet()
+    assert not hooks and first.reports[1].passes < first.reports[0].passes == second.reports[0].passes
+
+
 def test_adam_on_a_large_problem_continues_the_value_and_notices_new_data(monkeypatch):
     runs, lanczos = [], _logdet.lanczos
     monkeypatch.setattr(_logdet, "lanczos", lambda *arguments: runs.append(1) or lanczos(*arguments))
-    monkeypatch.setattr(_estimator, "_SOLVED_ROWS", 2000)
+    monkeypatch.setattr(DenseRoute, "solves_for_draws_from", 2000)
     model = Model(*data(2000, 2), matern(ard_num_dims=2), noise=0.5)
     with adasap(min_size=2000):
         adam(model, objective, 10)
@@ -122,7 +150,7 @@ def test_torchs_lbfgs_reaches_choleskys_fit(monkeypatch):
         search.step(closure)
         return model
 
-    monkeypatch.setattr(_estimator, "_SOLVED_ROWS", 0)
+    monkeypatch.setattr(DenseRoute, "solves_for_draws_from", 0)
     model = Model(*data(800), matern(ard_num_dims=3), noise=0.5)
     stock = fit(copy.deepcopy(model), log_likelihood)
     with adasap(min_size=0) as run:

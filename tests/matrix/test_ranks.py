@@ -84,7 +84,7 @@ def test_each_rank_keeps_to_its_own_gpus(monkeypatch, config, devices, launch_va
     for name, function in (group | {"all_reduce": all_reduce}).items():
         monkeypatch.setattr(torch.distributed, name, function)
     with machine_with(4, triton=False) as machine:
-        own = Scope(Options(devices=devices, process_group=object())).shards_for(CPU)
+        own = Scope(Options._holding({"devices": devices, "process_group": object()})).shards_for(CPU)
         assert own.devices == tuple(map(named, shards)) and own.all_reduce(torch.ones(2)).device == CPU
     assert seen == [(named(messages),) * 2]
 

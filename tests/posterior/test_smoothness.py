@@ -14,7 +14,7 @@ def test_estimated_variance_has_no_jump_and_its_gradient_adds_up():
         variances = model(line).variance
         alone = model(line[1000:1001].detach()).variance
     slopes = torch.autograd.grad(variances.sum(), line)[0] @ direction
-    cells = model.prediction_strategy.posterior.parts[0].estimator.neighbourhoods
+    cells = model.prediction_strategy.posterior.parts[0].estimator.cells
     assert len(cells.memberships(model.prediction_strategy.posterior.parts[0].embed(line))[1].unique()) > 2
     assert variances.log().diff().abs().max() < 0.005 and torch.allclose(alone, variances[1000])
     assert relative((slopes[1:] + slopes[:-1]) / 4000, variances.diff()) < 0.02
@@ -30,6 +30,6 @@ def test_a_point_has_few_cells_whose_weights_sum_to_one(seed):
     with adasap(min_size=0, num_variance_samples=2):
         _ = model(x[:1]).variance
     part = model.prediction_strategy.posterior.parts[0]
-    rows, _, weights = part.estimator.neighbourhoods.memberships(part.embed(x))
+    rows, _, weights = part.estimator.cells.memberships(part.embed(x))
     assert torch.allclose(torch.zeros(4000).double().index_add(0, rows, weights), torch.ones(4000).double())
     assert len(rows) < 3 * len(x)

@@ -4,7 +4,8 @@ from paper_algorithm import dense_adasap
 from reference import data, dense, rbf, relative
 
 from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning
-from gpytorch_adasap.solvers import Adasap, _stopping
+from gpytorch_adasap.policy import _precision
+from gpytorch_adasap.solvers import Adasap
 from gpytorch_adasap.solvers._adasap import _projections
 
 
@@ -22,7 +23,7 @@ def test_the_papers_settings_take_the_papers_steps(noise, monkeypatch):
         "_approximate",
         lambda self, rows, job: blocks.append(torch.from_numpy(rows)) or approximate(self, rows, job),
     )
-    monkeypatch.setattr(_stopping, "_FLOAT32_NOISE", 1e9)
+    monkeypatch.setitem(_precision._FLOAT32_NOISE, "checked products", 1e9)
     monkeypatch.setattr("paper_algorithm.POWER_ITERATIONS", 600)
     monkeypatch.setattr("gpytorch_adasap.solvers._nystrom._POWER_ITERATIONS", 600)
     kernel, (x, y) = rbf().double(), data(800, 5)

@@ -36,7 +36,7 @@ def test_the_factor_whitens_the_matrix_and_knows_its_determinant(noise):
     kernel, x = matern(1.5, 0.5) + kernels.LinearKernel(), points("clusters", 900)
     noise = noise * (1 + torch.rand(900).double())
     (system,) = operator_of(kernel, x, noise)._systems()[1]
-    factor = system.prepared_solver().factorise(None, np.random.default_rng(0))
+    factor = system.route.solver.factorise(None, np.random.default_rng(0))
     identity, cpu = system.matrix.placement.scatter(torch.eye(900).double()), torch.device("cpu")
     whitening = factor.whiten(identity).collect(cpu)
     assert factor.shape[0] < 900 and relative(factor.transposed(identity).collect(cpu), whitening.T) < 1e-9

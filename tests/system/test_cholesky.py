@@ -8,22 +8,26 @@ from reference import LargestTensor, Model, data, matern, noisy, posterior, rela
 from gpytorch_adasap import AdasapLinearOperator, adasap, solvers
 from gpytorch_adasap.context._options import Options
 from gpytorch_adasap.matrix._matrix import KernelMatrix
+from gpytorch_adasap.matrix._noise import Noise
 from gpytorch_adasap.matrix._shards import Shards
-from gpytorch_adasap.solvers._cholesky import CholeskyFactor
+from gpytorch_adasap.routes import _router
+from gpytorch_adasap.solvers._cholesky import Cholesky, CholeskyFactor
 from gpytorch_adasap.support._checks import IndefiniteError
-from gpytorch_adasap.system import _direct
 
 
 def matrix_of(x, noise):
-    return KernelMatrix(*embedded(matern().double(), x), noise, Shards([x.device]))
+    return KernelMatrix(*embedded(matern().double(), x), Noise(noise), Shards([x.device]))
 
 
 @pytest.mark.parametrize("size", [1, 511, 512, 1300])
 def test_panels_solve_exactly(size):
     x, rhs, noise = torch.rand(size, 3).double(), torch.randn(size, 3).double(), 0.01 + torch.rand(size)
-    solution = CholeskyFactor(matrix_of(x, noise)).solve(rhs, 1e-9)
-    assert residuals(noisy(matern(), x, noise), solution.weights, rhs).max() < 1e-6
-    assert solution.report.converged and solution.report.residual < 1e-11
+    operator = AdasapLinearOperator.from_kernel(
+        matern().double(), x, noise, solver=Cholesky(), tolerance=1e-9
+    )
+    assert residuals(noisy(matern(), x, noise), operator.solve(rhs), rhs).max() < 1e-6
+    (report,) = operator.reports
+    assert report.converged and report.residual < 1e-11 and (report.solver, report.passes) == ("Cholesky", 0)
 
 
 def test_a_singular_matrix_has_no_factor():
@@ -46,7 +50,7 @@ def test_hundreds_of_columns_go_to_cholesky_and_a_few_do_not():
 
 @torch.no_grad()
 def test_many_small_solves_end_on_cholesky_but_not_those_of_an_operator(monkeypatch):
-    monkeypatch.setattr(_direct, "_LEAST_ROWS", 0)
+    monkeypatch.setattr(_router, "_CHOLESKY_FROM", 0)
     x, y = data(1500, 5)
     model, operator = Model(x, y), AdasapLinearOperator.from_kernel(matern().double(), x, 0.05)
     with adasap(min_size=0) as run:
@@ -57,10 +61,24 @@ def test_many_small_solves_end_on_cholesky_but_not_those_of_an_operator(monkeypa
     assert run.reports[-1].solver == "Cholesky"
 
 
+@torch.no_grad()
+def test_adasap_takes_over_from_a_factor_that_fails_and_no_other_is_tried(monkeypatch):
+    def fail(*_):
+        raise IndefiniteError
+
+    monkeypatch.setattr(_router, "_CHOLESKY_FROM", 0)
+    monkeypatch.setattr(CholeskyFactor, "_next_panel", fail)
+    model, test = Model(*data(600, 5)), torch.rand(2, 200, 5).double()
+    with adasap(min_size=0) as run:
+        found = [model(points).covariance_matrix for points in test]
+    assert [report.solver for report in run.reports] == ["Adasap", "Cholesky+Adasap", "Adasap"]
+    assert relative(torch.stack(found), posterior(model, test)[1]) < 0.02
+
+
 @pytest.mark.parametrize(
     "option",
     [{"solver": solvers.Adasap()}, {"max_cholesky_size": 0}, {"devices": ("cpu",)}, {"checkpoint": "file"}],
 )
 def test_options_that_rule_it_out(option):
-    assert _direct.allows_cholesky(Options(), 10_000) and not _direct.allows_cholesky(Options(), 20_000)
-    assert not _direct.allows_cholesky(Options(**option), 10_000)
+    assert _router.allows_cholesky(Options(), 10_000) and not _router.allows_cholesky(Options(), 20_000)
+    assert not _router.allows_cholesky(Options(**option), 10_000)

@@ -22,7 +22,10 @@ from reference import (
 )
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
+from gpytorch_adasap.likelihood._lanczos import lanczos
+from gpytorch_adasap.matrix._columns import Columns
 from gpytorch_adasap.matrix._shards import Shards
+from gpytorch_adasap.policy._rates import RATES
 from gpytorch_adasap.solvers import Adasap, Vecchia, _vecchia
 
 NEAR_LINEAR = {("Vecchia", "split")}
@@ -61,6 +64,17 @@ def test_default_predictions_match_cholesky(name):
     with adasap() as run, LargestTensor() as largest:
         assert_accurate(model(test), *expected)
     assert routes(run) == NEAR_LINEAR and largest.entries < 17_000 * 150
+
+
+@pytest.mark.parametrize("rows", [7500, 16_300])
+@torch.no_grad()
+def test_the_route_follows_the_cost_at_the_smallest_served_sizes(rows):
+    seasonal = kernels.PeriodicKernel().initialize(period_length=0.05) * rbf(0.5) + matern(1.5, 0.01)
+    (model, small), test = revisited(1, seasonal, 0.05, rows // 10, 10), torch.rand(50, 1).double()
+    expected = posterior(small, test)
+    with adasap() as run:
+        assert_accurate(model(test), *expected)
+    assert (run.reports[0].solver, run.reports[0].backend) in NEAR_LINEAR
 
 
 @torch.no_grad()
@@ -114,7 +128,8 @@ def test_many_test_points_take_a_split_product_and_samples_have_the_right_moment
 
 
 @pytest.mark.parametrize("geometry", ["lattice", "clusters", "repeats", "sphere"])
-def test_variances_on_uneven_data_are_right_smooth_and_alone(geometry):
+def test_variances_on_uneven_data_are_right_smooth_and_alone(geometry, monkeypatch):
+    monkeypatch.setattr("gpytorch_adasap.routes._near_linear._TREE_CELLS_UP_TO", 0)
     x = points(geometry, 4200)
     noise = 10 ** (-3 + 2 * torch.rand(4200).double())
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
@@ -139,13 +154,14 @@ def solved_by(kernel, d, columns=1, rows=17_000, **options):
     with torch.no_grad():
         operator = AdasapLinearOperator.from_kernel(kernel.double(), x, 0.1, **options)
         (system,) = operator._systems()[1]
-        return type(system.routes.for_columns(columns).solver)
+        return type(system.router.for_solve(columns, may_factorise=False)[0].settings)
 
 
 def test_the_cost_model_picks_the_solver(monkeypatch):
     assert solved_by(matern(), 3) is solved_by(matern(active_dims=[0, 4]), 6) is Vecchia
     assert solved_by(matern(), 2, solver=Adasap()) is solved_by(matern(), 4) is Adasap
-    assert solved_by(matern(), 2, rows=16_000) is solved_by(kernels.RQKernel(), 2) is Adasap
+    assert solved_by(matern(), 2, rows=1000) is solved_by(kernels.RQKernel(), 2) is Adasap
+    assert all(solved_by(matern(), d, rows=rows) is Vecchia for d in (1, 2) for rows in (7500, 16_300))
     rough = matern(0.5, 0.1) + matern(0.5, 0.3)
     assert solved_by(rough, 3, tolerance=1e-4) is Vecchia
     assert solved_by(rough, 3, columns=64, tolerance=1e-4) is Adasap
@@ -177,8 +193,12 @@ def test_checkpoints_and_devices_serve_both_routes(tmp_path):
 
 def test_training_leaves_a_slow_factor_and_does_not_try_it_at_each_step(monkeypatch):
     tries = []
-    monkeypatch.setattr("gpytorch_adasap.likelihood._sparse_logdet.lanczos", lambda *_: tries.append(1))
-    monkeypatch.setattr("gpytorch_adasap.system._route._DENSE_ROWS", 0)
+
+    def settling_on_leaves_alone(problem, *others):
+        return tries.append(1) if problem.precondition is Columns.clone else lanczos(problem, *others)
+
+    monkeypatch.setattr("gpytorch_adasap.likelihood._logdet.lanczos", settling_on_leaves_alone)
+    monkeypatch.setattr("gpytorch_adasap.routes._costs.RATES", RATES._replace(planning=0.0))
     monkeypatch.setattr(Shards, "dense_speed", 0.01)
     model = Model(*data(1000, 2))
     with adasap(min_size=0) as run, torch.no_grad():

@@ -5,6 +5,7 @@ import pytest
 import torch
 from botorch import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from gpytorch.kernels import LinearKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from reference import data
 
@@ -51,3 +52,13 @@ def test_fit_honours_bounds_frozen_parameters_and_callbacks():
         fit_gpytorch_mll(mll_of(model), optimizer_kwargs=options)
     assert run.reports and seen[-1] < seen[0] and model.mean_module.constant == 0
     assert torch.allclose(model.covar_module.lengthscale, torch.tensor(0.2).double())
+
+
+def test_a_model_that_is_not_served_keeps_botorchs_optimiser():
+    x, y = data(150)
+    model = SingleTaskGP(x, y[:, None], covar_module=LinearKernel())
+    stock = copy.deepcopy(model)
+    fit_gpytorch_mll(mll_of(stock))
+    with adasap(min_size=0) as run:
+        fit_gpytorch_mll(mll_of(model))
+    assert not run.reports and all(map(torch.equal, model.parameters(), stock.parameters()))

@@ -2,6 +2,7 @@
 
 import copy
 
+import botorch
 import pytest
 import torch
 from botorch.acquisition import PosteriorMean, qKnowledgeGradient, qMultiStepLookahead
@@ -50,6 +51,27 @@ def test_gradients_match_finite_differences_of_stock(name):
     gradient = torch.autograd.grad(values.sum(), x)[0]
     assert relative((gradient * steps).sum((2, 3)), expected) < 0.02 and relative(values, stock(x)) < 0.002
     assert {report.rows for report in run.reports} == {300}
+
+
+@pytest.mark.parametrize("propagates", [False, True])
+@pytest.mark.parametrize("added", [2, 300], ids=["bordered", "own solves"])
+def test_a_fantasys_gradient_in_its_new_rows_matches_differences(added, propagates):
+    """Stock code's own gradient is incomplete unless it `propagates`."""
+
+    def moments(model, new):
+        fantasy = model.fantasize(new, sobol(2))
+        with botorch.settings.propagate_grads(propagates):
+            found = fantasy.posterior(POINTS[:12])
+        return found.mean[0].sum(), found.variance.sum()
+
+    model, new = model_of(300, 3, 0.3, 0.01), torch.rand(1, added, 3).double().requires_grad_()
+    stock, steps = copy.deepcopy(model), 1e-5 * torch.randn(3, *new.shape).double()
+    with torch.no_grad():
+        ends = torch.tensor([[moments(stock, new + sign * step) for sign in (1, -1)] for step in steps])
+    with adasap(min_size=0, tolerance=1e-6) as run:
+        slopes = [torch.autograd.grad(value, new, retain_graph=True)[0] for value in moments(model, new)]
+    for slope, expected in zip(slopes, (ends[:, 0] - ends[:, 1]).T / 2, strict=True):
+        assert run.reports and relative((slope * steps).sum((1, 2, 3)), expected) < 0.02
 
 
 def test_an_inner_sampler_draws_from_the_fantasies():

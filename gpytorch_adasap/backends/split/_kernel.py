@@ -166,7 +166,8 @@ class SplitKernel:
 
     def agrees(self, vectors: ndarray, products: ndarray, error: float) -> bool:
         """Whether exact entries confirm the products, at some rows from all over."""
-        rows = spread_rows(len(self._targets), _CHECKED_ROWS + 2)[1:-1]
+        rows = spread_rows(len(self._targets), _CHECKED_ROWS + 2)
+        rows = rows[1:-1] if len(rows) > 2 else rows  # The first is the outermost, and so not typical.
         targets, sources = torch.from_numpy(self._targets[rows]), torch.from_numpy(self._sources)
         misses = torch.from_numpy(-products.take(rows, axis=1))
         self._exact.multiplier(targets, torch.float64)(misses, sources, torch.from_numpy(vectors).T, 0.0)

@@ -101,13 +101,15 @@ class PreparedAdasap(PreparedSolver):
         self._projections = self._projections_for(plan, dtype)
         return self._projections
 
-    def _projections_for(self, plan: BlockPlan, dtype: torch.dtype, is_brief: bool = False) -> Projections:
+    def _projections_for(
+        self, plan: BlockPlan, dtype: torch.dtype, for_one_solve: bool = False
+    ) -> Projections:
         settings = self.settings
         preconditioner: str = settings.preconditioner
         if preconditioner == "auto":
             preconditioner = "exact" if plan.block_size <= _LARGEST_EXACT_BLOCK else "nystrom"
         is_tree = settings.blocks == "tree"
-        return Projections(self._matrix, plan, is_tree, preconditioner, settings.rank, dtype, is_brief)
+        return Projections(self._matrix, plan, is_tree, preconditioner, settings.rank, dtype, for_one_solve)
 
     @property
     def _chooses_sizes(self) -> bool:
@@ -122,13 +124,14 @@ class PreparedAdasap(PreparedSolver):
         if self._chooses_sizes and (
             larger := for_costly_passes(self._matrix, projections.plan, weights.width, job.rng)
         ):
-            projections = self._projections_for(larger, job.dtype, is_brief=True)  # The next may be cheap.
+            # They are not kept, since the next solve may have few columns.
+            projections = self._projections_for(larger, job.dtype, for_one_solve=True)
         if settings.acceleration == "auto" and not settings.tail_average:
             return ExtrapolatedSweeps(job, projections, self._enlarged, weights, residual)
         rule = UpdateRule.plain()
         if settings.acceleration == "nesterov":
             blocks = len(projections.plan.rest) / projections.plan.block_size
-            rule = UpdateRule.nesterov(settings.mu or float(self._matrix.noise.mean()), settings.nu or blocks)
+            rule = UpdateRule.nesterov(settings.mu or self._matrix.noise.mean, settings.nu or blocks)
         return MomentumSweeps(job, projections, rule, settings.tail_average, weights, residual)
 
     def release_scratch(self) -> None:

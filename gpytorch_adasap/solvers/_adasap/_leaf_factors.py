@@ -8,21 +8,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...matrix._matrix import KernelMatrix
+from ...policy._memory import room_for
 from ...support._devices import send
 from ...support._linalg import are_reliable, cholesky
 from ._blocks import Partition
 from ._pivots import Pivots
 
-_HOST_BYTES = 1 << 28  # What a rank may spend on kept factors in the CPU's memory.
-_GPU_SHARE = 8  # And one over the share of each GPU's.
-_BATCH_BYTES = 1 << 29  # Of the factors that a device makes at a time.
 _PANEL = 128
-
-
-def _memory_for_factors(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory // _GPU_SHARE
-    return _HOST_BYTES
 
 
 class LeafFactors:
@@ -33,7 +25,7 @@ class LeafFactors:
     ) -> None:
         self._matrix, self._pivots, self._block_size, self._dtype = matrix, pivots, block_size, dtype
         rows, factor = (
-            (pivots.rows, pivots.factor) if pivots else (np.arange(0), matrix.noise.new_empty(0, 0))
+            (pivots.rows, pivots.factor) if pivots else (np.arange(0), matrix.points.new_empty(0, 0))
         )
         self._factorisers = {
             device: matrix.factoriser(rows, factor, block_size, dtype, device)
@@ -43,7 +35,8 @@ class LeafFactors:
     def can_keep(self, partitions: float) -> bool:
         """Whether the factors of so many partitions fit in memory."""
         shards = self._matrix.shards
-        room = min(map(_memory_for_factors, self._factorisers)) * len(self._factorisers) * shards.num_ranks
+        least = min(room_for("leaf factors", device) for device in self._factorisers)
+        room = least * len(self._factorisers) * shards.num_ranks
         size = partitions * self._matrix.size * self._block_size * self._dtype.itemsize
         return bool(shards.from_first_rank(int(size <= room)))
 
@@ -53,7 +46,8 @@ class LeafFactors:
         devices = dict(zip(shards.local, shards.devices, strict=True))
         own = {leaf: devices[leaf % shards.count] for leaf in leaves if leaf % shards.count in devices}
         missing = [leaf for leaf in own if leaf not in found]
-        size = max(1, _BATCH_BYTES // (self._block_size**2 * self._dtype.itemsize)) * len(self._factorisers)
+        each = self._block_size**2 * self._dtype.itemsize
+        size = max(1, room_for("factor batch") // each) * len(self._factorisers)
         for first in range(0, len(missing), size):
             found |= self._made(partition, {leaf: own[leaf] for leaf in missing[first : first + size]})
         return {leaf: found[leaf] for leaf in own}

@@ -41,21 +41,17 @@ class Projections:
         preconditioner: str,
         rank: int,
         dtype: torch.dtype,
-        is_brief: bool = False,
+        for_one_solve: bool = False,
     ) -> None:
-        """Those that serve one solve alone are `is_brief`, and may take more memory."""
+        """Factors that are made `for_one_solve` are soon freed, and so may take twice the memory."""
         self.matrix, self.plan = matrix, plan
         self._tree, self._preconditioner, self._rank = tree, preconditioner, rank
-        # The noise must outweigh a float32 factor's error, which the pivots' cancellation makes larger.
-        suits_float32 = (
-            dtype == torch.float32
-            and matrix.least_noise > (2e-3 if len(plan.pivots) else 2e-4) * matrix.scale
-        )
-        self.dtype = torch.float32 if suits_float32 else torch.float64
+        factors_dtype = matrix.dtype_for("factors with pivots" if len(plan.pivots) else "factors")
+        self.dtype = torch.promote_types(dtype, factors_dtype)
         self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
         self.factors = LeafFactors(matrix, self.pivots, plan.block_size, self.dtype)
         self.is_exact_on_leaves = tree and preconditioner == "exact"
-        self._reuses = self.is_exact_on_leaves and self.factors.can_keep(_PARTITIONS / (1 + is_brief))
+        self._reuses = self.is_exact_on_leaves and self.factors.can_keep(_PARTITIONS / (1 + for_one_solve))
         self._kept: dict[int, Partition] = {}
         self._fresh_trees = FreshTrees(matrix, plan)
 
@@ -99,8 +95,8 @@ class Projections:
             return Partition(uniform_blocks(plan.rest, plan.block_size, rng), is_kept=False)
         if self._reuses and not self._kept:
             return self.planned(rng)
-        # Error gathers where the borders of all kept partitions meet, so they are renewed in turn.
-        # Without pivots the borders matter more, and a partition costs less.
+        # Two near rows that every kept partition puts in different leaves are never solved together, so
+        # partitions are renewed in turn. That happens sooner without pivots, where nothing else links leaves.
         stale = sweep >= 14 and sweep % 4 == 2 if self.pivots else sweep >= _PARTITIONS and sweep % 2 == 1
         if slot in self._kept and not stale:
             return self._kept[slot]
@@ -120,11 +116,11 @@ class Projections:
 
         precondition: Apply = torch.clone
         if self._preconditioner == "nystrom":
-            probe = gaussian(job.rng, noise, min(self._rank, len(rows)))
+            probe = gaussian(job.rng, noise.variances, min(self._rank, len(rows)))
             root, least = nystrom_root(kernel_product, probe, job.dtype)
-            precondition = woodbury(root, noise + least)
-        start = gaussian(job.rng, noise, 1)
-        size = step_size(lambda v: kernel_product(v) + noise[:, None] * v, precondition, start)
+            precondition = woodbury(root, noise.variances + least)
+        start = gaussian(job.rng, noise.variances, 1)
+        size = step_size(lambda v: kernel_product(v) + noise.multiply(v), precondition, start)
         return lambda residual: size * precondition(residual)
 
     def blocks(self, job: Job, partition: Partition) -> Iterator[Block]:

@@ -9,7 +9,8 @@ from ._blocks import BlockPlan
 _LARGEST = 2048  # Rows in a block, and pivots.
 _SHARE = 8  # No block starts above 1 / 8 of the rows.
 _LARGE = 1024
-# Rows × (16 + columns), the cost of a row's products in a pass. From here, large factors add under a quarter.
+# A pass costs about rows × (16 + columns) for each row. From this cost, the factors of large blocks add under
+# a quarter to a solve's time.
 _COSTLY = 4_000_000
 _SKIPPED = 1e-11  # About where a pass cuts the kernel off.
 

@@ -6,6 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...matrix._columns import Columns
+from ...policy._memory import room_for
 from ...support._linalg import safe_ratio
 from .._protocol import Job
 from .._recurrence import Allowance, Recurrence, UpdateRule
@@ -13,7 +14,6 @@ from ._blocks import Block, BlockPlan, Partition
 from ._projections import Projections
 from ._relay import Step, relayed_steps
 
-_HISTORY_BYTES = 1 << 27
 _MAX_HISTORY = 16
 _SLOW_PASSES = 6  # Blocks grow if this many passes do not cut the residual to a fifth.
 
@@ -108,7 +108,7 @@ class ExtrapolatedSweeps:
         self.weights, self.residual = weights, residual
         self._history: list[tuple[Columns, Columns, Tensor]] = []
         pair_bytes = 16 * weights.width * job.matrix.size // job.matrix.shards.count
-        self._depth = max(1, min(_MAX_HISTORY, _HISTORY_BYTES // max(1, pair_bytes)))
+        self._depth = max(1, min(_MAX_HISTORY, room_for("past passes") // max(1, pair_bytes)))
 
     def advance(self, allowance: ndarray) -> float:
         job, projections = self._job, self._projections

@@ -13,17 +13,20 @@ from numpy import ndarray
 
 from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
+from ...policy._memory import room_for
 from ...support._checks import check_integer
 from .._conjugate import ConjugateGradients
 from .._protocol import Iteration, Job, PreparedSolver, Solver
 
 if TYPE_CHECKING:
     from ._factor import InverseFactor
+    from ._pattern import Pattern
 
 _ERROR_SHARE = 0.15  # Of the residual that a solve aims at: what the split product's error may add.
-_MOST_NEIGHBOURS, _MOST_ENTRIES = 224, 1 << 28  # Up to which a factor grows by itself.
+_MOST_NEIGHBOURS = 224  # Up to which a factor grows by itself.
 _NEARLY = 3  # A residual within this factor of its goal is not worth a new start.
-# One start aims no lower. Going on from the true residual is quicker than finer products at every pass.
+# The most by which one start aims to cut the residual. Beyond it, starting again from the true residual is
+# quicker than finer products at every pass.
 FINEST_GAIN = 1e-4
 USUAL_PASSES = 12
 
@@ -52,17 +55,23 @@ class PreparedVecchia(PreparedSolver):
 
     def __init__(self, settings: Vecchia, matrix: KernelMatrix) -> None:
         self.settings, self._matrix = settings, matrix
-        self.is_near_linear = matrix.split is not None
         self.factor: InverseFactor | None = None
 
-    def factorise(self, neighbours: int | None, rng: np.random.Generator) -> "InverseFactor":
+    def use_pattern(self, pattern: "Pattern") -> "InverseFactor":
+        """Take the factor with these neighbours from now on."""
         from ._factor import InverseFactor  # Importing numba takes a noticeable time.
+
+        self.factor = InverseFactor(self._matrix, pattern)
+        return self.factor
+
+    def factorise(self, neighbours: int | None, rng: np.random.Generator) -> "InverseFactor":
+        return self.use_pattern(self.find_pattern(neighbours, int(rng.integers(2**62))))
+
+    def find_pattern(self, neighbours: int | None, seed: int | list[int]) -> "Pattern":
+        """It has a generator of its own, since ranks may round their way to patterns of different sizes."""
         from ._pattern import Pattern
 
-        # Ranks may round their way to different patterns, and must still take the same numbers from `rng`.
-        own = np.random.default_rng(rng.integers(2**62))
-        self.factor = InverseFactor(self._matrix, Pattern.find(self._matrix, neighbours, own))
-        return self.factor
+        return Pattern.find(self._matrix, neighbours, np.random.default_rng(seed))
 
     def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
         factor = self.factor or self.factorise(self.settings.neighbours, job.rng)
@@ -84,7 +93,7 @@ class _Products:
         if self._error is None:  # The first direction is about the whole change in the weights.
             allowed = _ERROR_SHARE * float((self._goals / direction.norms().clip(min=1e-300)).min())
             self._error = min(allowed, self._largest_error)
-        return self._job.matrix.product(direction, self._job.dtype, self._error, USUAL_PASSES)
+        return self._job.product(direction, self._job.dtype, self._error, USUAL_PASSES)
 
 
 class _Iteration(ConjugateGradients):
@@ -102,7 +111,8 @@ class _Iteration(ConjugateGradients):
         sites, neighbours = self._factor.shape
         # A factor of twice the neighbours costs about as many passes as this one has neighbours.
         if self._passes == neighbours and self._solver.settings.neighbours is None:
-            may_grow = 2 * neighbours <= _MOST_NEIGHBOURS and 2 * neighbours * sites <= _MOST_ENTRIES
+            fits = 8 * 2 * neighbours * sites <= room_for("sparse factor")  # A weight and an index each.
+            may_grow = fits and 2 * neighbours <= _MOST_NEIGHBOURS
             if may_grow and (self.residual.norms() > _NEARLY * self._goals).any():
                 self._factor, self._passes = self._solver.factorise(2 * neighbours, self._job.rng), 0
                 self.restart(self._factor.precondition)

@@ -6,6 +6,7 @@ values once they are predicted from the sites around, over the noise's standard 
 """
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from ...backends.cpu._backend import CpuBackend
@@ -15,18 +16,19 @@ from ...kernels._formula_kernel import FormulaKernel
 from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
 from ...matrix._split_product import SAFE_SHARE
+from ...policy._precision import dtype_for
 from ...support._checks import IndefiniteError
 from ._pattern import Pattern, precisions_at, site_centres
 
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)  # Of the kernel's scale. They only weaken the preconditioner.
-_FLOAT32_NOISE = 1e-9  # Of the kernel's scale. With less at a site, rounded weights would predict it badly.
 _DEFINITE_SHARE = 0.01  # Of the least eigenvalue. A much larger error could make the matrix indefinite.
 
 
 class InverseFactor:
     """`logdet` is that of (FᵀF)⁻¹, and `least_variance` is about the matrix's least eigenvalue.
 
-    `shape` counts the sites and the neighbours of each. `largest_error` bounds that of a split product.
+    `shape` counts the sites and the neighbours of each. A split product's error must stay under
+    `largest_error` in a solve, and under `safe_error` where no residual checks it.
     """
 
     def __init__(self, matrix: KernelMatrix, pattern: Pattern) -> None:
@@ -38,7 +40,8 @@ class InverseFactor:
         points, precisions = matrix.geometry[pattern.order], precisions_at(matrix, pattern.order)
         centres, totals = site_centres(points, precisions, pattern.starts)
         backend = CpuBackend(matrix.function.formula, matrix.coefficients.cpu(), 1)
-        dtype = np.float32 if totals.max() * matrix.scale < 1 / _FLOAT32_NOISE else np.float64
+        is_coarse = dtype_for("sparse weights", 1 / totals.max(), matrix.scale) == torch.float32
+        dtype = np.float32 if is_coarse else np.float64
         prior, each = matrix.variances_at(centres), np.arange(len(centres) + 1)
         averaged = points[is_averaged := np.repeat(sizes > 1, sizes)]
         bounds = np.append(0, sizes[pattern.averages].cumsum())
@@ -56,15 +59,14 @@ class InverseFactor:
         )
         self._scales = 1 / np.sqrt(variances * totals)
         self._precisions, self._roots, self._totals = precisions, np.sqrt(precisions), totals
-        self.logdet = float(-np.log(precisions).sum() - 2 * np.log(self._scales).sum())
+        self.logdet = float(matrix.resolved_noise().logdet()) - 2 * float(np.log(self._scales).sum())
         # How much of each row's variance the other rows leave unexplained.
         unexplained = np.repeat(variances, sizes)
         unexplained[is_averaged] = 1 / precisions[is_averaged]
         self.least_variance = float(unexplained.min())
         self.shape = tuple(map(matrix.shards.from_first_rank, pattern.earlier.shape))
         self.largest_error = _DEFINITE_SHARE * self.least_variance
-        if matrix.split is not None:
-            matrix.split.safe_error = min(SAFE_SHARE / float(np.mean(1 / unexplained)), self.largest_error)
+        self.safe_error = min(SAFE_SHARE / float(np.mean(1 / unexplained)), self.largest_error)
 
     def _whiten(self, vectors: ndarray) -> ndarray:
         vectors = vectors if self._rows is None else vectors.take(self._rows, axis=1)

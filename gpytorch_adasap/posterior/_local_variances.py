@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..cells._cells import Cell, Cells, LocalFactor, LocalFactors
+from ..matrix._noise import Noise
 from ..support._linalg import relative_cholesky
-from ..system._system import System
-from ._neighbourhoods import KEPT_FOR_OPTIMISERS, Cell, LocalFactor, Neighbourhoods
+from ._leave_one_out import leave_one_out_variances
 from ._paths import Paths
 
 _POINTS_AT_ONCE = 2048
@@ -27,37 +28,44 @@ class _Border(NamedTuple):
     """Further training rows, which join the local rows of every cell."""
 
     points: Tensor
-    noise: Tensor
+    noise: Noise
     observed: Tensor  # Of the draws.
 
 
-class VarianceEstimator:
-    """A point's estimate blends those of the cells that it lies in or near, whatever else is asked."""
+class LocalVariances:
+    """A `VarianceEstimator`. A point blends the cells that it lies in or near, whatever else is asked."""
 
-    def __init__(self, system: System, paths: Paths, neighbourhoods: Neighbourhoods, is_tight: bool) -> None:
+    def __init__(self, paths: Paths, cells: Cells, is_tight: bool) -> None:
         """If the bound `is_tight`, it stands in for missing draws when there are few."""
-        self._system, self.paths, self._was_called = system, paths, False
-        self.neighbourhoods = neighbourhoods
+        assert paths.draws.observed is not None
+        self._matrix, self.paths, self.cells, self._observed = (
+            cells.matrix,
+            paths,
+            cells,
+            paths.draws.observed,
+        )
+        self._factors, self._was_called = LocalFactors(cells, self._observed), False
         self._missing = max(0.0, 1 - paths.count / _STEADY_DRAWS) if is_tight else 0.0
 
     def _loadings(self, local: LocalFactor, points: Tensor) -> Tensor:
-        function, coefficients = self._system.function, self._system.matrix.coefficients.to(points.device)
+        function, coefficients = self._matrix.function, self._matrix.coefficients.to(points.device)
         if points.requires_grad:
             cross = function.evaluate(coefficients, points, local.points)
         else:
-            cross = self._system.matrix.backend_on(points.device).block(points, local.points, torch.float64)
+            cross = self._matrix.backend_on(points.device).block(points, local.points, torch.float64)
         return torch.linalg.solve_triangular(local.factor.T, cross, upper=True, left=False)
 
     def _local(self, cell: Cell, points: Tensor, border: _Border | None) -> Tensor:
         """v_loc, then the local prediction of each draw."""
-        local, function = self.neighbourhoods.factorised(cell), self._system.function
-        here, coefficients = (t.to(local.factor.device) for t in (points, self._system.matrix.coefficients))
+        local, function = self._factors(cell), self._matrix.function
+        here, coefficients = (t.to(local.factor.device) for t in (points, self._matrix.coefficients))
         loadings, whitened = self._loadings(local, here), local.whitened
         if border is not None:  # The last rows of the factor that has the border too.
-            added, noise, observed = (tensor.to(here.device) for tensor in border)
+            added, observed = border.points.to(here.device), border.observed.to(here.device)
+            noise = border.noise.to(here.device)
             beside = self._loadings(local, added)
             corner = relative_cholesky(
-                function.evaluate(coefficients, added, added) + noise.diag() - beside @ beside.T
+                noise.add_to(function.evaluate(coefficients, added, added) - beside @ beside.T)
             )
             cross = function.evaluate(coefficients, added, here) - beside @ loadings.T
             last = torch.linalg.solve_triangular(
@@ -68,44 +76,51 @@ class VarianceEstimator:
         return self._with_bound(here, loadings.square().sum(1), loadings @ whitened).to(points.device)
 
     def _with_bound(self, points: Tensor, explained: Tensor, predictions: Tensor) -> Tensor:
-        prior = self._system.function.paired(
-            self._system.matrix.coefficients.to(points.device), points, points
-        )
+        prior = self._matrix.function.paired(self._matrix.coefficients.to(points.device), points, points)
         return torch.cat([(prior - explained).maximum(1e-15 * prior)[:, None], predictions], dim=1)
 
-    def __call__(self, points: Tensor) -> Tensor:
+    def __call__(self, points: Tensor, fine: bool = False) -> Tensor:
         self._note_call()
-        return self._blended(points, None, None, self.combined)
+        return self._blended(points, None, None, self._combined)
 
     def gap_shares(self, points: Tensor) -> Tensor:
         """The share of the bound that rows other than the local ones explain."""
         return self._blended(points, None, None, lambda bound, spread, gap: gap / bound.clamp(min=1e-150))
 
-    def combined(self, bound: Tensor, spread: Tensor, gap: Tensor) -> Tensor:
+    def _combined(self, bound: Tensor, spread: Tensor, gap: Tensor) -> Tensor:
         """The variance, from the bound and the draws' mean squares."""
+        if self.cells.count == 1:  # It has every row, so any gap is only the error of the draws' solve.
+            return bound
         if self._missing:
             spread = spread.lerp(bound * torch.exp(-gap / bound.clamp(min=1e-150)), self._missing)
         return most_likely(bound, spread, gap)
 
-    def bordered(self, points: Tensor, added: Tensor, noise: Tensor, gains: Tensor) -> Tensor:
-        """The variances once there are rows at `added` too. `gains` are the points' exact weights on them."""
-        normal = np.random.default_rng([self.paths.seed, 5]).standard_normal((len(added), self.paths.count))
-        observed = self.paths.prior(added) + noise.sqrt()[:, None] * torch.from_numpy(normal).to(added.device)
+    def bordered(self, points: Tensor, added: Tensor, noise: Noise, gains: Tensor) -> Tensor:
+        normal = np.random.default_rng([self.paths.draws.seed, 5]).standard_normal(
+            (len(added), self.paths.count)
+        )
+        observed = self.paths.prior(added) + noise.draw(torch.from_numpy(normal).to(added.device))
         corrections = gains @ (observed - self.paths.update(added))
         self._note_call()
-        return self._blended(points, _Border(added, noise, observed), corrections, self.combined)
+        return self._blended(points, _Border(added, noise, observed), corrections, self._combined)
+
+    def leave_one_out(self) -> Tensor:
+        return leave_one_out_variances(self.paths, self.cells, self._factors, self._combined)
 
     def _note_call(self) -> None:
         """A model of few cells that is called again keeps all their factors."""
-        if self._was_called and self.neighbourhoods.count <= KEPT_FOR_OPTIMISERS:
-            self.neighbourhoods.capacity = KEPT_FOR_OPTIMISERS
+        if self._was_called:
+            self._factors.keep_all_of(self.cells.count)
         self._was_called = True
 
     def _in_cells(self, cells: Tensor, points: Tensor, border: _Border | None, remakes: bool) -> Tensor:
         """As `_local`, for points that come cell by cell. If it `remakes`, no factor is kept for autograd."""
         ids, counts = _runs(cells)
         is_plain = border is None and not (points.requires_grad and torch.is_grad_enabled())
-        if is_plain and (local := self.neighbourhoods.all_at_once(ids, counts, points.detach())) is not None:
+        if (
+            is_plain
+            and (local := self.cells.all_at_once(ids, counts, points.detach(), self._observed)) is not None
+        ):
             return self._with_bound(points, *local)
         parts = [
             checkpoint(self._local, cell, piece, border, use_reentrant=False)
@@ -124,12 +139,10 @@ class VarianceEstimator:
         combine: Callable[[Tensor, Tensor, Tensor], Tensor],
     ) -> Tensor:
         """`corrections` are what the border adds to the full prediction of each draw."""
-        rows, cells, weights = self.neighbourhoods.memberships(points)
+        rows, cells, weights = self.cells.memberships(points)
         has_gradient = points.requires_grad and torch.is_grad_enabled()
         # Many cells' factors would outweigh the data, so the backward pass makes them again.
-        remakes = has_gradient and len(_runs(cells)[1]) > KEPT_FOR_OPTIMISERS
-        if has_gradient and not remakes:
-            self.neighbourhoods.capacity = KEPT_FOR_OPTIMISERS
+        remakes = has_gradient and not self._factors.keep_all_of(len(_runs(cells)[1]))
         estimates = []
         for batch, batch_cells in zip(rows.split(_BATCH), cells.split(_BATCH), strict=True):
             distinct, inverse = batch.unique(return_inverse=True)

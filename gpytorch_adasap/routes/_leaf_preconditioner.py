@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from ..matrix._columns import Columns
+from ..policy._precision import SINGULAR_NOISE
 from ..solvers._adasap._projections import Projections
 from ..support._checks import IndefiniteError
 from ..support._devices import send
 from ..support._linalg import solve_with_factor
-
-SINGULAR = 1e-12  # Of the kernel's scale: a conditional variance that is lost in float64's rounding.
-SINGULAR_MESSAGE = "The kernel matrix plus noise is singular. Raise the noise's lower bound."
+from ._route import SINGULAR_MESSAGE
 
 
 class LeafPreconditioner:
@@ -32,7 +31,7 @@ class LeafPreconditioner:
             [empty, *(send(factor.diagonal(), empty.device).double() for factor in factors)]
         ).square()
         totals = shards.all_reduce(
-            torch.stack([variances.log().sum(), (variances < SINGULAR * self._matrix.scale).sum()])
+            torch.stack([variances.log().sum(), (variances < SINGULAR_NOISE * self._matrix.scale).sum()])
         )
         if totals[1]:
             raise IndefiniteError(SINGULAR_MESSAGE)

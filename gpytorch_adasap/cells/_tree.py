@@ -1,4 +1,4 @@
-"""Neighbourhoods for any number of inputs: the leaves of a k-d tree, each with near rows and far ones."""
+"""Cells for any number of inputs: the leaves of a k-d tree, each with near rows and far ones."""
 
 import numpy as np
 import torch
@@ -6,20 +6,22 @@ from torch import Tensor
 
 from ..backends._kdtree import KdTree
 from ..matrix._matrix import KernelMatrix
-from ._neighbourhoods import BLEND, Cell, Neighbourhoods, smooth_step
+from ._cells import BLEND, Cell, Cells, smooth_step
 
 # A cell's local rows are its own, filled up with near ones, and some far ones that all cells share.
 _CELL_ROWS, _NEAR_ROWS, _FAR_ROWS = 256, 768, 256
 _CANDIDATE_CELLS = 48
 
 
-class TreeCells(Neighbourhoods):
+class TreeCells(Cells):
     """A cell is named by its leaf's number. `cells` holds each one's own rows."""
 
-    def __init__(self, matrix: KernelMatrix, observed: Tensor) -> None:
-        super().__init__(matrix, observed)
+    size = _NEAR_ROWS + _FAR_ROWS
+
+    def __init__(self, matrix: KernelMatrix) -> None:
+        self.matrix = matrix
         geometry, size = matrix.geometry, matrix.size
-        self._tree = KdTree.build(geometry, _CELL_ROWS if size > _NEAR_ROWS + _FAR_ROWS else size)
+        self._tree = KdTree.build(geometry, _CELL_ROWS if size > self.size else size)
         self.cells = np.split(self._tree.order, range(self._tree.leaf_size, size, self._tree.leaf_size))
         self._centres = np.stack([geometry[rows].mean(0) for rows in self.cells])
         # Evenly spaced in the tree's order, and so spread over the data.
@@ -29,7 +31,7 @@ class TreeCells(Neighbourhoods):
 
     def _blending_zones(self) -> np.ndarray:
         """For each split, the start and the width of the zone in which both sides count."""
-        geometry, tree = self._matrix.geometry, self._tree
+        geometry, tree = self.matrix.geometry, self._tree
         boxes = np.array([(own.min(0), own.max(0)) for own in (geometry[rows] for rows in self.cells)])
         zones, pending = np.ones((len(self.cells), 2)), [(0, len(self.cells))]
         while pending:
@@ -39,7 +41,8 @@ class TreeCells(Neighbourhoods):
                 ends, threshold = boxes[low:high, :, tree.axes[middle]], tree.thresholds[middle]
                 reaches = np.abs(ends - threshold).max(1)
                 half = BLEND * (reaches[reaches > 0].min() if reaches.any() else 1.0)
-                # Rows that tie at a split stay on one side, or their point would visit every cell of them.
+                # If rows tie at the split, the zone starts there. A test point at their place then takes the
+                # lower side alone, and not every cell over which they are spread.
                 ties = ends[: middle - low].max() == threshold
                 zones[middle] = threshold - (0 if ties else half), 2 * half
                 pending += [(low, middle), (middle, high)]
@@ -63,10 +66,10 @@ class TreeCells(Neighbourhoods):
         cells, order = low.sort(stable=True)
         return rows[order], cells[:, None], weights[order]
 
-    def _local_rows(self, cell: Cell) -> np.ndarray:
+    def local_rows(self, cell: Cell) -> np.ndarray:
         """The cell's own rows, those nearest to its bounding box, and the far rows."""
         leaf = int(cell[0])
-        geometry, centre = self._matrix.geometry, self._centres[leaf]
+        geometry, centre = self.matrix.geometry, self._centres[leaf]
         if len(self.cells) == 1:
             return np.sort(self.cells[0])
         own = geometry[self.cells[leaf]]

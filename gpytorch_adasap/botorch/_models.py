@@ -1,23 +1,14 @@
-"""Installs every patch of BoTorch, and holds those of models, posteriors and fits, each with its reason."""
+"""Patches of what BoTorch computes from a model or its posterior, each with its reason."""
 
-import functools
 from collections.abc import Callable
 from contextlib import nullcontext
 
-import botorch.fit
 import torch
 from botorch import cross_validation
-from botorch.acquisition import utils as acquisition_utils
 from botorch.models.model import Model, ModelList
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors import gpytorch as gpytorch_posteriors
-from botorch.sampling.get_sampler import GetSampler
-from botorch.sampling.pathwise import MatheronPath, draw_kernel_feature_paths, gaussian_update
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.sampling import manual_seed
-from botorch.utils.transforms import is_ensemble
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from linear_operator import LinearOperator
 from linear_operator.operators import BlockDiagLinearOperator
@@ -32,11 +23,6 @@ from ..support._active import suspended
 from ..support._checks import Unsupported
 from ..support._copying import frozen_copy
 from ..support._devices import narrowed
-from ..support._patching import Patch, hooked, patch
-from ._baselines import BASELINE_PATCHES
-from ._fitting import fit_to_resolution
-from ._matheron import PosteriorPaths
-from ._stock_samplers import SAMPLER_PATCHES, default_sampler
 
 
 def _is_large(model: Model) -> bool:
@@ -90,48 +76,3 @@ def _scalarise(
     batched = weights.expand(*joint.batch_shape, -1)
     covariance = ScalarisedCovariance(joint, batched, interleaved=interleaved, independent=independent)
     return offset + posterior.mean @ weights, covariance
-
-
-def _draw_paths(
-    original: Callable, model: ExactGP, *, sample_shape: torch.Size, **methods: object
-) -> MatheronPath:
-    """Stock `draw_matheron_paths` factorises the training matrix, and holds features for all its rows."""
-    if model.train_inputs and (scope := serving_scope(size := training_size(model))) is not None:
-        stock = methods == {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}
-        try:
-            if not stock or is_ensemble(model):
-                raise Unsupported("its paths are an ensemble's, or use a method of their own")
-            private = frozen_copy(model, "it").eval().requires_grad_(False)
-            # A model in training mode has no solves to share, and stays in that mode.
-            if (strategy := strategy_for(private if model.training else model, {})) is not None:
-                return PosteriorPaths(private, strategy, sample_shape)
-        except Unsupported as reason:
-            warn_of_stock(scope, size, reason)
-    with suspended():
-        return original(model, sample_shape=sample_shape, **methods)
-
-
-def _fit(
-    original: Callable, mll: MarginalLogLikelihood, *args: object, **kwargs: object
-) -> MarginalLogLikelihood:
-    """BoTorch's optimiser reports a failure when an estimated likelihood can resolve no further gain."""
-    default = botorch.fit.fit_gpytorch_mll_scipy
-    if _is_large(mll.model) and kwargs.get("optimizer", default) is default:
-        kwargs["optimizer"] = fit_to_resolution
-    return original(mll, *args, **kwargs)
-
-
-@functools.cache
-def install() -> None:
-    own: list[Patch] = [
-        (acquisition_utils, "_estimate_objective_lower_bound", _objective_floor),
-        (cross_validation, "_compute_loo_predictions", _leave_one_out),
-        (gpytorch_posteriors, "scalarize_posterior_gpytorch", _scalarise),
-        (botorch.fit, "_fit_fallback", _fit),
-    ]
-    patch([*own, *SAMPLER_PATCHES, *BASELINE_PATCHES])
-    for dispatcher, kind, hook in (
-        (GetSampler, MultivariateNormal, default_sampler),
-        (DrawMatheronPaths, ExactGP, _draw_paths),
-    ):
-        dispatcher.add((kind,), hooked(dispatcher.dispatch(kind), hook))

@@ -1,0 +1,1 @@
+"""Private: cells of space, each with the training rows that bound the variance inside it."""

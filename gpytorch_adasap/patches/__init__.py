@@ -1,0 +1,1 @@
+"""Private: the table of all our patches of other libraries, and what installs them."""

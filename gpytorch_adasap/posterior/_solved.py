@@ -1,0 +1,48 @@
+"""What a posterior's solves leave behind: tensors and plain values, from which it can predict again."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class SolvedColumns:
+    """The weights of one solve, and how precisely to multiply by them at test points."""
+
+    weights: Tensor
+    image: Tensor | None  # (K + D) @ weights, if it is kept.
+    dtype: torch.dtype
+    split_error: float  # See `KernelProducts`.
+
+
+@dataclass(frozen=True)
+class SolvedDraws:
+    """Prior draws f, by what it takes to draw them again, and the solve for their noisy values f(X) + ε."""
+
+    seed: int
+    feature_sets: int
+    rough_decades: int
+    dtype: torch.dtype  # Of the features.
+    columns: SolvedColumns
+    observed: Tensor | None  # f(X) + ε, if it is kept.
+    at_rows: Tensor | None  # The posterior paths at the training rows, if they are kept.
+
+
+@dataclass(frozen=True)
+class SolvedVariances:
+    draws: SolvedDraws
+    cell_size: int
+    is_tight: bool  # Whether a trial found that the cells' bound needs few draws.
+    asked: tuple[object, ...]  # The options that shaped the draws.
+
+
+@dataclass
+class Solved:
+    """One system's data, and its solves so far. Only its `SystemPosterior` fills them in."""
+
+    x: Tensor
+    hyperparameters: Tensor
+    noise: Tensor
+    mean: SolvedColumns | None = None
+    variances: SolvedVariances | None = None

@@ -1,0 +1,60 @@
+"""Which rows a preconditioner groups together, kept from one training step to the next.
+
+A log-determinant's estimate depends on those groups. Keeping them while they suit the matrix makes it a
+smooth function of the parameters, which a line search needs.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import numpy as np
+from numpy import ndarray
+
+from ..matrix._matrix import KernelMatrix
+from ..solvers._adasap._blocks import BlockPlan
+from ..support._rows import spread_rows
+
+if TYPE_CHECKING:
+    from ..solvers._vecchia._pattern import Pattern
+
+Layout = TypeVar("Layout")
+
+
+def log_distances(matrix: KernelMatrix) -> ndarray:
+    """The logarithms of the distances between some fixed pairs of rows, in lengthscales."""
+    sample = matrix.geometry[spread_rows(matrix.size, 512)]
+    return np.log(np.linalg.norm(sample - np.roll(sample, len(sample) // 3, axis=0), axis=1) + 1e-12)
+
+
+def position(matrix: KernelMatrix) -> ndarray:
+    """Coordinates whose L1 distance is a cheap stand-in for how much two matrices differ."""
+    levels, distances = np.log([matrix.scale + 1e-300, matrix.noise.mean + 1e-300]), log_distances(matrix)
+    return np.concatenate([levels, distances / len(distances)])
+
+
+class Kept(Generic[Layout]):
+    """Layouts of one kind, each with the coordinates of the matrix that it was made for."""
+
+    def __init__(self) -> None:
+        self._entries: list[tuple[Layout, ndarray]] = []
+
+    def find(self, matrix: KernelMatrix, suits: Callable[[Layout, ndarray], bool]) -> Layout | None:
+        """The earliest that suits, so that parameters which come back find theirs."""
+        suitable = (number for number, entry in enumerate(self._entries) if suits(*entry))
+        number = matrix.shards.from_first_rank(next(suitable, -1))
+        return self._entries[number][0] if number >= 0 else None
+
+    def add(self, layout: Layout, coordinates: ndarray, most: int) -> Layout:
+        self._entries = [*self._entries, (layout, coordinates)][-most:]
+        return layout
+
+
+@dataclass(frozen=True)
+class Layouts:
+    """Those of one model's training. `seed` fixes the new ones."""
+
+    seed: int
+    ladders: Kept[list[BlockPlan]] = field(default_factory=Kept)  # Plans of growing block size.
+    patterns: Kept["Pattern"] = field(default_factory=Kept)
+    failures: Kept[bool] = field(default_factory=Kept)  # Where Vecchia's factor did not settle in time.

@@ -1,0 +1,82 @@
+"""The near-linear route, for up to three inputs: Vecchia's factor on a split product."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..cells._cells import Cells
+from ..cells._tree import TreeCells
+from ..matrix._columns import Columns
+from ..matrix._split_product import SplitProduct
+from ..policy._memory import room_for
+from ..policy._precision import SINGULAR_NOISE
+from ..solvers._vecchia import USUAL_PASSES, PreparedVecchia
+from ..support._checks import IndefiniteError
+from ._layouts import Layouts, position
+from ._route import SINGULAR_MESSAGE, Preconditioned, Route
+
+_FAR = (
+    0.7  # The distance between two matrices' positions, beyond which one's pattern does not suit the other.
+)
+_GRID_SIZES = 128, 256
+# Rows up to which the usual number of draws is cheap, and a tree's large cells are few. Their tighter bound
+# and those draws serve unusual regions better than a trial does.
+_TREE_CELLS_UP_TO = 16_384
+
+
+class NearLinearRoute(Route):
+    solver: PreparedVecchia
+    product: SplitProduct
+
+    solves_for_draws_from = math.inf
+    draws_of_a_feature_set = 16
+    draws_dtype = torch.float32
+
+    def after_solve(self) -> None:
+        if self.solver.factor is not None:  # It knows the least eigenvalues better than the noise tells them.
+            self.product = self.product.with_safe_error(self.solver.factor.safe_error, binds_all=False)
+
+    def test_product_error(self, allowed: Callable[[], float]) -> float:
+        return allowed()
+
+    def cells(self) -> list[Cells]:
+        if self.matrix.size <= _TREE_CELLS_UP_TO:
+            return [TreeCells(self.matrix)]
+        from ..cells._grid import GridCells, row_search  # Importing numba takes a noticeable time.
+
+        search = row_search(self.matrix)
+        return [GridCells(self.matrix, search, size) for size in _GRID_SIZES]
+
+    def preconditioners(
+        self, layouts: Layouts, signs: Tensor, dtype: torch.dtype, patience: float
+    ) -> Iterator[Preconditioned]:
+        """Lanczos runs on the whitened matrix F (K + D) Fᵀ, since probes of covariance P would need F⁻¹."""
+        matrix, solver, here = self.matrix, self.solver, position(self.matrix)
+        kept = max(2, room_for("logdet patterns") // (128 * matrix.size))
+
+        def is_near(_: object, then: ndarray) -> bool:
+            return bool(np.abs(here - then).sum() < _FAR)
+
+        if layouts.failures.find(matrix, is_near):
+            return
+        pattern = layouts.patterns.find(matrix, is_near) or layouts.patterns.add(
+            solver.find_pattern(solver.settings.neighbours, [layouts.seed, 2]), here, kept
+        )
+        factor = solver.use_pattern(pattern)
+        if matrix.shards.from_first_rank(int(factor.least_variance < SINGULAR_NOISE * matrix.scale)):
+            raise IndefiniteError(SINGULAR_MESSAGE)
+        # The step's solve keeps to this error too, since the likelihood's quadratic term inherits it.
+        self.product = product = self.product.with_safe_error(factor.safe_error, binds_all=True)
+
+        def whitened(columns: Columns) -> Columns:
+            return factor.whiten(product(factor.transposed(columns), dtype, factor.safe_error, USUAL_PASSES))
+
+        # A sign belongs to a place in the pattern's order, whatever the order of this matrix's rows.
+        probes = matrix.placement.scatter(signs[torch.from_numpy(matrix.placement.positions)])
+        logdet = matrix.shards.broadcast(torch.tensor([factor.logdet], dtype=torch.float64, device="cpu"))
+        yield Preconditioned(float(logdet), whitened, Columns.clone, probes, factor.transposed, patience)
+        layouts.failures.add(True, here, 1000)  # The caller has come back for another.

@@ -1,0 +1,165 @@
+"""Picks the route of each solve with one matrix. It counts operations, and reads no clock."""
+
+import math
+import warnings
+from collections.abc import Iterator
+
+import torch
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from ..backends._choice import SPLIT_COMPANIONS
+from ..context._options import Options
+from ..kernels._formula_kernel import FormulaKernel
+from ..kernels._function import KernelFunction
+from ..matrix._dense_product import DenseProduct
+from ..matrix._matrix import KernelMatrix
+from ..matrix._split_product import SplitProduct
+from ..solvers._adasap import Adasap
+from ..solvers._cholesky import Cholesky
+from ..solvers._solve import Solution
+from ..solvers._stopping import Successor
+from ..solvers._vecchia import USUAL_PASSES, Vecchia
+from ._costs import Costs, may_repay_planning
+from ._dense import DenseRoute
+from ._layouts import Layouts
+from ._near_linear import NearLinearRoute
+from ._route import Preconditioned, Route
+
+_MOST_INPUTS = 3  # With more, near rows no longer screen off the far ones.
+_DENSE_PASSES = 8.0  # Of a usual solve by ADASAP.
+_SHARED_COLUMNS = 64  # About so many are solved together.
+# Only a user who has lowered `min_size` gets here with fewer rows, and then wants the iterative solver.
+_CHOLESKY_FROM = 4096
+_PLAIN_SOLVES, _PLAIN_COLUMNS = 3, 200  # A mean, variances and a few samples always stay matrix-free.
+
+
+def may_split(options: Options, function: KernelFunction, size: int) -> bool:
+    """Whether the near-linear route is a candidate. Its matrix must then be in tree order."""
+    if not isinstance(function, FormulaKernel):
+        return False
+    if options.solver is not None:
+        return isinstance(options.solver, Vecchia)
+    is_allowed = options.backend in SPLIT_COMPANIONS and function.num_inputs <= _MOST_INPUTS
+    return is_allowed and may_repay_planning(size, _DENSE_PASSES)
+
+
+def allows_cholesky(options: Options, size: int) -> bool:
+    """A user who names a solver, back end, devices, ranks or a checkpoint gets an iterative solver."""
+    named = (options.solver, options.devices, options.process_group, options.checkpoint)
+    is_left_to_us = all(value is None for value in named) and options.backend == "auto"
+    return is_left_to_us and _CHOLESKY_FROM <= size <= options.max_cholesky_size
+
+
+class Router:
+    """Gives the user's solver, or else the one that should be quickest. Every rank gets the same.
+
+    It learns from each solve. Unless it may `keep` factors, each solve has to repay its own.
+    """
+
+    def __init__(self, options: Options, matrix: KernelMatrix, keep: bool) -> None:
+        self._matrix, self._keep, self._max_passes = matrix, keep, options.max_passes
+        self._costs, named = Costs(matrix, options.tolerance), options.solver
+        if isinstance(named, Vecchia) and not isinstance(matrix.function, FormulaKernel):
+            message = f"Vecchia needs a fast-path kernel, so Adasap solves with {matrix.function.name}."
+            warnings.warn(message, PerformanceWarning, stacklevel=2)
+            named = Adasap()
+        split = SplitProduct.of(matrix) if may_split(options, matrix.function, matrix.size) else None
+        self._near_linear = None if split is None else NearLinearRoute(named or Vecchia(), split)
+        self._dense = DenseRoute(named or Adasap(), DenseProduct(matrix))
+        self._direct = DenseRoute(Cholesky(), self._dense.product)
+        self._is_named = named is not None
+        # The passes to expect of each route. They are infinite for one that has given up.
+        self._passes: dict[Route | None, float] = {
+            self._near_linear: USUAL_PASSES,
+            self._dense: _DENSE_PASSES,
+            self._direct: 0,
+        }
+        self._near_linear_costs: dict[int, float] = {}  # Of a pass, by its columns. Each takes planning.
+        self._solves, self._lost = 0, 0.0  # How much more the solves have cost than with a Cholesky factor.
+        self._is_factor_due = False
+        self.needs_float64 = False  # Whether some solve found float32 products too coarse.
+
+    def _pass_cost(self, route: Route, columns: int) -> float:
+        if not isinstance(route, NearLinearRoute):
+            return self._costs.dense_pass(columns)
+        if (shared := min(columns, _SHARED_COLUMNS)) not in self._near_linear_costs:
+            self._near_linear_costs[shared] = self._costs.near_linear_pass(route.product, shared)
+        return self._near_linear_costs[shared] * columns / shared
+
+    def _affordable_passes(self, route: Route, columns: int) -> int:
+        """How many near-linear passes cost as much as a dense solve."""
+        columns = min(columns, _SHARED_COLUMNS)
+        spare = _DENSE_PASSES * self._costs.dense_pass(columns) - self._costs.near_linear_set_up()
+        return self._matrix.shards.from_first_rank(int(spare / self._pass_cost(route, columns)))
+
+    def _iterative(self, columns: int) -> tuple[Route, float]:
+        """The quickest route without a Cholesky factor, and the passes after which ADASAP takes over."""
+        if (route := self._near_linear) is None or self._is_named:
+            return route or self._dense, math.inf
+        if (affordable := self._affordable_passes(route, columns)) < self._passes[route]:
+            return self._dense, math.inf
+        return route, max(4 * USUAL_PASSES, min(affordable, self._max_passes * 2 / 3))
+
+    @property
+    def route(self) -> Route:
+        """That of a solve for one column, which all work other than solves follows."""
+        return self._iterative(1)[0]
+
+    def _saving(self, route: Route, columns: int) -> float:
+        """Of a solve with a Cholesky factor that is already there, over one by this route."""
+        return self._passes[route] * self._pass_cost(route, columns) - self._costs.cholesky_solve(columns)
+
+    def prefers_cholesky(self, columns: int) -> bool:
+        """It does once iterating has cost, or is about to cost, as much more as the factor does.
+
+        By this model, a long run of solves takes at most twice as long as by the better method.
+        """
+        if self._passes[self._direct] == math.inf:
+            return False
+        is_plain = self._solves < _PLAIN_SOLVES and columns < _PLAIN_COLUMNS
+        is_due = self._is_factor_due or (
+            not is_plain
+            and self._lost + self._saving(self._iterative(columns)[0], columns)
+            >= self._costs.cholesky_factor()
+        )
+        self._is_factor_due = is_due and self._keep
+        return is_due
+
+    def for_solve(self, columns: int, may_factorise: bool) -> tuple[Route, Successor | None]:
+        if may_factorise and self.prefers_cholesky(columns):
+            self.release(spared=self._direct)
+            return self._direct, Successor(self._dense.method, math.inf)
+        route, patience = self._iterative(columns)
+        return route, Successor(self._dense.method, patience) if patience < math.inf else None
+
+    def record(self, route: Route, solution: Solution, may_factorise: bool) -> None:
+        """Hear of a solve that has ended."""
+        report, self._solves = solution.report, self._solves + 1
+        self.needs_float64 |= solution.refined
+        if solution.handed_over:
+            self._passes[route] = math.inf
+        elif route is not self._direct:
+            # One quick solve, as from a warm start, should not make a near-linear one look free.
+            self._passes[route] = max(report.passes, 1.0 if route is self._dense else USUAL_PASSES / 2)
+            if may_factorise and self._keep and self._solves > 1:  # The mean's solve will not come again.
+                self._lost += max(0.0, self._saving(route, report.columns))
+        for own in filter(None, self._passes):
+            own.after_solve()
+            if not self._keep or self._passes[own] == math.inf:
+                own.release()
+
+    def release(self, spared: Route | None = None) -> None:
+        """Free the solvers' factors."""
+        for route in filter(None, self._passes):
+            if route is not spared:
+                route.release()
+
+    def preconditioners(
+        self, layouts: Layouts, signs: Tensor, dtype: torch.dtype
+    ) -> Iterator[Preconditioned]:
+        """For the log-determinant, to be tried in turn. The last has no limit on its steps."""
+        route, patience = self._iterative(1)
+        yield from route.preconditioners(layouts, signs, dtype, patience)
+        self._passes[route] = math.inf
+        yield from self._dense.preconditioners(layouts, signs, dtype, math.inf)
