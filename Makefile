@@ -17,7 +17,7 @@ test: setup
 	$(PYTEST) tests/with_botorch
 
 # Something of every layer, without the tests at served sizes, of several processes, or of the docs.
-QUICK := test_layout.py context hooks kernels system/test_ownership.py matrix/test_sharding.py \
+QUICK := test_layout.py context hooks kernels matrix/test_noise.py system/test_ownership.py matrix/test_sharding.py \
 	solvers/test_solvers.py::test_every_solver_reaches_the_tolerance backends/test_products.py \
 	backends/test_split.py::test_sums_and_their_gradients \
 	likelihood/test_training.py::test_value_and_gradient_match_cholesky \

@@ -15,9 +15,11 @@ from gpytorch_adasap.posterior import _local_variances
 from gpytorch_adasap.system import _tolerances
 
 SERIES, _, DESIGN, *_ = large.PROBLEMS
+# Draws that once failed: variances of few rows that were not exact, and too few digits with no warning.
+HARD_SEEDS = 73, 580, 252, 393
 
 
-@pytest.mark.parametrize("seed", [*range(30), *range(NEAR_LINEAR_SEEDS, NEAR_LINEAR_SEEDS + 8)])
+@pytest.mark.parametrize("seed", [*range(30), *HARD_SEEDS, *range(NEAR_LINEAR_SEEDS, NEAR_LINEAR_SEEDS + 8)])
 def test_a_random_program_is_right_or_warned_of_or_refused(seed):
     program = Program(seed)
     outcome, detail = program.run()

@@ -66,7 +66,7 @@ def test_only_the_router_asks_which_route_it_is():
 
 
 def test_no_layer_assigns_to_a_field_two_objects_away():
-    """As `system.matrix.scale = 1` would. A posterior owns the records of its solves."""
+    """As `system.matrix.scale = 1` would. A posterior and a scope own their records."""
     targets = {
         ast.unparse(node)
         for file in MODULES
@@ -74,5 +74,5 @@ def test_no_layer_assigns_to_a_field_two_objects_away():
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
         if isinstance(node.value, ast.Attribute)
     }
-    own = ("self.solved.", "self._caches.", "spec.loader.", "torch.backends.")
-    assert targets and not [target for target in targets if not target.startswith(own)]
+    own, of_libraries = ("self.solved.", "self._caches.", "self.run."), ("spec.loader.", "self.state.")
+    assert targets and not [target for target in targets if not target.startswith(own + of_libraries)]

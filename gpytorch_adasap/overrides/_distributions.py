@@ -1,6 +1,7 @@
 """Patches of `MultivariateNormal`, for distributions whose covariance holds an operator of ours."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 
 import torch
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from ..posterior._sampling import dense_root, fresh_samples
 from ..posterior._structure import holds_ours, posterior_of
+from ..report import ConvergenceWarning
 from ..support._checks import NAN_REMEDY, check_finite
 from ..support._devices import narrowed, widened
 from ..support._guards import guarded
 from ..system._noisy_operator import KernelPlusNoise
+
+_ROUNDED_NOISE = 0.1  # A last digit's square, over the noise. This much costs about 0.005 nats a row.
 
 
 def _log_prob(original: Callable[..., Tensor], self: MultivariateNormal, value: Tensor) -> Tensor:
@@ -29,11 +33,25 @@ def _log_prob(original: Callable[..., Tensor], self: MultivariateNormal, value: 
             raise ValueError(f"The targets have shape {tuple(value.shape)}, for {self.loc.shape[-1]} inputs.")
         if covariance._kernel.scope.options.process_group is None:  # Ranks first compare theirs, then check.
             check_finite("y, the training targets (train_targets)", value, NAN_REMEDY)
+        _check_digits(self.loc, covariance._noise_variances)
         quadratic, logdet = covariance.inv_quad_logdet((value - self.loc).unsqueeze(-1), logdet=True)
         return -0.5 * (quadratic + logdet + value.shape[-1] * math.log(2 * math.pi))
     if holds_ours(covariance):  # Iterating on a posterior covariance would make a solve a step.
         return narrowed(_factorised(self).log_prob(widened(value)), self.loc)
     return original(self, value)
+
+
+def _check_digits(mean: Tensor, noise: Tensor) -> None:
+    """Warn if the rounding of a prior mean that varies is like a second noise, which we cannot take back."""
+    if mean.dtype == torch.float32 and (mean != mean[..., :1]).any():
+        shares = (torch.finfo(mean.dtype).eps * mean.detach()).square() / noise.detach()
+        if shares.mean(-1).max() > _ROUNDED_NOISE:
+            warnings.warn(
+                "The noise is so small beside the prior mean that rounding to float32 may move the "
+                "likelihood. Use float64 tensors, or subtract the targets' mean.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
 
 
 @guarded

@@ -98,7 +98,7 @@ class SystemPosterior:
             if earlier is not None:
                 start = extended(earlier.mean, earlier, self.solved, self.system, targets.shape[1])
             weights, residual, *_ = solve_for_mean(self.system, targets, start)
-            precision.check_predictions(magnitudes)
+            precision.check_predictions(magnitudes, weights)
             products = precision.dtype_for(weights), precision.split_error_for(weights)
             self.solved.mean = SolvedColumns(weights, targets.detach() - residual, *products)
         return self.solved.mean

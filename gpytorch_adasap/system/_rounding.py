@@ -11,6 +11,7 @@ from torch import Tensor
 from ..kernels._features import DECADES, ROUGH_DECADES
 from ..kernels._formula import MATERN12, profiles
 from ..kernels._formula_kernel import FormulaKernel
+from ..policy._precision import sum_rounding
 from ..report import ConvergenceWarning
 from ..support._rows import spread_rows
 from ._system import System
@@ -93,15 +94,19 @@ class PrecisionChoice:
                 return torch.float32
         return torch.float64
 
-    def check_predictions(self, magnitudes: Tensor) -> None:
-        """Warn if float32 has too few digits for a mean whose size at each row is `magnitudes`."""
-        if self._system.dtype == torch.float32:
-            steps = _EPSILON * magnitudes[self._rows].amax(1) / self._deviations
-            if steps.max() > _LARGEST_STEP:
+    def check_predictions(self, magnitudes: Tensor, weights: Tensor) -> None:
+        """Warn if there are too few digits for a mean of these `weights`, or of this size at each row."""
+        system = self._system
+        stored = _EPSILON * magnitudes[self._rows].amax(1) * (system.dtype == torch.float32)
+        summed = sum_rounding(float(weights.norm(dim=0).max()) * system.matrix.scale, torch.float64)
+        for steps, dtype, remedy in (
+            (stored, "float32", "Use float64 tensors, or subtract the targets' mean."),
+            (summed, "float64", "The targets stray far more than the noise allows. Raise the noise."),
+        ):
+            if (largest := (steps / self._deviations).max()) > _LARGEST_STEP:
                 warnings.warn(
-                    "The posterior is so narrow beside the targets that rounding to float32 may move "
-                    f"predictions by {steps.max() / 2:.1g} of its standard deviation. Use float64 tensors, "
-                    "or subtract the targets' mean.",
+                    f"The posterior is so narrow beside the targets that rounding to {dtype} may move "
+                    f"predictions by {largest / 2:.1g} of its standard deviation. {remedy}",
                     ConvergenceWarning,
                     stacklevel=2,
                 )

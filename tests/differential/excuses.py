@@ -14,7 +14,11 @@ _RESULTS = {
     "likelihood": {"likelihood"},
 }
 # Of the warnings that are about no solve.
-_SUBJECTS = {"rounding to float32 may move": {"mean", "samples"}, "log-determinant": {"likelihood"}}
+_SUBJECTS = {
+    "may move predictions": {"mean", "samples"},
+    "may move the likelihood": {"likelihood"},
+    "log-determinant": {"likelihood"},
+}
 
 
 def doubted_results(caught, reports):

@@ -108,11 +108,11 @@ def test_the_first_call_fixes_the_training_matrix_in_the_context_or_not(calls, i
 def test_a_keyword_that_picks_no_part_gives_stocks_mean_and_a_warning():
     model, test = Additive(*data(300)), torch.rand(5, 3).double()
     stock = copy.deepcopy(model)
-    stock(test)
+    _, expected = stock(test), stock(test, stretch=3.0).mean
     with adasap(**TIGHT) as run:
         model(test)
         with pytest.warns(UserWarning, match="no additive part"):
-            assert relative(model(test, stretch=3.0).mean, stock(test, stretch=3.0).mean) < 1e-4
+            assert relative(model(test, stretch=3.0).mean, expected) < 1e-4
         afresh = model.train().eval()(test, stretch=3.0).mean
     assert len(run.reports) == 2 and relative(afresh, stock.train().eval()(test, stretch=3.0).mean) < 1e-4
 

@@ -23,7 +23,7 @@ def test_noise_acts_as_its_dense_matrix(batch):
     assert torch.allclose(noise.gradient(columns.cos(), columns), slopes)
 
 
-@pytest.mark.parametrize("tasks", [2, 3, 4, 8])
+@pytest.mark.parametrize("tasks", [2, 3, 4, 6])
 @pytest.mark.parametrize("size", [256, 768, 24_576])
 def test_spread_rows_meet_every_task(size, tasks):
     rows = spread_rows(size, 32)

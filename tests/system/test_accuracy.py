@@ -2,6 +2,7 @@
 
 import warnings
 
+import gpytorch
 import pytest
 import torch
 from gpytorch import likelihoods, means
@@ -104,3 +105,19 @@ def test_rough_samples_between_very_close_rows(dtype):
     with adasap(min_size=0) as run:
         spread = model(test).sample(torch.Size([128])).var(0) / variance
     assert run.reports and 0.85 < spread.mean() < 1.15 and spread.min() > 0.5
+
+
+def test_a_mean_beyond_float64s_digits_warns():
+    x, y = data(1700, 1, noise=1.0)
+    with adasap(min_size=0), pytest.warns(ConvergenceWarning) as caught:
+        Model(x, y, rbf(1.0), noise=1e-10)(x[:3])
+    assert any("rounding to float64" in str(entry.message) for entry in caught)
+
+
+@pytest.mark.parametrize(("offset", "warns"), [(1e4, True), (10.0, False)])
+def test_a_float32_likelihood_warns_if_its_prior_mean_has_too_few_digits(offset, warns):
+    x, mean = torch.rand(300, 2), gpytorch.means.LinearMean(2).initialize(bias=torch.tensor([offset]))
+    model = Model(x, mean(x).detach(), noise=1e-6, mean=mean).train()
+    with adasap(min_size=0) as run, warnings.catch_warnings(record=True, action="always") as caught:
+        model.likelihood(model(x)).log_prob(model.train_targets)
+    assert run.reports and warns == any("may move the likelihood" in str(entry.message) for entry in caught)

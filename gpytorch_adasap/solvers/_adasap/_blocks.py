@@ -66,6 +66,11 @@ class BlockPlan:
         rest = np.delete(np.arange(size), pivots)
         return cls(pivots, rest, min(block_size, len(rest)))
 
+    def first_leaves(self, matrix: KernelMatrix, rng: np.random.Generator) -> list[ndarray]:
+        """They are drawn at the first call."""
+        self.leaves = self.leaves or agreed_leaves(matrix, self.rest, self.block_size, rng)
+        return self.leaves
+
 
 class FreshTrees:
     """A tree for each pass. The CPU has time to build the next one while GPUs work through this one."""

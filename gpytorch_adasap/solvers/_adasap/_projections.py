@@ -57,11 +57,9 @@ class Projections:
 
     def planned(self, rng: np.random.Generator) -> Partition:
         """The plan's own partition, with its factors kept."""
-        if self.plan.leaves is None:
-            self.plan.leaves = agreed_leaves(self.matrix, self.plan.rest, self.plan.block_size, rng)
-        partition = self._kept.get(0)
-        if partition is None or partition.leaves is not self.plan.leaves:
-            partition = Partition(self.plan.leaves, is_kept=True)
+        leaves, partition = self.plan.first_leaves(self.matrix, rng), self._kept.get(0)
+        if partition is None or partition.leaves is not leaves:
+            partition = Partition(leaves, is_kept=True)
         if self._reuses:
             self._kept[0] = partition
         return partition
