@@ -1,3 +1,7 @@
+import gzip
+import pickle
+from pathlib import Path
+
 import torch
 from processes import python
 from reference import Model, assert_moments, data, matern, noisy, posterior, relative
@@ -26,3 +30,15 @@ def test_a_prediction_samples_from_paths_in_another_process(tmp_path):
     script += "print(stored._covar.scope.run.reports[0].purpose)"
     assert python("-c", LOAD + script, folder=tmp_path).split()[-1] == "samples"
     assert_moments(torch.load(tmp_path / "found"), *posterior(model, test))
+
+
+@torch.no_grad()
+def test_predictions_and_operators_that_version_0_2_0_pickled_still_answer():
+    """It stored `Model(x, y)(test)` by each route, after its variances had been read, and an operator."""
+    stored = pickle.loads(gzip.decompress(Path(__file__).with_name("stored_by_0.2.0.pickle.gz").read_bytes()))
+    x, y = stored["x"], stored["y"]
+    mean, covariance = posterior(Model(x, y), stored["test"])
+    for found in (stored["dense"], stored["near-linear"]):
+        assert relative(found.mean, mean) < 1e-2 and relative(found.covariance_matrix, covariance) < 1e-2
+        assert relative(found[1:].variance, covariance.diagonal()[1:]) < 1e-2
+    assert relative(noisy(matern(), x, 0.05) @ stored["operator"].solve(y), y) < 1e-3
