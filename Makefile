@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 WORKERS ?= 2
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(WORKERS)
 
-.PHONY: demo docs test quick differential lowest lint setup
+.PHONY: demo docs test test-gpu quick differential lowest lint setup
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py $(DEMO_OPTIONS)
@@ -15,6 +15,11 @@ demo: $(VENV)/.demo
 test: setup
 	$(PYTEST)
 	$(PYTEST) tests/with_botorch
+
+# For a CUDA build of torch. To use an environment of your own: make -o setup test-gpu BIN=its/bin
+test-gpu: setup
+	$(PYTEST) -m gpu
+	$(PYTEST) -m gpu tests/with_botorch
 
 # Something of every layer, without the tests at served sizes, of several processes, or of the docs.
 QUICK := test_layout.py context hooks kernels matrix/test_noise.py system/test_ownership.py matrix/test_sharding.py \

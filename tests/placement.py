@@ -224,22 +224,25 @@ class _Kernel:
             formula = tuple(
                 tuple(Factor(*row[:4], row[3] + row[4]) for row in term) for term in terms if term
             )
-            self._compute(CpuBackend(formula, coefficients, 1), coefficients.dtype, *tensors)
-            self._machine.launch(
-                self._machine.current, len(tensors[1]) * len(tensors[2]) * (len(tensors) > 3)
-            )
+            out, *tables = tensors
+            tables = [panels.mT.flatten(-3, -2).double() for panels in tables]
+            entries = self._compute(CpuBackend(formula, coefficients, 1), coefficients.dtype, out, *tables)
+            self._machine.launch(self._machine.current, entries or 0)
 
 
-def _product(backend, dtype, out, a, b, rhs):
-    backend.multiplier(a.double(), dtype)(out[0], b.double(), rhs, 0.0)
+def _product(backend, dtype, out, a, sources):
+    (_, width, height), (b, rhs) = out.shape, sources.tensor_split([a.shape[1]], dim=1)
+    backend.multiplier(a[:height], dtype)(out[0], b.contiguous(), rhs[:, :width], 0.0)
+    return height * len(b)
 
 
 def _blocks(backend, dtype, out, a, b):
-    out.copy_(backend.blocks(a.double(), b.double(), dtype))
+    out.copy_(backend.blocks(a[:, : out.shape[1]], b[:, : out.shape[2]], dtype))
 
 
 def _gradient(backend, dtype, out, a, b, left, right):
-    in_points, in_coefficients = backend.gradient(a.double(), b.double(), left, right, dtype, 0.0)
+    a, left = a[: out.shape[2]], left[: out.shape[2]]
+    in_points, in_coefficients = backend.gradient(a, b, left, right, dtype, 0.0)
     out[0, : a.shape[1]], out[0, a.shape[1] :, 0] = in_points.T, in_coefficients
 
 

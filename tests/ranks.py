@@ -26,8 +26,8 @@ def problem():
     return Model(*data(701), matern(ard_num_dims=3)), torch.rand(9, 3).double()
 
 
-def everything(rank, group, folder):
-    (model, test), results = problem(), {}
+def everything(rank, group, folder, device="cpu"):
+    (model, test), results = (part.to(device) for part in problem()), {}
     torch.manual_seed(100 + rank)
     for name, solver in (("paper", Adasap.paper(block_size=200)), ("pcg", PCG()), ("mean", Adasap())):
         with adasap(min_size=0, process_group=group, solver=solver, checkpoint=f"{folder}/{name}"):
@@ -43,6 +43,10 @@ def everything(rank, group, folder):
         "value": value.detach(),
         "gradient": torch.cat([p.grad.flatten() for p in model.parameters()]),
     }
+
+
+def on_one_gpu(rank, group, folder):
+    return {name: result.cpu() for name, result in everything(rank, group, folder, "cuda:0").items()}
 
 
 def crowded():

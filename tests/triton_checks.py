@@ -17,7 +17,7 @@ from gpytorch_adasap.kernels._formula import evaluate
 DTYPES = (torch.float32, torch.float64)
 
 
-def _compare(terms, height, length, width, with_gradient=True):
+def compare(terms, height, length, width, with_gradient=True, device="cpu"):
     from gpytorch_adasap.backends.triton._backend import TritonBackend
 
     formula, coefficients = formula_of(*terms)
@@ -25,11 +25,12 @@ def _compare(terms, height, length, width, with_gradient=True):
     # On a grid, so that some points coincide and some categories are equal.
     a, b = (torch.randint(4, (size, features)).double() / (4 + features // 4) for size in (height, length))
     left, right = torch.randn(height, width).double(), torch.randn(width, length).double().T
+    a, b, left, right, coefficients = (tensor.to(device) for tensor in (a, b, left, right, coefficients))
     kernel = evaluate(formula, coefficients.requires_grad_(), a.requires_grad_(), b)
     slopes = torch.autograd.grad((left * (kernel @ right)).sum(), (a, coefficients), materialize_grads=True)
     backend = TritonBackend(formula, coefficients.detach())
     for dtype, bound in zip(DTYPES, (2e-5, 1e-12), strict=True):
-        out = torch.ones(width, height).double()
+        out = a.new_ones(width, height)
         backend.multiplier(a, dtype)(out, b, right, 0.0)
         assert relative(out.T, 1 + kernel @ right) < bound, (terms, dtype)
         if with_gradient:
@@ -43,12 +44,12 @@ def _compare(terms, height, length, width, with_gradient=True):
 
 def _values():
     for factor in (factor for term in EVERY_PROFILE for factor in term):
-        _compare([[factor]], 9, 13, 2)
-    _compare(EVERY_PROFILE, 35, 19, 3)
-    _compare([[(3, 101, 0)]], 33, 17, 1)
+        compare([[factor]], 9, 13, 2)
+    compare(EVERY_PROFILE, 35, 19, 3)
+    compare([[(3, 101, 0)]], 33, 17, 1)
     for width in (1, 16, 17, 64, 65, 128, 131):
-        _compare([[(0, 3, 0)]], 67, 35, width, with_gradient=width == 17)
-    _compare([[(2, 1, 0)]], 1, 4099, 1)  # Groups of sources, each of several spans.
+        compare([[(0, 3, 0)]], 67, 35, width, with_gradient=width == 17)
+    compare([[(2, 1, 0)]], 1, 4099, 1)  # Groups of sources, each of several spans.
 
 
 def interpretation():
@@ -98,9 +99,9 @@ def _compile(capability, terms):
         for height, length, width in (
             (1, 1, 1),
             (64, 4096, 2),
-            (99, 33, 16),
+            (99, 33, 9),
             (17, 5000, 17),
-            (32, 7, 65),
+            (32, 7, 64),
             (5, 5, 300),
         ):
             a, b = (
@@ -111,7 +112,7 @@ def _compile(capability, terms):
             backend.multiplier(a, dtype)(left.T.contiguous(), b, right, 0.0)
             backend.block(a, b, dtype)
             backend.gradient(a, b, left, right, dtype, 0.0)
-    assert len(compiled) == 11
+    assert len(compiled) == 12
     return compiled.values()
 
 

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from ..support._block_factor import inverses
 from ._protocol import Backend
 
 
-def batched_factors(
+def inverse_factors(
     backend: Backend, pivots: Tensor, pivot_factor: Tensor, points: Tensor, noise: Tensor, sizes: list[int]
 ) -> list[Tensor]:
-    """Given its first three arguments, a `Factoriser` in the dtype of the pivots' factor. It never waits."""
+    """The inverses of what a `Factoriser` gives, in the dtype of the pivots' factor. It never waits."""
     schur = backend.blocks(points, points, pivot_factor.dtype)
     schur.diagonal(dim1=1, dim2=2).add_(noise)
     if len(pivots):
@@ -19,5 +20,6 @@ def batched_factors(
         schur.baddbmm_(loadings, loadings.mT, alpha=-1)
     factors, failures = torch.linalg.cholesky_ex(schur)
     factors[:, 0, 0].masked_fill_(failures.bool(), torch.nan)
+    del schur
     # The padding comes last, and so leaves the factor of the rows before it as it is.
-    return [factor[:size, :size] for factor, size in zip(factors, sizes, strict=True)]
+    return [factor[:size, :size] for factor, size in zip(inverses(factors), sizes, strict=True)]

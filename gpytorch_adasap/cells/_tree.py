@@ -1,11 +1,15 @@
 """Cells for any number of inputs: the leaves of a k-d tree, each with near rows and far ones."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backends._kdtree import KdTree
 from ..matrix._matrix import KernelMatrix
+from ..policy._memory import room_for
+from ._batched import local_predictions
 from ._cells import BLEND, Cell, Cells, smooth_step
 
 # A cell's local rows are its own, filled up with near ones, and some far ones that all cells share.
@@ -66,20 +70,51 @@ class TreeCells(Cells):
         cells, order = low.sort(stable=True)
         return rows[order], cells[:, None], weights[order]
 
+    @cached_property
+    def _tables(self) -> tuple[Tensor, ...]:
+        """On the data's device: the geometry, each cell's rows and centre, and the far rows."""
+        order = self._tree.order
+        members = np.pad(order, (0, -len(order) % _CELL_ROWS), mode="edge").reshape(-1, _CELL_ROWS)
+        tables = self.matrix.geometry, members, self._centres, self._far
+        return tuple(torch.from_numpy(table).to(self.matrix.points.device) for table in tables)
+
+    def _rows_of(self, leaves: Tensor) -> Tensor:
+        """Each cell's own rows, those nearest to its bounding box, and the far rows. Sorted, with repeats."""
+        geometry, members, centres, far = self._tables
+        own, centre = geometry[members[leaves]], centres[leaves, None]
+        low, high = own.amin(1, keepdim=True), own.amax(1, keepdim=True)
+
+        def remoteness(points: Tensor) -> Tensor:
+            return (points - points.clamp(low, high)).norm(dim=2) + 0.25 * (points - centre).norm(dim=2)
+
+        of_cells = remoteness(centres[None]).scatter_(1, leaves[:, None], -1.0)
+        candidates = members[of_cells.argsort(dim=1, stable=True)[:, :_CANDIDATE_CELLS]].flatten(1)
+        of_rows = remoteness(geometry[candidates])
+        of_rows[:, :_CELL_ROWS] = -1
+        of_rows[:, 1:].masked_fill_(candidates[:, 1:] == candidates[:, :-1], torch.inf)  # The padding.
+        chosen = candidates.gather(1, of_rows.argsort(dim=1, stable=True)[:, :_NEAR_ROWS])
+        return torch.cat([chosen, far.expand(len(leaves), -1)], dim=1).sort(dim=1).values
+
     def local_rows(self, cell: Cell) -> np.ndarray:
-        """The cell's own rows, those nearest to its bounding box, and the far rows."""
-        leaf = int(cell[0])
-        geometry, centre = self.matrix.geometry, self._centres[leaf]
-        if len(self.cells) == 1:
+        if self.count == 1:
             return np.sort(self.cells[0])
-        own = geometry[self.cells[leaf]]
-        low, high = own.min(0), own.max(0)
+        return np.unique(self._rows_of(self._tables[1].new_tensor([int(cell[0])])).cpu().numpy())
 
-        def remoteness(points: np.ndarray) -> np.ndarray:
-            gaps = points - points.clip(low, high)
-            return np.linalg.norm(gaps, axis=1) + 0.25 * np.linalg.norm(points - centre, axis=1)
-
-        nearest = np.argsort(remoteness(self._centres), kind="stable")[:_CANDIDATE_CELLS]
-        candidates = np.concatenate([self.cells[other] for other in nearest if other != leaf])
-        chosen = np.argsort(remoteness(geometry[candidates]), kind="stable")[: _NEAR_ROWS - len(own)]
-        return np.unique(np.concatenate([self.cells[leaf], candidates[chosen], self._far]))
+    def all_at_once(
+        self, cells: Tensor, counts: Tensor, points: Tensor, observed: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        matrix, device = self.matrix, self.matrix.shards.main_device
+        if device.type != "cuda" or self.count == 1:
+            return None
+        each = 8 * max(self.size**2, _CANDIDATE_CELLS * _CELL_ROWS * matrix.geometry.shape[1])
+        batch, parts = max(1, room_for("factor batch", device) // (2 * each)), []
+        groups = points.split([int(own.sum()) for own in counts.cpu().split(batch)])
+        for leaves, own_counts, own in zip(
+            cells[:, 0].split(batch), counts.split(batch), groups, strict=True
+        ):
+            rows = self._rows_of(leaves.to(matrix.points.device))
+            if (part := local_predictions(matrix, rows, observed, own, own_counts)) is None:
+                return None
+            parts.append(part)
+        whole = torch.cat(parts)
+        return whole[:, 0], whole[:, 1:]

@@ -12,7 +12,10 @@ from ..backends._kdtree import TILE
 from ..support._devices import send
 from ._shards import Shards
 
-_LONG = 4096  # Rows, from which a loop over the columns is quicker than a temporary copy of them all.
+
+def _goes_by_columns(part: Tensor) -> bool:
+    """Whether a loop over the columns is quicker than a temporary copy of them all. On a GPU it never is."""
+    return part.is_cpu and part.shape[1] >= 4096
 
 
 class LocatedRows(NamedTuple):
@@ -113,7 +116,7 @@ class Columns:
     def assign(self, columns: ndarray, source: "Columns", source_columns: ndarray) -> None:
         """Overwrite some columns with as many of `source`."""
         for part, other in zip(self.parts, source.parts, strict=True):
-            if part.shape[1] < _LONG:
+            if not _goes_by_columns(part):
                 part[torch.from_numpy(columns)] = other[torch.from_numpy(source_columns)]
                 continue
             for column, source_column in zip(columns.tolist(), source_columns.tolist(), strict=True):
@@ -137,7 +140,7 @@ class Columns:
         """The inner product of each pair of columns, the same on every rank."""
         pairs = zip(self.parts, other.parts, strict=True)
         sums = [
-            (a * b).sum(1) if a.shape[1] < _LONG else torch.stack(list(map(torch.dot, a, b)))
+            torch.stack(list(map(torch.dot, a, b))) if _goes_by_columns(a) else (a * b).sum(1)
             for a, b in pairs
         ]
         return self._shards.all_reduce(self._shards.total(sums))

@@ -4,7 +4,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..policy._memory import room_for
 from ._columns import Columns
 from ._matrix import KernelMatrix
 from ._products import KernelProducts
@@ -23,8 +22,8 @@ class DenseProduct:
     @property
     def columns_at_once(self) -> int:
         """As many as memory allows, since they share the evaluation of each entry."""
-        matrix = self.matrix
-        return max(8, min(128, room_for("solve vector") * matrix.shards.count // (8 * matrix.size)))
+        shards = self.matrix.shards
+        return max(8, min(128, shards.room_for("solve vector") * shards.count // (8 * self.matrix.size)))
 
     def __call__(self, weights: Columns, dtype: torch.dtype, error: float = 0.0, uses: float = 1) -> Columns:
         """(K + D) @ weights, which may be off by about `error` times their norm.

@@ -12,12 +12,13 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..backends._batched_factors import batched_factors
+from ..backends._batched_factors import inverse_factors
 from ..backends._choice import choose_backend
 from ..backends._kdtree import KdTree
 from ..backends._protocol import Backend, Multiplier
 from ..kernels._function import KernelFunction
 from ..policy._precision import RESOLVED_NOISE, Work, below_rounding, dtype_for
+from ..support._block_factor import BlockFactor
 from ..support._devices import send
 from ._columns import Columns, LocatedRows, Placement, own_rows
 from ._noise import Noise
@@ -123,22 +124,22 @@ class KernelMatrix:
 
     def factoriser(
         self, pivots: ndarray, pivot_factor: Tensor, block_size: int, dtype: torch.dtype, device: torch.device
-    ) -> Callable[[list[LocatedRows]], list[Tensor]] | None:
+    ) -> Callable[[list[LocatedRows]], list[BlockFactor]] | None:
         """From blocks of rows to the unchecked factors of their Schur complements, if `device` can batch."""
         backend, pivot_points = self.backend_on(device), send(self.points_at(pivots), device)
         pivot_factor = send(pivot_factor, device)
         factorise = backend.factoriser(pivot_points, pivot_factor, block_size, dtype)
-        if factorise is None and device.type == "cuda":
-            factorise = partial(batched_factors, backend, pivot_points, pivot_factor.to(dtype))
+        if inverts := factorise is None and device.type == "cuda":
+            factorise = partial(inverse_factors, backend, pivot_points, pivot_factor.to(dtype))
         if factorise is None:
             return None
 
-        def factors(blocks: list[LocatedRows]) -> list[Tensor]:
+        def factors(blocks: list[LocatedRows]) -> list[BlockFactor]:
             longest = max(sizes := [len(block.rows) for block in blocks])
             pieces = [(b.in_data, b.in_data[:1].expand(longest - len(b.rows))) for b in blocks]
             padded = torch.cat([piece for pair in pieces for piece in pair]).view(len(blocks), longest)
             points, noise = (send(table[padded], device) for table in (self.points, self.noise.variances))
-            return factorise(points, noise, sizes)
+            return [BlockFactor(triangle, inverts) for triangle in factorise(points, noise, sizes)]
 
         return factors
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..backends._choice import BackendName, choose_backend
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
+from ..policy._memory import Use, room_for
 from ..policy._rates import GPU_SPEED
 from ..support._devices import current, send
 from ._ranks import Ranks
@@ -50,6 +51,11 @@ class Shards(Ranks):
     def dense_speed(self) -> float:
         """A guess at the speed of dense products on all shards, beside one CPU's."""
         return self.num_ranks * max(1, GPU_SPEED * sum(device.type == "cuda" for device in self.devices))
+
+    def room_for(self, use: Use) -> int:
+        """The bytes that a use may take on each device. Every rank must ask, and gets the same answer."""
+        least = min(room_for(use, device) for device in self.devices)
+        return self.from_first_rank(least) if self.main_device.type == "cuda" else least
 
     def on_this_rank(self) -> "Shards":
         """This rank's devices, for work that the other ranks need not take part in."""

@@ -30,7 +30,14 @@ SHARES: dict[Use, float] = {
     # Torch never frees pinned memory, so a larger copy to a GPU goes without it.
     "pinned copy": 1 / 4,
 }
-_GPU_SHARES: dict[Use, float] = {"leaf factors": 1 / 8}  # Of the GPU's own memory.
+# Of a GPU's own memory.
+_GPU_SHARES: dict[Use, float] = {
+    "leaf factors": 1 / 8,
+    "factor batch": 1 / 64,
+    "past passes": 1 / 16,
+    "solve vector": 1 / 128,
+    "logdet factors": 1 / 4,
+}
 
 # Factors that are kept by their number, and not their size.
 KEPT_CELLS, KEPT_CELLS_FOR_OPTIMISERS = 24, 96  # An optimiser comes back to the cells of all its restarts.

@@ -34,4 +34,5 @@ class Rates(NamedTuple):
 
 
 RATES = Rates()
-GPU_SPEED = 100  # A GPU's dense products beside a CPU's, from their peak rates. It was never measured.
+GPU_SPEED = 300
+GPU_BLOCK_SPEED = 10

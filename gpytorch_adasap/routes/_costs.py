@@ -8,7 +8,7 @@ import torch
 from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._matrix import KernelMatrix
 from ..matrix._split_product import SplitProduct
-from ..policy._rates import RATES
+from ..policy._rates import GPU_BLOCK_SPEED, GPU_SPEED, RATES
 from ..solvers._vecchia import FINEST_GAIN, USUAL_PASSES
 from ..support._rows import spread_rows
 
@@ -33,6 +33,7 @@ class Costs:
         # About the error that a solve will ask of a split product. Its weights go as 1 over the noise's root.
         noise = max(matrix.noise.least, 1e-6 * matrix.scale)
         self._error = 0.1 * max(tolerance, FINEST_GAIN) * math.sqrt(matrix.scale * noise)
+        self._direct_speed = GPU_SPEED if matrix.shards.main_device.type == "cuda" else 1
 
     @cached_property
     def _density(self) -> float:
@@ -50,9 +51,9 @@ class Costs:
         return RATES.uncompiled_entry + RATES.entry_column * columns
 
     def dense_pass(self, columns: int) -> float:
-        size = self._matrix.size
-        products = size**2 * self._density * self._entry(columns)
-        return (products + _blocks(size, columns)) / self._matrix.shards.dense_speed
+        size, shards = self._matrix.size, self._matrix.shards
+        products = size**2 * self._density * self._entry(columns) / shards.dense_speed
+        return products + _blocks(size, columns) / min(shards.dense_speed, GPU_BLOCK_SPEED * shards.num_ranks)
 
     def near_linear_set_up(self) -> float:
         return RATES.planning + RATES.sparse_factor * self._matrix.size
@@ -64,7 +65,7 @@ class Costs:
 
     def cholesky_factor(self) -> float:
         size = self._matrix.size
-        return size**2 * (size / 3 * RATES.operation + self._entry(0))
+        return size**2 * (size / 3 * RATES.operation + self._entry(0)) / self._direct_speed
 
     def cholesky_solve(self, columns: int) -> float:
-        return self._matrix.size**2 * (RATES.reading + 2 * RATES.operation * columns)
+        return self._matrix.size**2 * (RATES.reading + 2 * RATES.operation * columns) / self._direct_speed

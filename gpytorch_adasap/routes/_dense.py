@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..cells._cells import Cells
 from ..cells._tree import TreeCells
-from ..policy._memory import room_for
 from ..solvers._adasap import Adasap, PreparedAdasap
 from ..solvers._adasap._blocks import BlockPlan
 from ..solvers._adasap._sizes import automatic_sizes, enlarged
@@ -56,8 +55,9 @@ class DenseRoute(Route):
         if ladder := kept.find(matrix, suits):
             return ladder
         ladder = [BlockPlan.draw(matrix.size, block_size, pivots, rng)]
+        room = matrix.shards.room_for("logdet factors") * matrix.shards.num_ranks
         while (larger := enlarged(matrix, ladder[-1], rng)) is not None:
-            if 8 * matrix.size * larger.block_size > room_for("logdet factors") * matrix.shards.num_ranks:
+            if 8 * matrix.size * larger.block_size > room:
                 break
             ladder.append(larger)
         return kept.add(ladder, distances, _KEPT_LADDERS)

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..matrix._columns import Columns
 from ..policy._precision import SINGULAR_NOISE
 from ..solvers._adasap._projections import Projections
+from ..support._block_factor import BlockFactor
 from ..support._checks import IndefiniteError
 from ..support._devices import send
-from ..support._linalg import solve_with_factor
 from ._route import SINGULAR_MESSAGE
 
 
@@ -25,7 +25,7 @@ class LeafPreconditioner:
         own = projections.factors(partition, range(len(partition.leaves)))
         self._leaves = [(partition.located[leaf].in_data, factor) for leaf, factor in own.items()]
         factors = list(own.values())
-        factors += [self._pivots.factor] if self._pivots and shards.rank == 0 else []
+        factors += [BlockFactor(self._pivots.factor)] if self._pivots and shards.rank == 0 else []
         empty = torch.empty(0, dtype=torch.float64, device=shards.main_device)
         variances = torch.cat(
             [empty, *(send(factor.diagonal(), empty.device).double() for factor in factors)]
@@ -37,18 +37,18 @@ class LeafPreconditioner:
             raise IndefiniteError(SINGULAR_MESSAGE)
         self.logdet = float(totals[0])
 
-    def _on_leaves(self, whole: Tensor, apply: Callable[[Tensor, Tensor], Tensor]) -> Columns:
+    def _on_leaves(self, whole: Tensor, apply: Callable[[BlockFactor, Tensor], Tensor]) -> Columns:
         out = torch.zeros_like(whole, dtype=torch.float64)
         # All leaves are sent before any is worked on, and fetched after all have been.
-        parts = [send(whole[rows], factor.device).to(factor.dtype) for rows, factor in self._leaves]
+        parts = [send(whole[rows], factor.triangle.device) for rows, factor in self._leaves]
         parts = [apply(factor, part) for part, (_, factor) in zip(parts, self._leaves, strict=True)]
         for part, (rows, _) in zip(parts, self._leaves, strict=True):
-            out[rows] = send(part, out.device).double()
+            out[rows] = send(part, out.device)
         return self._matrix.placement.scatter(self._matrix.shards.all_reduce(out))
 
     def correlate(self, white: Tensor) -> Columns:
         """From columns of covariance I to columns of covariance P."""
-        out = self._on_leaves(white, torch.matmul)
+        out = self._on_leaves(white, BlockFactor.multiply)
         if (pivots := self._pivots) is not None:
             own = white[torch.from_numpy(pivots.rows)].to(pivots.factor)
             weights = torch.linalg.solve_triangular(pivots.factor.T, own, upper=True)
@@ -59,9 +59,9 @@ class LeafPreconditioner:
         """P⁻¹ rhs: eliminate the pivots, solve each leaf, and substitute back."""
         matrix, pivots = self._matrix, self._pivots
         if pivots is None:
-            return self._on_leaves(rhs.collect(matrix.points.device), solve_with_factor)
+            return self._on_leaves(rhs.collect(matrix.points.device), BlockFactor.solve)
         weights, rest = pivots.solve(rhs.take(pivots.located)), rhs.clone()
         matrix.subtract_columns([(rest, 1.0)], pivots.located, weights, self._dtype)
-        out = self._on_leaves(rest.collect(matrix.points.device), solve_with_factor)
+        out = self._on_leaves(rest.collect(matrix.points.device), BlockFactor.solve)
         out.add_at(pivots.located, weights - pivots.solve(matrix.rows_product(pivots.located, out)))
         return out

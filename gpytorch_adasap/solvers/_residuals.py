@@ -8,7 +8,8 @@ from numpy import ndarray
 
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
-from ..support._linalg import cholesky, solve_with_factor
+from ..support._block_factor import BlockFactor
+from ..support._linalg import cholesky
 
 _UNIFORM_ROWS = 384
 _HEAVY_ROWS = 64
@@ -49,8 +50,8 @@ def rounded_with_compensation(matrix: KernelMatrix, weights: Columns) -> Columns
         sizes = weights.select(only).collect(matrix.points.device)[:, 0].abs()
         rows = sizes.topk(max(1, min(512, matrix.size // 8)), largest=False).indices.cpu().numpy()
         located = matrix.placement.locate(rows)
-        factor = cholesky(matrix.square(rows, torch.float64), matrix.scale)
+        factor = BlockFactor(cholesky(matrix.square(rows, torch.float64), matrix.scale))
         corrected = rounded.select(only)
-        corrected.add_at(located, solve_with_factor(factor, matrix.rows_product(located, lost.select(only))))
+        corrected.add_at(located, factor.solve(matrix.rows_product(located, lost.select(only))))
         rounded.assign(only, corrected.rounded(torch.float32), np.array([0]))
     return rounded

@@ -8,13 +8,12 @@ from ._checks import IndefiniteError, NonFiniteError
 
 
 def _least_jitter(block: Tensor, scale: float) -> float:
-    return torch.finfo(block.dtype).eps * (scale or 1.0) * len(block)
+    return torch.finfo(block.dtype).eps * (scale or 1.0) * block.shape[-1]
 
 
-def are_reliable(factors: list[Tensor], scale: float) -> list[bool]:
-    """Whether no step of each factorisation failed, or was lost in rounding. A GPU is waited for once."""
-    diagonals = torch.cat([factor.diagonal() for factor in factors]).cpu().split(list(map(len, factors)))
-    return [bool(diagonal.min() ** 2 > _least_jitter(diagonal, scale) / 8) for diagonal in diagonals]
+def is_resolved(diagonals: Tensor, scale: float) -> Tensor:
+    """For the diagonal of each Cholesky factor: whether none of it is NaN or lost in rounding."""
+    return diagonals.amin(-1) ** 2 > _least_jitter(diagonals, scale) / 8
 
 
 def cholesky(block: Tensor, scale: float) -> Tensor:
@@ -40,12 +39,6 @@ def relative_cholesky(matrix: Tensor) -> Tensor:
     """A differentiable lower factor. Any jitter is a share of each variance, which may be tiny."""
     deviations = matrix.diagonal(dim1=-1, dim2=-2).clamp(min=1e-300).sqrt()[..., None]
     return deviations * psd_safe_cholesky(matrix / deviations / deviations.mT, max_tries=8)
-
-
-def solve_with_factor(factor: Tensor, rhs: Tensor) -> Tensor:
-    """(L Lᵀ)⁻¹ rhs in float64. Unlike `cholesky_solve`, this does not copy the factor."""
-    half = torch.linalg.solve_triangular(factor, rhs.to(factor.dtype), upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True).double()
 
 
 def safe_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ def gaps(a, b):
 
 
 def squared(a, b):
-    if min(a.shape[-2], b.shape[-2]) < 500:
+    if min(a.shape[-2], b.shape[-2]) < 500 or a.is_cuda:
         return sum(gap.square() for gap in gaps(a, b))
     # The same value, far quicker. Only its derivative comes from the form that cancels.
     exact = torch.cdist(a.detach(), b.detach(), compute_mode="donot_use_mm_for_euclid_dist").square_()
@@ -66,7 +66,7 @@ def prior_mean(mean, x):
         return torch.stack([prior_mean(part, x) for part in mean.base_means], dim=-1).flatten(-2)
     if type(mean) is means.LinearMean:
         return (x @ mean.weights.double())[..., 0] + mean.bias.double()
-    return x.new_zeros(x.shape[:-1]) + getattr(mean, "constant", torch.zeros(()))[..., None].double()
+    return x.new_zeros(x.shape[:-1]) + getattr(mean, "constant", x.new_zeros(()))[..., None].double()
 
 
 def _training_matrix(model):
@@ -118,7 +118,7 @@ def flat(tensors):
 def gradient_scatter(model, leaves):
     """How far the likelihood's gradient moves from one draw of the targets to the next."""
     matrix = _training_matrix(model)
-    white = torch.randn(*matrix.shape[:-1], 10).double()
+    white = torch.randn(*matrix.shape[:-1], 10).to(matrix)
     weights = torch.linalg.solve_triangular(torch.linalg.cholesky(matrix.detach()).mT, white, upper=True)
     forms = (weights * (matrix @ weights)).mean(-2) / 2
     slopes = [flat(torch.autograd.grad(form.sum(), leaves, retain_graph=True)) for form in forms.unbind(-1)]

@@ -41,6 +41,12 @@ class LargeProblem:
     solver: str  # That which the mean should reach.
     reference: Callable | None = None  # None if the answer is stored.
     dtype: torch.dtype = torch.float64
+    device: str = "cpu"
+
+    @property
+    def solvers(self):
+        """Beside a GPU's dense products, the near-linear route wins only at larger sizes."""
+        return {self.solver} if self.device == "cpu" else {self.solver, "Adasap"}
 
     def data(self):
         """Inputs, targets, and 200 test points beside random rows."""
@@ -97,45 +103,45 @@ PROBLEMS = [
 
 @torch.no_grad()
 def judge_predictions(problem, test=None):
-    model, answer = problem.model(), problem.answer(test)
-    test = problem.data()[2] if test is None else test
+    model, answer = problem.model().to(problem.device), problem.answer(test)
+    test = (problem.data()[2] if test is None else test).to(problem.device)
 
     def estimate_again(seed):
         with adasap(seed=seed):
-            return copy.deepcopy(model)(test).variance
+            return copy.deepcopy(model)(test).variance.cpu()
 
     with adasap() as run:
         found = model(test)
-    assert run.reports[0].solver == problem.solver
-    promises.check_mean(found.mean, answer.mean, answer.variance.sqrt())
-    promises.check_estimated_variances(found.variance, answer.variance, estimate_again)
+    assert run.reports[0].solver in problem.solvers
+    promises.check_mean(found.mean.cpu(), answer.mean, answer.variance.sqrt())
+    promises.check_estimated_variances(found.variance.cpu(), answer.variance, estimate_again)
 
 
 def judge_training(problem):
     """The first likelihood. Then, unless the answer is stored, that after steps of Adam, with its slopes."""
-    model, (x, y, test) = problem.model().train(), problem.data()
+    model, (x, y, test) = problem.model().to(problem.device).train(), problem.data()
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     kernel = model.covar_module
     leaves = [kernel.raw_outputscale, kernel.base_kernel.raw_lengthscale, model.likelihood.raw_noise]
     optimiser = torch.optim.Adam(leaves, 0.1, maximize=True)
     with adasap() as run:
-        value = mll(model(x), y)
+        value = mll(model(*model.train_inputs), model.train_targets).cpu()
         promises.check_likelihood(value, torch.as_tensor(problem.answer().log_likelihood), len(y))
-        assert run.reports[0].solver == problem.solver
+        assert run.reports[0].solver in problem.solvers
         if problem.reference is None:
             return
         for _ in range(2):
             optimiser.zero_grad()
             value.backward()
             optimiser.step()
-            value = mll(model(x), y)
+            value = mll(model(*model.train_inputs), model.train_targets).cpu()
 
     def exact(shift):
         hyper = Hyperparameters(*np.exp([leaf.item() for leaf in leaves] + shift))
         return problem.reference(x, y, test[:1], hyper).log_likelihood
 
     promises.check_likelihood(value, torch.tensor(exact(np.zeros(3))), len(y), is_continued=True)
-    found = torch.stack([slope.sum() for slope in torch.autograd.grad(value, leaves)])
+    found = torch.stack([slope.sum() for slope in torch.autograd.grad(value, leaves)]).cpu()
     expected = torch.tensor([(exact(step) - exact(-step)) / 2e-3 for step in 1e-3 * np.eye(3)])
     promises.check_scale_slopes(found[::2], expected[::2], len(y))
     promises.require(

@@ -40,7 +40,7 @@ CALLS = {
 }
 SETTINGS = {
     "none": nullcontext,
-    "autocast": lambda: torch.autocast("cpu", torch.bfloat16),
+    "autocast": torch.autocast,
     "coarse_matmuls": lambda: switched(torch.set_float32_matmul_precision, "medium", "highest"),
     "default_float64": lambda: switched(torch.set_default_dtype, torch.float64, torch.float32),
     "deterministic": lambda: switched(torch.use_deterministic_algorithms, True, False),
@@ -57,7 +57,7 @@ LOOP_WARNING = "each call at new points makes a solve"  # Due after three calls 
 
 
 class Program:
-    def __init__(self, seed, rows=None):
+    def __init__(self, seed, rows=None, device="cpu"):
         torch.manual_seed(seed)
         self.rng = rng = np.random.default_rng(seed)
         self.problem, self.patches = Problem.draw(rng, rows), AS_IF_LARGE if seed >= NEAR_LINEAR_SEEDS else {}
@@ -68,7 +68,7 @@ class Program:
         if rows == SERVED_ROWS:  # Their references would take minutes.
             del weights["train"], weights["optimise"], weights["leave"]
         self.calls = [*(pick(rng, **weights) for _ in range(rng.integers(1, 4))), "predict"]
-        self.model, self.warned, self.solves = None, [], 0
+        self.model, self.warned, self.solves, self.device = None, [], 0, torch.device(device)
         self._changed()
 
     def _changed(self):
@@ -84,13 +84,16 @@ class Program:
             for name, value in self.patches.items():
                 stack.enter_context(patch(f"gpytorch_adasap.{name}", value))
             warnings.simplefilter("always")
-            with SETTINGS[self.setting](), mode():
+            with self._setting(), mode():
                 yield
         ours = (ConvergenceWarning, PerformanceWarning)
         messages = [str(entry.message) for entry in caught if entry.category in ours]
         self.warned += [message for message in messages if LOOP_WARNING not in message]
         self._doubted |= doubted_results(caught, run.reports)
         self.solves += len(run.reports)
+
+    def _setting(self):
+        return SETTINGS[self.setting](*(self.device.type, torch.bfloat16) * (self.setting == "autocast"))
 
     def judging(self, result):
         """Around the checks of one kind of result, which a warning about that result excuses."""
@@ -171,7 +174,8 @@ class Program:
         """Inside the context: its value, with the gradient of its negative left in the parameters."""
         model = self.model
         # Outside our solves, the user's own layers do run at the user's precision.
-        with torch.autocast("cpu", enabled=self.setting == "autocast" and self.problem.mean != "linear"):
+        is_coarse = self.setting == "autocast" and self.problem.mean != "linear"
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=is_coarse):
             prior = model(*model.train_inputs)
         value = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(prior, model.train_targets)
         model.zero_grad()
@@ -276,7 +280,7 @@ class Program:
         """All that is promised of a model that we do not serve: a warning, and stock code's own answer."""
         points, twin, outcomes = self.points(20), copy.deepcopy(self.model), []
         with torch.no_grad(), gpytorch.settings.max_cholesky_size(10**6):
-            for model, context in ((self.model, self.inside), (twin, SETTINGS[self.setting])):
+            for model, context in ((self.model, self.inside), (twin, self._setting)):
                 with context():
                     try:
                         outcomes.append(model(points).loc.nan_to_num().tolist())
@@ -293,7 +297,7 @@ class Program:
         """The outcome, and what was seen."""
         try:
             with gpytorch.settings.min_fixed_noise(0, 0, 0):
-                self.model = self.problem.model(self.rng)
+                self.model = self.problem.model(self.rng).to(self.device)
                 for call in ["fall_back"] if self.problem.falls_back else self.calls:
                     getattr(self, call)()
         except Wrong as error:
@@ -317,8 +321,8 @@ class Program:
         return f"{self.problem} under {self.setting}: {', '.join(self.calls)}"
 
 
-def run_draw(seed):
+def run_draw(seed, device="cpu"):
     """The outcome of one seed's program, and an account of it. One seed in 500 has a size that is served."""
-    program, began = Program(seed, SERVED_ROWS if seed % 500 == 499 else None), time.perf_counter()
+    program, began = Program(seed, SERVED_ROWS if seed % 500 == 499 else None, device), time.perf_counter()
     outcome, detail = program.run()
     return outcome, f"{seed} {outcome} ({time.perf_counter() - began:.1f} s) {detail}\n    {program}"

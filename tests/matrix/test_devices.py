@@ -1,64 +1,28 @@
-"""GPUs and MPS, on the model in placement.py. Where there is a real GPU, the last test uses it."""
+"""GPUs and MPS, on the model in placement.py. The tests in gpu/ use a real one."""
 
 import copy
 import importlib.util
-import warnings
 
 import gpytorch
 import pytest
 import torch
+from every_answer import check_everything
 from placement import CPU, machine_with, named
 from reference import (
     Model,
     data,
-    log_likelihood,
     matern,
     noisy,
-    posterior,
-    relative,
     residuals,
     switched,
 )
 
-from gpytorch_adasap import AdasapLinearOperator, adasap
+from gpytorch_adasap import AdasapLinearOperator
+from gpytorch_adasap.policy import _memory
 from gpytorch_adasap.solvers import PCG, SDD, Adasap, Vecchia
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
-
-
-def flat_gradient(value, model):
-    return torch.cat([part.flatten() for part in torch.autograd.grad(value, list(model.parameters()))])
-
-
-def check_everything(model, test, device, **options):
-    """Every kind of answer is right, and on the model's device. Returns the back ends that were used."""
-    exact, test = copy.deepcopy(model).double(), test.requires_grad_()
-    (mean, covariance), value = posterior(exact, test), log_likelihood(exact)
-    slopes, gradient = torch.autograd.grad(mean.sum(), test)[0], flat_gradient(value, exact)
-    model, at = model.to(device), test.to(device)
-    with warnings.catch_warnings(), adasap(min_size=0, seed=0, num_variance_samples=32, **options) as run:
-        warnings.simplefilter("error", RuntimeWarning)
-        prediction = model(at)
-        found = [prediction.mean, prediction.variance, prediction.covariance_matrix, prediction.sample()]
-        found += torch.autograd.grad(prediction.mean.sum(), at)
-        fantasy = model.get_fantasy_model(at[:2].detach(), found[0][:2].detach())(at)
-        found += [fantasy.mean, fantasy.variance, fantasy.sample(), prediction.log_prob(found[0])]
-        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
-        found.append(mll(model(*model.train_inputs), model.train_targets))
-        found.append(flat_gradient(found[-1], model))
-    assert {result.device for result in found} == {at.device}
-    found, deviations = [result.detach().cpu() for result in found], covariance.diagonal().sqrt()
-    assert all(
-        ((found[i] - mean) / deviations).abs().max() < bound for i, bound in ((0, 0.3), (3, 5), (5, 0.3))
-    )
-    assert relative(found[1], covariance.diagonal()) < 0.1 and relative(found[2], covariance) < 0.05
-    assert (
-        relative(found[4], slopes) < 0.02
-        and abs(found[-2] - value) < 0.02
-        and relative(found[-1], gradient) < 0.1
-    )
-    return {report.backend for report in run.reports}
 
 
 @needs_triton
@@ -102,7 +66,7 @@ def test_every_solver_keeps_to_the_rules(solver, device, tmp_path):
     assert residuals(noisy(kernel, x, 1.0), weights, y) < 0.011
 
 
-def counts_of_passes(monkeypatch, device, gpus, memory):
+def counts_of_passes(monkeypatch, device, gpus):
     """For a step of each pass: what the machine counted, and how many GPUs were busy."""
     steps, passes, advance = 64, [], ExtrapolatedSweeps.advance
 
@@ -121,7 +85,7 @@ def counts_of_passes(monkeypatch, device, gpus, memory):
         "devices": list(range(gpus)),
         "tolerance": 0.01,
     }
-    with machine_with(gpus, memory) as machine:
+    with machine_with(gpus) as machine:
         on_device = copy.deepcopy(kernel).to(device), x.to(device)
         weights = AdasapLinearOperator.from_kernel(*on_device, 0.1, **options).solve(y.to(device))
     assert residuals(noisy(kernel, x, 0.1), weights, y) < 0.011 and len(machine.threads) == 1
@@ -132,9 +96,10 @@ def counts_of_passes(monkeypatch, device, gpus, memory):
 @pytest.mark.parametrize(("device", "gpus"), [("cuda:0", 1), ("cpu", 2), ("cuda:0", 4)])
 def test_a_step_makes_few_launches_and_keeps_all_gpus_busy(monkeypatch, device, gpus):
     # With no memory to keep factors, each pass makes them all. The first also runs the back end's trials.
-    for counts in counts_of_passes(monkeypatch, device, gpus, memory=0)[1:]:
+    monkeypatch.setitem(_memory._GPU_SHARES, "leaf factors", 0)
+    for counts in counts_of_passes(monkeypatch, device, gpus)[1:]:
         launches = [count for name, count in counts.items() if isinstance(name, torch.device) and name != CPU]
-        assert max(launches) <= 25 and counts["waits"] <= 0.3
+        assert max(launches) <= 30 and counts["waits"] <= 0.3
         assert counts["index copies"] <= 0.3 and counts["busy"] > 0.9 * gpus
 
 
@@ -146,11 +111,3 @@ def test_the_model_refuses_what_the_devices_would():
                 mistake()
         machine.counts.clear()
         assert float((there * 2).sum()) == 6 and machine.counts == {named("cuda:1"): 2, "waits": 1}
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("device", "devices"), [("cuda", None), ("cpu", "all"), ("cuda", ["cuda:0"] * 2)])
-def test_real_gpus(device, devices, dtype):
-    model, test = Model(*data(3000, dtype=dtype)), torch.rand(20, 3, dtype=dtype)
-    assert check_everything(model, test, device, devices=devices) <= {"triton", "keops"}

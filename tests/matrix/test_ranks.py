@@ -39,7 +39,11 @@ def results_of(scenario, count, folder):
 
 @pytest.mark.parametrize(
     ("scenario", "count", "problem"),
-    [("everything", 3, ranks.problem), ("near_linear", 2, ranks.crowded)],
+    [
+        ("everything", 3, ranks.problem),
+        ("near_linear", 2, ranks.crowded),
+        pytest.param("on_one_gpu", 2, ranks.problem, marks=pytest.mark.gpu),
+    ],
 )
 def test_ranks_agree_despite_their_seeds(scenario, count, problem, tmp_path):
     first, *others = results_of(scenario, count, tmp_path)

@@ -1,39 +1,30 @@
-"""Casts the arguments, picks a compiled variant and a grid, and launches the Triton kernels."""
+"""Packs the arguments, picks a compiled variant and a grid, and launches the Triton kernels."""
 
 import functools
 
 import torch
-import triton
 from torch import Tensor
 
 from ...kernels._formula import Formula, profiles
 from ...support._devices import current, send
-from .._protocol import Backend, Multiplier, source_groups
+from .._protocol import Backend, Multiplier
 from . import _gradient, _products
+from ._entries import PANEL, SEVERAL
+from ._tiles import BLOCK_TILES, GRADIENT_TILES, TALLEST, product_tiles, source_groups
 
 _UNROLLED = 16  # Features of a lone factor, up to which they stay in registers.
-# For each class of column counts: the rows and sources of a tile, and its warps.
-# They were chosen by the compiler's register counts, and never timed.
-_PRODUCT_TILES = {
-    torch.float32: {1: (64, 32, 8), 16: (64, 16, 8), 64: (64, 16, 8), 128: (32, 16, 8)},
-    torch.float64: {1: (32, 32, 8), 16: (32, 16, 4), 64: (32, 16, 8)},
-}
-_TILES = {torch.float32: (32, 32, 4), torch.float64: (32, 16, 4)}  # Of blocks and gradients.
 
 
-def _tile(rows: int, sources: int, warps: int) -> dict[str, int]:
-    # Pipelining would cost registers. Without a limit of ours, the assembler spills to stay under its own.
-    options = {"num_warps": warps, "num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
-    return {"ROWS": rows, "SOURCES": sources, **options}
-
-
-def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """In one copy at most."""
-    return tensor.detach().to(dtype, memory_format=torch.contiguous_format).contiguous()
+def _packed(table: Tensor, dtype: torch.dtype, rows: int = PANEL.value, spare_columns: int = 0) -> Tensor:
+    """In panels, and padded with zeros to a multiple of so many `rows`, so that no load needs a mask."""
+    padding = 0, spare_columns, 0, -table.shape[-2] % max(rows, PANEL.value)
+    table = torch.constant_pad_nd(table.detach(), padding) if any(padding) else table.detach()
+    panels = table.unflatten(-2, (table.shape[-2] // PANEL.value, PANEL.value)).mT
+    return panels.new_empty(panels.shape, dtype=dtype).copy_(panels)
 
 
 class TritonBackend(Backend):
-    """Serves any formula. One model compiles at most eleven variants, whatever its shapes and values."""
+    """Serves any formula. One model compiles at most twelve variants, whatever its shapes and values."""
 
     name = "triton"
 
@@ -47,13 +38,17 @@ class TritonBackend(Backend):
             ]
         self._device = coefficients.device
         self._table = send(torch.tensor(rows, dtype=torch.int32, device="cpu"), self._device)
-        self._coefficients = {dtype: _cast(coefficients, dtype) for dtype in _TILES}
+        self._coefficients = {dtype: coefficients.detach().to(dtype).contiguous() for dtype in BLOCK_TILES}
+        self._product_tiles = {dtype: product_tiles(dtype, self._device) for dtype in BLOCK_TILES}
         self._profiles = sum(1 << profile for profile in profiles(formula))
         features = formula[0][0].stop
-        self._width = features if len(rows) == 1 and features <= _UNROLLED else 0
+        self._width = SEVERAL.value if len(rows) > 1 else features if features <= _UNROLLED else 0
+
+    def _formula(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        return self._table, self._coefficients[dtype]
 
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
-        return functools.partial(self._accumulate, _cast(targets, dtype))
+        return functools.partial(self._accumulate, _packed(targets, dtype, TALLEST))
 
     def _accumulate(
         self,
@@ -64,26 +59,21 @@ class TritonBackend(Backend):
         negligible: float,
         rounding: float = 0.0,
     ) -> None:
-        (height, features), (length, width), dtype = targets.shape, rhs.shape, targets.dtype
+        (width, height), (length, features), dtype = out.shape, sources.shape, targets.dtype
         if not (height and length and width):
             return
-        tiles, groups = _PRODUCT_TILES[dtype], source_groups(height, length)
-        columns = next((count for count in tiles if count >= width), max(tiles))
+        tiles = self._product_tiles[dtype]
+        tile = max(tiles, key=lambda tile: min(tile.columns, width))
+        down, across = -(-height // tile.rows), -(-width // tile.columns)
+        groups, share = source_groups(down * across, length)
         is_direct = groups == 1 and out.stride(1) == 1
         sums = out[None] if is_direct else out.new_zeros(groups, width, height)
-        grid = triton.cdiv(height, tiles[columns][0]), groups, triton.cdiv(width, columns)
-        tensors = (
-            sums,
-            targets,
-            _cast(sources, dtype),
-            _cast(rhs, dtype),
-            self._table,
-            self._coefficients[dtype],
-        )
-        sizes = len(self._table), features, height, length, width, sums.stride(1)
+        joined = _packed(torch.cat([sources, rhs], dim=1), dtype, spare_columns=-width % tile.columns)
+        sizes = len(self._table), features, height, length, share, width, sums.stride(1)
+        options = tile.options | {"COLUMNS": tile.columns, "TENSOR_CORES": tile.on_tensor_cores}
         with current(self._device):
-            _products.product[grid](
-                *tensors, *sizes, self._profiles, self._width, COLUMNS=columns, **_tile(*tiles[columns])
+            _products.product[down, groups, across](
+                sums, targets, joined, *self._formula(dtype), *sizes, self._profiles, self._width, **options
             )
         if not is_direct:
             out.add_(sums.sum(0))
@@ -92,38 +82,45 @@ class TritonBackend(Backend):
         return self.blocks(a[None], b[None], dtype)[0]
 
     def blocks(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
-        (count, height, features), length, (rows, sources, _) = a.shape, b.shape[1], _TILES[dtype]
-        out, targets = a.new_empty(count, height, length, dtype=dtype), _cast(a, dtype)
+        (count, height, features), length, tile = a.shape, b.shape[1], BLOCK_TILES[dtype]
+        out = a.new_empty(count, height, length, dtype=dtype)
         if out.numel():
-            grid = (count * triton.cdiv(height, rows) * triton.cdiv(length, sources),)
-            tensors = (
-                out,
-                targets,
-                targets if b is a else _cast(b, dtype),
-                self._table,
-                self._coefficients[dtype],
-            )
-            sizes = len(self._table), features, height, length
+            sources = _packed(b, dtype, tile.sources)
+            targets = sources if a is b else _packed(a, dtype)
+            padded = (own.shape[1] * PANEL.value for own in (targets, sources))
+            sizes = len(self._table), features, height, length, *padded
             with current(self._device):
-                _products.blocks[grid](*tensors, *sizes, self._profiles, self._width, **_tile(*_TILES[dtype]))
+                _products.blocks[count * -(-height // tile.rows) * -(-length // tile.sources),](
+                    out,
+                    targets,
+                    sources,
+                    *self._formula(dtype),
+                    *sizes,
+                    self._profiles,
+                    self._width,
+                    **tile.options,
+                )
         return out
 
     def gradient(
         self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
     ) -> tuple[Tensor, Tensor]:
-        (height, features), (length, width) = a.shape, right.shape
-        groups, outputs = source_groups(height, length), features + len(self._coefficients[dtype])
+        (height, features), (length, width), tile = a.shape, right.shape, GRADIENT_TILES[dtype]
+        outputs, down = features + len(self._coefficients[dtype]), -(-height // tile.rows)
+        if not (height and length):
+            return torch.zeros_like(a), torch.zeros_like(self._coefficients[torch.float64])
+        groups, share = source_groups(down * len(self._table), length)
         out = a.new_zeros(groups, outputs, height, dtype=torch.float64)
-        if height and length:
-            grid = triton.cdiv(height, _TILES[dtype][0]), groups, len(self._table)
-            tensors = (
-                out,
-                *(_cast(t, dtype) for t in (a, b, left, right)),
-                self._table,
-                self._coefficients[dtype],
+        tables = (
+            _packed(a, dtype, tile.rows),
+            _packed(b, dtype),
+            _packed(left, dtype, tile.rows),
+            _packed(right, dtype),
+        )
+        sizes = features, outputs, height, length, share, width
+        with current(self._device):
+            _gradient.gradient[down, groups, len(self._table)](
+                out, *tables, *self._formula(dtype), *sizes, self._profiles, **tile.options
             )
-            sizes = features, outputs, height, length, width
-            with current(self._device):
-                _gradient.gradient[grid](*tensors, *sizes, self._profiles, **_tile(*_TILES[dtype]))
         sums = out[0] if groups == 1 else out.sum(0)
         return sums[:features].T, sums[features:].sum(1)

@@ -1,6 +1,7 @@
 """Triton functions that evaluate a tile of a formula's entries.
 
-`a` and `b` point to the tile's targets and sources. `PROFILES` has a bit for each profile in the formula.
+`a` and `b` point to the tile's targets and sources, and each runs along one of its axes. `PROFILES` has a bit
+for each profile in the formula.
 """
 
 import math
@@ -21,20 +22,45 @@ KINDS = tl.constexpr(_formula.DECAY + 1)
 PROFILE, START, STOP, SHAPE, SHAPE_SIZE, TERM, FIRST_FACTOR, LAST_FACTOR, FIELDS = map(tl.constexpr, range(9))
 TURN = tl.constexpr(2 * math.pi)
 TINY = tl.constexpr(1e-15)
+_LOG2_E = tl.constexpr(1 / math.log(2))
+# `WIDTH` is this for a formula of several factors. A lone one has its features there to unroll them, or 0.
+SEVERAL = tl.constexpr(-1)
+AHEAD = tl.constexpr(4)  # Columns whose loads a loop has under way at once.
+PANEL = tl.constexpr(32)  # Tables come in panels of so many rows, each stored column by column.
+
+
+@triton.jit
+def row_pointers(table: tl.tensor, columns: tl.tensor, first: tl.tensor, COUNT: tl.constexpr) -> tl.tensor:
+    """To the first column of `COUNT` rows, from a multiple of it. A further column is `PANEL` further on."""
+    steps, top = tl.arange(0, COUNT), first // PANEL * PANEL
+    if COUNT > PANEL:
+        steps += steps // PANEL * PANEL * (columns - 1)
+    return table + top * columns + (first - top) + steps
+
+
+@triton.jit
+def blank(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    return tl.zeros((a.shape[0] * b.shape[0], a.shape[1] * b.shape[1]), a.dtype.element_ty)
+
+
+@triton.jit
+def decay(x: tl.tensor) -> tl.tensor:
+    """exp(−x). In float32 the power of two is one instruction, since it flushes subnormal results to zero."""
+    return tl.exp2(x * -_LOG2_E) if x.dtype == tl.float32 else tl.exp(-x)
 
 
 @triton.jit
 def inner_products(a: tl.tensor, b: tl.tensor, start: tl.tensor, stop: tl.tensor) -> tl.tensor:
-    total = tl.zeros((a.shape[0], b.shape[0]), a.dtype.element_ty)
-    for column in range(start, stop):
-        total += tl.load(a + column)[:, None] * tl.load(b + column)[None, :]
+    total = blank(a, b)
+    for column in tl.range(start, stop, loop_unroll_factor=AHEAD):
+        total += tl.load(a + column * PANEL) * tl.load(b + column * PANEL)
     return total
 
 
 @triton.jit
 def offsets(KIND: tl.constexpr, a: tl.tensor, b: tl.tensor, column: tl.tensor) -> tl.tensor:
     """Along one column: what a factor's slope is multiplied by to give its gradient in the target."""
-    u, v = tl.load(a + column)[:, None], tl.load(b + column)[None, :]
+    u, v = tl.load(a + column * PANEL), tl.load(b + column * PANEL)
     if (KIND == DOT) | (KIND == POWER):
         out = tl.zeros_like(u) + v
     elif KIND == DECAY:
@@ -48,8 +74,7 @@ def offsets(KIND: tl.constexpr, a: tl.tensor, b: tl.tensor, column: tl.tensor) -
 def separations(
     KIND: tl.constexpr, a: tl.tensor, b: tl.tensor, factor: tl.tensor, WIDTH: tl.constexpr
 ) -> tl.tensor:
-    """A `WIDTH` above zero is that of the formula's only factor, and unrolls the loop."""
-    total = tl.zeros((a.shape[0], b.shape[0]), a.dtype.element_ty)
+    total = blank(a, b)
     if (KIND == DOT) | (KIND == POWER):
         total = inner_products(a, b, tl.load(factor + START), tl.load(factor + STOP))
     elif WIDTH > 0:
@@ -57,7 +82,7 @@ def separations(
             gap = offsets(KIND, a, b, known)
             total += gap * gap
     else:
-        for column in range(tl.load(factor + START), tl.load(factor + STOP)):
+        for column in tl.range(tl.load(factor + START), tl.load(factor + STOP), loop_unroll_factor=AHEAD):
             gap = offsets(KIND, a, b, column)
             total += gap * gap
     return total
@@ -88,10 +113,10 @@ def profile_values(
 ) -> tl.tensor:
     shape = coefficients + tl.load(factor + SHAPE)
     if KIND == GAUSSIAN:
-        value = tl.exp(-separation)
+        value = decay(separation)
     elif KIND <= MATERN52:
         r = tl.sqrt(separation)
-        value = tl.exp(-r)
+        value = decay(r)
         if KIND == MATERN32:
             value += value * r
         if KIND == MATERN52:
@@ -103,7 +128,7 @@ def profile_values(
     elif KIND == MIXTURE:
         value, r, parts = tl.zeros_like(separation), tl.sqrt(separation), tl.load(factor + SHAPE_SIZE) // 3
         for part in range(parts):
-            envelope = tl.load(shape + part) * tl.exp(-tl.load(shape + parts + part) * separation)
+            envelope = tl.load(shape + part) * decay(tl.load(shape + parts + part) * separation)
             value += envelope * tl.cos(angles(r * tl.load(shape + 2 * parts + part)))
     else:
         _, _, value = power_law(KIND, separation, tl.load(shape))
@@ -121,7 +146,7 @@ def factor_values(
     PROFILES: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> tl.tensor:
-    value = tl.zeros((a.shape[0], b.shape[0]), a.dtype.element_ty)
+    value = blank(a, b)
     for kind in tl.static_range(KINDS):
         if 1 << kind == PROFILES:
             value = profile_values(kind, separations(kind, a, b, factor, WIDTH), factor, coefficients)
@@ -142,10 +167,10 @@ def entries(
     PROFILES: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> tl.tensor:
-    if WIDTH > 0:
+    if WIDTH != SEVERAL:
         total = tl.load(coefficients) * factor_values(a, b, table, coefficients, PROFILES, WIDTH)
     else:
-        total = tl.zeros((a.shape[0], b.shape[0]), a.dtype.element_ty)
+        total = blank(a, b)
         term = total + 1
         for number in range(factors):
             factor = table + number * FIELDS

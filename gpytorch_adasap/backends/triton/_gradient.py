@@ -26,18 +26,20 @@ from ._entries import (
     TINY,
     TURN,
     angles,
+    decay,
     factor_values,
     inner_products,
     offsets,
     power_law,
     profile_values,
+    row_pointers,
     separations,
 )
 
 
 @triton.jit
 def _add_rows(into: tl.tensor, tile: tl.tensor, is_wanted: tl.tensor) -> None:
-    tl.atomic_add(into, tl.sum(tile, 1).to(tl.float64), is_wanted, sem="relaxed")
+    tl.atomic_add(into, tl.sum(tile, 0).to(tl.float64), is_wanted, sem="relaxed")
 
 
 @triton.jit
@@ -53,10 +55,10 @@ def _slopes(
 ) -> tl.tensor:
     """The factor's gradient in a target over its `offsets`. That in its shape is added `into` rows."""
     if KIND == GAUSSIAN:
-        slope = -2 * tl.exp(-separation)
+        slope = -2 * decay(separation)
     elif KIND <= MATERN52:
         r = tl.sqrt(separation)
-        slope = -tl.exp(-r)
+        slope = -decay(r)
         if KIND == MATERN12:
             slope /= tl.maximum(r, TINY)
         elif KIND != MATERN32:
@@ -71,7 +73,7 @@ def _slopes(
         for part in range(parts):
             mass, rate = tl.load(shape + part), tl.load(shape + parts + part)
             frequency = tl.load(shape + 2 * parts + part)
-            envelope, angle = tl.exp(-rate * separation), angles(r * frequency)
+            envelope, angle = decay(rate * separation), angles(r * frequency)
             even, odd = (
                 envelope * tl.cos(angle),
                 envelope * tl.sin(angle) * -mass * tl.full((), TURN, r.dtype),
@@ -97,7 +99,7 @@ def _slopes(
     return slope
 
 
-@triton.jit(do_not_specialize=range(12))
+@triton.jit(do_not_specialize=[0, *range(5, 13)])
 def gradient(
     out: tl.tensor,
     targets: tl.tensor,
@@ -110,6 +112,7 @@ def gradient(
     outputs: tl.int32,
     height: tl.int64,
     length: tl.int64,
+    share: tl.int64,
     width: tl.int32,
     PROFILES: tl.constexpr,
     ROWS: tl.constexpr,
@@ -119,16 +122,15 @@ def gradient(
 
     For each group, `out` has a row a feature and then a row a coefficient, with a column for each target.
     """
-    rows = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    group, share = tl.program_id(1).to(tl.int64), tl.cdiv(length, tl.num_programs(1))
-    number, is_wanted, inside = tl.program_id(2), rows < height, tl.minimum(rows, height - 1)
-    factor, stop = table + number * FIELDS, tl.minimum(length, (group + 1) * share)
-    a, lefts, into = targets + inside * features, left + inside * width, out + group * outputs * height + rows
+    top, group, number = tl.program_id(0).to(tl.int64) * ROWS, tl.program_id(1).to(tl.int64), tl.program_id(2)
+    rows, factor = top + tl.arange(0, ROWS), table + number * FIELDS
+    a = row_pointers(targets, features, top, ROWS)[None, :]
+    lefts = row_pointers(left, width, top, ROWS)[None, :]
+    into, is_wanted = out + group * outputs * height + rows, rows < height
     term, shape = tl.load(factor + TERM), tl.load(factor + SHAPE)
-    for first in range(group * share, stop, SOURCES):
-        own = first + tl.arange(0, SOURCES).to(tl.int64)
-        b, rights = sources + tl.minimum(own, stop - 1) * features, right + tl.minimum(own, stop - 1) * width
-        weights = tl.where(own[None, :] < stop, inner_products(lefts, rights, 0, width), 0)
+    for first in range(group * share, tl.minimum(length, (group + 1) * share), SOURCES):
+        b = row_pointers(sources, features, first, SOURCES)[:, None]
+        weights = inner_products(lefts, row_pointers(right, width, first, SOURCES)[:, None], 0, width)
         for other in range(tl.load(factor + FIRST_FACTOR), tl.load(factor + LAST_FACTOR) + 1):
             if other != number:
                 weights *= factor_values(a, b, table + other * FIELDS, coefficients, PROFILES, 0)

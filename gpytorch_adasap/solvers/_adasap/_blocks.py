@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
 
 from ...matrix._columns import LocatedRows, Placement
 from ...matrix._matrix import KernelMatrix
+from ...support._block_factor import BlockFactor
 from .._nystrom import Apply
 
 
@@ -108,7 +108,7 @@ class Partition:
     is_kept: bool
     located: list[LocatedRows] = field(default_factory=list)
     reads: list[LocatedRows] = field(default_factory=list)
-    factors: dict[int, Tensor] = field(default_factory=dict)
+    factors: dict[int, BlockFactor] = field(default_factory=dict)
     blocks: dict[tuple[int, torch.dtype], Block] = field(default_factory=dict)
 
     def locate(self, placement: Placement, pivots: ndarray) -> None:

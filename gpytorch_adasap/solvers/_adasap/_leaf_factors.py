@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
 
 from ...matrix._matrix import KernelMatrix
 from ...policy._memory import room_for
+from ...support._block_factor import BlockFactor, are_reliable
 from ...support._devices import send
-from ...support._linalg import are_reliable, cholesky
+from ...support._linalg import cholesky
 from ._blocks import Partition
 from ._pivots import Pivots
 
@@ -35,40 +35,39 @@ class LeafFactors:
     def can_keep(self, partitions: float) -> bool:
         """Whether the factors of so many partitions fit in memory."""
         shards = self._matrix.shards
-        least = min(room_for("leaf factors", device) for device in self._factorisers)
-        room = least * len(self._factorisers) * shards.num_ranks
+        room = shards.room_for("leaf factors") * len(self._factorisers) * shards.num_ranks
         size = partitions * self._matrix.size * self._block_size * self._dtype.itemsize
         return bool(shards.from_first_rank(int(size <= room)))
 
-    def __call__(self, partition: Partition, leaves: Iterable[int]) -> dict[int, Tensor]:
+    def __call__(self, partition: Partition, leaves: Iterable[int]) -> dict[int, BlockFactor]:
         """The factors of those `leaves` that fall to this rank."""
         shards, found = self._matrix.shards, partition.factors if partition.is_kept else {}
         devices = dict(zip(shards.local, shards.devices, strict=True))
         own = {leaf: devices[leaf % shards.count] for leaf in leaves if leaf % shards.count in devices}
         missing = [leaf for leaf in own if leaf not in found]
         each = self._block_size**2 * self._dtype.itemsize
-        size = max(1, room_for("factor batch") // each) * len(self._factorisers)
+        size = sum(max(1, room_for("factor batch", device) // each) for device in self._factorisers)
         for first in range(0, len(missing), size):
             found |= self._made(partition, {leaf: own[leaf] for leaf in missing[first : first + size]})
         return {leaf: found[leaf] for leaf in own}
 
-    def _made(self, partition: Partition, places: dict[int, torch.device]) -> dict[int, Tensor]:
+    def _made(self, partition: Partition, places: dict[int, torch.device]) -> dict[int, BlockFactor]:
         # Every device has its work before the first is waited for.
         batches = [
             (leaves, factorise([partition.located[leaf] for leaf in leaves]))
             for device, factorise in self._factorisers.items()
             if factorise and (leaves := [leaf for leaf, place in places.items() if place == device])
         ]
-        quick: dict[int, Tensor] = {}
+        quick: dict[int, BlockFactor] = {}
         for leaves, factors in batches:
             verdicts = are_reliable(factors, self._matrix.scale)
             quick |= {leaf: f for leaf, f, is_good in zip(leaves, factors, verdicts, strict=True) if is_good}
         return {
-            leaf: quick[leaf] if leaf in quick else send(self._with_jitter(partition.leaves[leaf]), device)
+            leaf: quick[leaf] if leaf in quick else self._with_jitter(partition.leaves[leaf], device)
             for leaf, device in places.items()
         }
 
-    def _with_jitter(self, rows: ndarray) -> Tensor:
+    def _with_jitter(self, rows: ndarray, device: torch.device) -> BlockFactor:
         """By LAPACK, for a block that the back end could not factorise."""
         schur = self._matrix.square(rows, self._dtype)
         if self._pivots is not None:
@@ -76,4 +75,4 @@ class LeafFactors:
             for first in range(0, len(rows), _PANEL):  # Only the triangle that `cholesky` reads.
                 panel = slice(first, first + _PANEL)
                 schur[panel, first:].addmm_(loadings[panel], loadings[first:].T, alpha=-1)
-        return cholesky(schur, self._matrix.scale)
+        return BlockFactor.for_many_solves(send(cholesky(schur, self._matrix.scale), device))

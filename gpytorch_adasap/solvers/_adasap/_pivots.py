@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...matrix._matrix import KernelMatrix
 from ...policy._memory import room_for
-from ...support._linalg import cholesky, solve_with_factor
+from ...support._block_factor import BlockFactor
+from ...support._linalg import cholesky
 
 _PANEL = 256
 
@@ -22,6 +23,7 @@ class Pivots:
         self.located = matrix.placement.locate(rows)
         self.points = matrix.points_at(self.located)
         self.factor = cholesky(matrix.square(rows, torch.float64), matrix.scale)
+        self.solve = BlockFactor.for_many_solves(self.factor).solve
         self._loadings: Tensor | None = None
         self._known = torch.zeros(matrix.size, dtype=torch.bool, device="cpu")
 
@@ -29,9 +31,6 @@ class Pivots:
     def _inverse(self) -> Tensor:
         identity = torch.eye(len(self.rows), dtype=self.dtype, device=self.factor.device)
         return torch.linalg.solve_triangular(self.factor.to(self.dtype), identity, upper=False).T
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        return solve_with_factor(self.factor, rhs)
 
     def loadings(self, rows: ndarray) -> Tensor:
         """K[rows, pivots] L⁻ᵀ, whose Gram matrix is what the pivots explain."""

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
+from ...support._block_factor import BlockFactor
 from ...support._devices import send
-from ...support._linalg import solve_with_factor
 from .._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
 from .._protocol import Job
 from .._uniform_blocks import uniform_blocks
@@ -20,14 +20,15 @@ from ._blocks import Block, BlockPlan, FreshTrees, Partition, agreed_leaves
 from ._leaf_factors import LeafFactors
 from ._pivots import Pivots
 
-_LOOKAHEAD = 8  # Blocks that each shard factorises at a time.
+# Blocks that each shard factorises at a time. A GPU takes half as long over each of 32 as over each of 8.
+_LOOKAHEAD, _GPU_LOOKAHEAD = 8, 32
 _PARTITIONS = 3  # Kept ones, which the passes take in turn.
 _FOCUS = 16  # Neighbours of each heavy row.
 
 
-def _solve_beside(factor: Tensor, rhs: Tensor) -> Tensor:
+def _solve_beside(factor: BlockFactor, rhs: Tensor) -> Tensor:
     """The factor stays on the device that made it."""
-    return send(solve_with_factor(factor, send(rhs, factor.device)), rhs.device)
+    return send(factor.solve(send(rhs, factor.triangle.device)), rhs.device)
 
 
 class Projections:
@@ -130,7 +131,7 @@ class Projections:
                 yield self._block(job.dtype, partition, leaf, self._approximate(leaves[leaf], job), 0)
             return
         # Each shard factorises its own share of a group, and so all of them work at once.
-        group = _LOOKAHEAD * shards.count
+        group = (_GPU_LOOKAHEAD if shards.main_device.type == "cuda" else _LOOKAHEAD) * shards.count
         turns = job.rng.permutation(-(-len(leaves) // shards.count))
         order = turns[:, None] * shards.count + np.arange(shards.count)
         order = order[order < len(leaves)]

@@ -6,7 +6,6 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...matrix._columns import Columns
-from ...policy._memory import room_for
 from ...support._linalg import safe_ratio
 from .._protocol import Job
 from .._recurrence import Allowance, Recurrence, UpdateRule
@@ -108,7 +107,9 @@ class ExtrapolatedSweeps:
         self.weights, self.residual = weights, residual
         self._history: list[tuple[Columns, Columns, Tensor]] = []
         pair_bytes = 16 * weights.width * job.matrix.size // job.matrix.shards.count
-        self._depth = max(1, min(_MAX_HISTORY, room_for("past passes") // max(1, pair_bytes)))
+        self._depth = max(
+            1, min(_MAX_HISTORY, job.matrix.shards.room_for("past passes") // max(1, pair_bytes))
+        )
 
     def advance(self, allowance: ndarray) -> float:
         job, projections = self._job, self._projections
