@@ -8,17 +8,17 @@ from scipy.linalg import get_lapack_funcs
 _STRIP = 64
 
 
-def exact_posterior(data):
+def exact_posterior(data, strip=256):
     """The mean and latent variance from a float64 Cholesky factor."""
     model = data.model().double()
     x, test, kernel = data.x.double(), data.x_test.double(), model.covar_module
     with torch.no_grad():
-        matrix = torch.empty(len(x), len(x), dtype=torch.float64)
-        for rows, into in zip(x.split(256), matrix.split(256), strict=True):
+        matrix = x.new_empty(len(x), len(x))
+        for rows, into in zip(x.split(strip), matrix.split(strip), strict=True):
             into.copy_(kernel(rows, x).to_dense())
         matrix.diagonal().add_(model.likelihood.noise)
         factor = torch.linalg.cholesky(matrix.T, out=matrix.T)
-        cross = torch.cat([kernel(rows, x).to_dense() for rows in test.split(256)])
+        cross = torch.cat([kernel(rows, x).to_dense() for rows in test.split(strip)])
         loadings = torch.linalg.solve_triangular(factor, cross.T, upper=False)
         whitened = torch.linalg.solve_triangular(factor, data.y.double()[:, None], upper=False)
         return (loadings.T @ whitened)[:, 0], kernel(test, diag=True) - loadings.square().sum(0)

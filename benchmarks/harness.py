@@ -63,6 +63,8 @@ def warm_up():
 def clock():
     timer, began = SimpleNamespace(), time.perf_counter()
     yield timer
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
     timer.seconds = time.perf_counter() - began
 
 

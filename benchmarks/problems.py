@@ -39,7 +39,10 @@ class Data:
         model.covar_module.base_kernel.lengthscale = torch.tensor(self.hyper["lengthscale"])
         model.covar_module.outputscale = self.hyper["outputscale"]
         model.likelihood.noise = self.hyper["noise"]
-        return model.eval()
+        return model.to(self.x.device).eval()
+
+    def to(self, *target):
+        return Data(*(part.to(*target) for part in (self.x, self.y, self.x_test, self.y_test)), self.hyper)
 
     def rmse(self, mean):
         return (mean - self.y_test).square().mean().sqrt().item()

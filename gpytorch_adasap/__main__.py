@@ -26,7 +26,8 @@ _MODULES: dict[BackendName, str] = {
 }
 _ROWS, _INPUTS, _NOISE = 1500, 8, 0.1
 _LARGEST_ERROR = 1e-4
-_TIMED_SECONDS, _TIMED_ROWS = 0.25, [1 << power for power in range(11, 23)]
+_COLUMNS = 1, 8, 32, 64, 128  # Triton has a kernel for each, which has to pass its trial before it is timed.
+_TIMED_SECONDS, _TIMED_ROWS = 0.1, [1 << power for power in range(11, 23)]
 
 
 def _version(package: str) -> str:
@@ -60,17 +61,18 @@ def _error(backend: BackendName, devices: list[torch.device]) -> float:
 
 
 @torch.no_grad()
-def _rate(backend: BackendName, devices: list[torch.device]) -> float:
-    """Float32 entries a second, of a product that is large enough to time. Its result comes to the CPU."""
+def _rate(backend: BackendName, devices: list[torch.device], dtype: torch.dtype, columns: int) -> str:
+    """Billions of entries a second, in a product that is large enough to time."""
     for rows in _TIMED_ROWS:
-        kernel, x, y = _problem(rows, torch.float32)
+        kernel, x, y = (part.to(devices[0]) for part in _problem(rows, dtype))
         operator = AdasapLinearOperator.from_kernel(kernel, x, _NOISE, backend=backend, devices=devices)
-        operator @ y  # It may compile.
+        rhs = y[:, None].repeat(1, columns)
+        (operator @ rhs).sum().item()  # It may compile.
         began = time.perf_counter()
-        operator @ y
+        (operator @ rhs).sum().item()
         if (seconds := time.perf_counter() - began) > _TIMED_SECONDS:
             break
-    return rows**2 / seconds
+    return f"{rows**2 / seconds / 1e9:.4g}"
 
 
 def _passes(backend: BackendName, devices: list[torch.device]) -> bool:
@@ -83,7 +85,12 @@ def _passes(backend: BackendName, devices: list[torch.device]) -> bool:
             warnings.simplefilter("error", RuntimeWarning)  # That of a fallback names its cause.
             if not (error := _error(backend, devices)) < _LARGEST_ERROR:
                 raise RuntimeError(f"its results differ from Cholesky's by {error:.1e}")
-            print(f"right to {error:.0e}, {_rate(backend, devices) / 1e9:.3g} billion entries a second")
+            print(
+                f"right to {error:.0e}, {_rate(backend, devices, torch.float32, 1)} billion entries a second"
+            )
+            for dtype in (torch.float32, torch.float64) if backend == "triton" else ():
+                rates = (f"{_rate(backend, devices, dtype, columns)} with {columns}" for columns in _COLUMNS)
+                print(f"    by columns, in {dtype}: {', '.join(rates)}")
     except Exception as failure:  # The other back ends are still worth checking.
         print(f"FAILED: {failure}")
         return False

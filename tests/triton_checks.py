@@ -47,7 +47,8 @@ def _values():
         compare([[factor]], 9, 13, 2)
     compare(EVERY_PROFILE, 35, 19, 3)
     compare([[(3, 101, 0)]], 33, 17, 1)
-    for width in (1, 16, 17, 64, 65, 128, 131):
+    compare([[(3, 17, 0)]], 5, 2051, 19, with_gradient=False)  # By blocks.
+    for width in (1, 8, 16, 17, 64, 65, 128, 131):
         compare([[(0, 3, 0)]], 67, 35, width, with_gradient=width == 17)
     compare([[(2, 1, 0)]], 1, 4099, 1)  # Groups of sources, each of several spans.
 
@@ -112,7 +113,7 @@ def _compile(capability, terms):
             backend.multiplier(a, dtype)(left.T.contiguous(), b, right, 0.0)
             backend.block(a, b, dtype)
             backend.gradient(a, b, left, right, dtype, 0.0)
-    assert len(compiled) == 12
+    assert len(compiled) == (12 if len(terms) == 1 and terms[0][0][1] <= 16 else 8)
     return compiled.values()
 
 
@@ -129,7 +130,8 @@ def compilation(*names):
     for name in names or FORMULAS:
         for capability in (80, 90):
             for kernel, dtype, columns in _compile(capability, FORMULAS[name]):
-                assert "tf32" not in kernel.asm["ptx"]
+                # Only the tiles that make up for its lost digits may use TF32.
+                assert ("tf32" in kernel.asm["ptx"]) == (dtype == torch.float32 and (columns or 0) >= 32)
                 print(
                     name,
                     f"sm_{capability}",

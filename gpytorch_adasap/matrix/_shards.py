@@ -49,7 +49,7 @@ class Shards(Ranks):
 
     @property
     def dense_speed(self) -> float:
-        """A guess at the speed of dense products on all shards, beside one CPU's."""
+        """The modelled speed of dense products on all shards, beside one CPU's."""
         return self.num_ranks * max(1, GPU_SPEED * sum(device.type == "cuda" for device in self.devices))
 
     def room_for(self, use: Use) -> int:

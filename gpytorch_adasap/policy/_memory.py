@@ -7,6 +7,7 @@ import torch
 Use = Literal[
     "leaf factors", "factor batch", "pivot loadings", "past passes", "solve vector", "cached vector",
     "sparse factor", "grid", "logdet factors", "logdet patterns", "cross weights", "paths", "pinned copy",
+    "kernel block",
 ]  # fmt: skip
 
 BUDGET = 1 << 30  # Bytes for each rank. The shares add up to more, since no job has all uses at once.
@@ -29,10 +30,11 @@ SHARES: dict[Use, float] = {
     "paths": 1 / 2,
     # Torch never frees pinned memory, so a larger copy to a GPU goes without it.
     "pinned copy": 1 / 4,
+    "kernel block": 1 / 4,  # The entries that a GPU hands to one matrix product.
 }
 # Of a GPU's own memory.
 _GPU_SHARES: dict[Use, float] = {
-    "leaf factors": 1 / 8,
+    "leaf factors": 1 / 8,  # For all models together.
     "factor batch": 1 / 64,
     "past passes": 1 / 16,
     "solve vector": 1 / 128,

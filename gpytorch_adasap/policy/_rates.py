@@ -34,5 +34,5 @@ class Rates(NamedTuple):
 
 
 RATES = Rates()
-GPU_SPEED = 300
-GPU_BLOCK_SPEED = 10
+# An H100 beside its own host, from `benchmarks/gpu.py routes`. Its block solves wait on their launches.
+GPU_SPEED, GPU_BLOCK_SPEED = 200, 4

@@ -12,10 +12,12 @@ def test_values_and_a_prediction_in_the_interpreter(tmp_path, monkeypatch):
     assert python(CHECKS, "interpretation", folder=tmp_path).endswith("triton\n")
 
 
-def test_every_variant_compiles_without_spills(tmp_path, monkeypatch):
+def test_every_variant_compiles_with_few_spills(tmp_path, monkeypatch):
     """`python tests/triton_checks.py compilation` prints the registers, for more formulas too."""
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     lines = python(CHECKS, "compilation", "rbf", "every", folder=tmp_path).splitlines()
-    stacks = [(line.split()[0], int(line.split()[-1])) for line in lines if " sm_" in line]
-    # The cosine of a spectral mixture keeps a small array on the stack.
-    assert len(stacks) == 44 and all(size <= (40 if name == "every" else 0) for name, size in stacks)
+    stacks = [(line.split()[-3], int(line.split()[-1])) for line in lines if " sm_" in line]
+    # A spectral mixture's cosine keeps an array there. Tiles of many columns are quickest with a few spills.
+    assert len(stacks) == 40 and all(
+        size <= (40 if columns in ("1", "-") else 1024) for columns, size in stacks
+    )

@@ -36,6 +36,12 @@ def test_every_answer_wherever_the_model_is(device, options, backend, dtype):
         assert check_everything(model, test, device, **options) == {backend}
 
 
+def test_keops():
+    pytest.importorskip("pykeops")
+    model, test = Model(*data(3000, dtype=torch.float32)), torch.rand(20, 3)
+    assert check_everything(model, test, "cuda", backend="keops") == {"keops"}
+
+
 def test_on_a_stream_of_the_users():
     with torch.cuda.stream(torch.cuda.Stream()):
         assert check_everything(Model(*data(3000)), torch.rand(20, 3).double(), "cuda") == {"triton"}

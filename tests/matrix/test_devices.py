@@ -1,7 +1,9 @@
 """GPUs and MPS, on the model in placement.py. The tests in gpu/ use a real one."""
 
 import copy
+import gc
 import importlib.util
+import warnings
 
 import gpytorch
 import pytest
@@ -13,13 +15,16 @@ from reference import (
     data,
     matern,
     noisy,
+    relative,
     residuals,
     switched,
 )
 
-from gpytorch_adasap import AdasapLinearOperator
+from gpytorch_adasap import AdasapLinearOperator, adasap
+from gpytorch_adasap.cells import _tree
 from gpytorch_adasap.policy import _memory
 from gpytorch_adasap.solvers import PCG, SDD, Adasap, Vecchia
+from gpytorch_adasap.solvers._adasap._blocks import Partition
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
@@ -101,6 +106,47 @@ def test_a_step_makes_few_launches_and_keeps_all_gpus_busy(monkeypatch, device, 
         launches = [count for name, count in counts.items() if isinstance(name, torch.device) and name != CPU]
         assert max(launches) <= 30 and counts["waits"] <= 0.3
         assert counts["index copies"] <= 0.3 and counts["busy"] > 0.9 * gpus
+
+
+@needs_triton
+@torch.no_grad()
+def test_models_share_one_room_for_factors_and_answer_as_if_alone(monkeypatch):
+    (x, y), solver = data(600), Adasap(block_size=100, num_pivots=20)
+
+    def second_solves(room):
+        monkeypatch.setitem(_memory._GPU_SHARES, "leaf factors", room / 2**30)
+        with machine_with(1, 2**30), adasap(min_size=0, solver=solver, exact_variances=True):
+            models = [Model(x, y, matern(lengthscale=length)).to("cuda") for length in (0.2, 0.3, 0.4)]
+            predictions = [model(x[:2].to("cuda")) for model in models]
+            gc.collect()
+            kept = [f for own in gc.get_objects() if type(own) is Partition for f in own.factors.values()]
+            size = sum(factor.triangle.numel() * factor.triangle.element_size() for factor in kept)
+            return size, torch.stack([prediction.variance.cpu() for prediction in predictions])
+
+    each = 3 * 600 * 100 * 4
+    (tight, answers), (roomy, expected) = second_solves(2 * each), second_solves(4 * each)
+    assert each < tight <= 2 * each < roomy and relative(answers, expected) < 1e-6
+
+
+@needs_triton
+@torch.no_grad()
+@pytest.mark.parametrize("noise", [0.05, 1e-15])
+def test_cells_in_batches_give_the_variances_of_cells_one_by_one(noise, monkeypatch):
+    """One cell is ragged, one has more points than rows, and with little noise a factor needs jitter."""
+    x, y = data(1500)
+    x[1::2] = x[::2]
+    test = torch.cat([torch.rand(99, 3), 0.01 * torch.rand(1100, 3)]).double()
+    batches, original = [], _tree.local_predictions
+    monkeypatch.setattr(_tree, "local_predictions", lambda *a: batches.append(original(*a)) or batches[-1])
+    with gpytorch.settings.min_fixed_noise(0, 0, 0):
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full_like(y, noise))
+    options = {"min_size": 0, "num_variance_samples": 4, "max_passes": 2}
+    with machine_with(1, memory=4 << 30), warnings.catch_warnings(action="ignore"), adasap(**options):
+        model, test = Model(x, y, likelihood=likelihood).to("cuda"), test.to("cuda")
+        batched = model(test).lazy_covariance_matrix.diagonal()
+        monkeypatch.setattr(_tree.TreeCells, "all_at_once", lambda *_: None)
+        assert (batched / model(test).lazy_covariance_matrix.diagonal() - 1).abs().max() < 1e-6
+    assert batches and all((batch is None) == (noise < 1e-12) for batch in batches)
 
 
 def test_the_model_refuses_what_the_devices_would():

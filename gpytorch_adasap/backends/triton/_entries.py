@@ -25,7 +25,6 @@ TINY = tl.constexpr(1e-15)
 _LOG2_E = tl.constexpr(1 / math.log(2))
 # `WIDTH` is this for a formula of several factors. A lone one has its features there to unroll them, or 0.
 SEVERAL = tl.constexpr(-1)
-AHEAD = tl.constexpr(4)  # Columns whose loads a loop has under way at once.
 PANEL = tl.constexpr(32)  # Tables come in panels of so many rows, each stored column by column.
 
 
@@ -52,7 +51,7 @@ def decay(x: tl.tensor) -> tl.tensor:
 @triton.jit
 def inner_products(a: tl.tensor, b: tl.tensor, start: tl.tensor, stop: tl.tensor) -> tl.tensor:
     total = blank(a, b)
-    for column in tl.range(start, stop, loop_unroll_factor=AHEAD):
+    for column in range(start, stop):
         total += tl.load(a + column * PANEL) * tl.load(b + column * PANEL)
     return total
 
@@ -82,7 +81,9 @@ def separations(
             gap = offsets(KIND, a, b, known)
             total += gap * gap
     else:
-        for column in tl.range(tl.load(factor + START), tl.load(factor + STOP), loop_unroll_factor=AHEAD):
+        # With many features, several loads should be under way at once.
+        start, stop = tl.load(factor + START), tl.load(factor + STOP)
+        for column in tl.range(start, stop, loop_unroll_factor=1 if WIDTH == SEVERAL else 4):
             gap = offsets(KIND, a, b, column)
             total += gap * gap
     return total
@@ -153,7 +154,7 @@ def factor_values(
         # This test is made when compiling, and the inner one when running.
         elif PROFILES & (1 << kind):  # noqa: SIM102
             if tl.load(factor + PROFILE) == kind:
-                value = profile_values(kind, separations(kind, a, b, factor, 0), factor, coefficients)
+                value = profile_values(kind, separations(kind, a, b, factor, SEVERAL), factor, coefficients)
     return value
 
 
@@ -174,7 +175,7 @@ def entries(
         term = total + 1
         for number in range(factors):
             factor = table + number * FIELDS
-            term *= factor_values(a, b, factor, coefficients, PROFILES, 0)
+            term *= factor_values(a, b, factor, coefficients, PROFILES, SEVERAL)
             if number == tl.load(factor + LAST_FACTOR):
                 total += term * tl.load(coefficients + tl.load(factor + TERM))
                 term = tl.zeros_like(total) + 1

@@ -18,6 +18,7 @@ from ._entries import (
     MIXTURE,
     PROFILE,
     RATIONAL,
+    SEVERAL,
     SHAPE,
     SHAPE_SIZE,
     START,
@@ -133,12 +134,12 @@ def gradient(
         weights = inner_products(lefts, row_pointers(right, width, first, SOURCES)[:, None], 0, width)
         for other in range(tl.load(factor + FIRST_FACTOR), tl.load(factor + LAST_FACTOR) + 1):
             if other != number:
-                weights *= factor_values(a, b, table + other * FIELDS, coefficients, PROFILES, 0)
+                weights *= factor_values(a, b, table + other * FIELDS, coefficients, PROFILES, SEVERAL)
         for kind in tl.static_range(KINDS):
             # This test is made when compiling, and the inner one when running.
             if PROFILES & (1 << kind):  # noqa: SIM102
                 if tl.load(factor + PROFILE) == kind:
-                    separation = separations(kind, a, b, factor, 0)
+                    separation = separations(kind, a, b, factor, SEVERAL)
                     if number == tl.load(factor + FIRST_FACTOR):  # One factor answers for its term's scale.
                         values = profile_values(kind, separation, factor, coefficients)
                         _add_rows(into + (features + term) * height, weights * values, is_wanted)

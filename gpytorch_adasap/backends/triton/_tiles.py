@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import torch
 
-from ._entries import PANEL
+from ._entries import PANEL, SEVERAL
 
+TALLEST = 512  # Rows of any tile.
 _BUSY_PROGRAMS, _LEAST_SOURCES = 2048, 256
 # Cards for data centres. On the others, tensor cores have no rate to spare for three products.
 _QUICK_TENSOR_CORES = (8, 0), (9, 0), (10, 0)
@@ -16,36 +17,45 @@ class Tile(NamedTuple):
     sources: int
     columns: int = 1
     on_tensor_cores: bool = False
-    warps: int = 4
 
     @property
     def options(self) -> dict[str, int]:
         # Pipelining costs registers. Without a limit of ours, the assembler spills to stay under its own.
-        launch = {"num_warps": self.warps, "num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
+        launch = {"num_warps": 4, "num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
         return {"ROWS": self.rows, "SOURCES": self.sources, **launch}
 
 
-TALLEST = 512
-BLOCK_TILES = {torch.float32: Tile(8, 512), torch.float64: Tile(4, 256)}
-GRADIENT_TILES = {torch.float32: Tile(256, 16), torch.float64: Tile(256, 8)}
-_PRODUCT_TILES = {
-    torch.float32: [
-        Tile(512, 8),
-        Tile(512, 8, 8),
-        Tile(256, 16, 32),
-        Tile(128, 32, 64, True),
-        Tile(64, 32, 128, True),
-        Tile(128, 16, 64),
-    ],
-    torch.float64: [Tile(512, 4), Tile(128, 16, 16), Tile(64, 16, 64)],
-}
+class Tiles(NamedTuple):
+    """Those of one formula, dtype and device."""
+
+    products: list[Tile]  # By their columns.
+    block: Tile
+    gradient: Tile
+
+    @classmethod
+    def chosen(cls, width: int, dtype: torch.dtype, device: torch.device) -> "Tiles":
+        """`width` is the kernels' `WIDTH`. Only a formula that is unrolled has registers for many columns."""
+        is_single = dtype == torch.float32
+        if width == SEVERAL.value:  # Each profile's code is repeated for each entry of a thread.
+            rows = 512 if is_single else 256
+            return cls([Tile(rows, 4), Tile(rows, 4, 8)], Tile(4, rows), Tile(rows // 2, 8))
+        if not is_single:
+            wide = [Tile(64, 16, 64)] if width else []
+            return cls([Tile(512, 4), Tile(128, 16, 16), *wide], Tile(4, 256), Tile(256, 16))
+        if not width:  # Many features repay sharing each target's loads among more sources.
+            return cls([Tile(512, 16), Tile(512, 8, 8)], Tile(16, 512), Tile(256, 16))
+        if _has_quick_tensor_cores(device):
+            wide = [Tile(256, 16, 32, True), Tile(128, 32, 64, True), Tile(64, 32, 128, True)]
+        else:
+            wide = [Tile(256, 16, 32), Tile(128, 16, 64)]
+        return cls([Tile(512, 8), Tile(512, 8, 8), *wide], Tile(8, 512), Tile(256, 16))
 
 
-def product_tiles(dtype: torch.dtype, device: torch.device) -> list[Tile]:
-    """Those that suit a device. A product takes the first that has enough columns, or else the widest."""
-    card = torch.cuda.get_device_properties(device) if device.type == "cuda" else None
-    has_tensor_cores = card is None or (card.major, card.minor) in _QUICK_TENSOR_CORES
-    return [tile for tile in _PRODUCT_TILES[dtype] if has_tensor_cores or not tile.on_tensor_cores]
+def _has_quick_tensor_cores(device: torch.device) -> bool:
+    if device.type != "cuda":  # Triton's interpreter, in which the tests should reach that code.
+        return True
+    card = torch.cuda.get_device_properties(device)
+    return (card.major, card.minor) in _QUICK_TENSOR_CORES
 
 
 def source_groups(programs: int, length: int) -> tuple[int, int]:

@@ -35,9 +35,12 @@ class LeafFactors:
     def can_keep(self, partitions: float) -> bool:
         """Whether the factors of so many partitions fit in memory."""
         shards = self._matrix.shards
-        room = shards.room_for("leaf factors") * len(self._factorisers) * shards.num_ranks
-        size = partitions * self._matrix.size * self._block_size * self._dtype.itemsize
-        return bool(shards.from_first_rank(int(size <= room)))
+        return bool(shards.from_first_rank(int(self.size_of(partitions) <= shards.room_for("leaf factors"))))
+
+    def size_of(self, partitions: float) -> float:
+        """The bytes of their factors on each device."""
+        devices = len(self._factorisers) * self._matrix.shards.num_ranks
+        return partitions * self._matrix.size * self._block_size * self._dtype.itemsize / devices
 
     def __call__(self, partition: Partition, leaves: Iterable[int]) -> dict[int, BlockFactor]:
         """The factors of those `leaves` that fall to this rank."""

@@ -17,6 +17,7 @@ from .._nystrom import Apply, gaussian, nystrom_root, step_size, woodbury
 from .._protocol import Job
 from .._uniform_blocks import uniform_blocks
 from ._blocks import Block, BlockPlan, FreshTrees, Partition, agreed_leaves
+from ._gpu_room import claim
 from ._leaf_factors import LeafFactors
 from ._pivots import Pivots
 
@@ -56,6 +57,16 @@ class Projections:
         self._kept: dict[int, Partition] = {}
         self._fresh_trees = FreshTrees(matrix, plan)
 
+    def drop_factors(self) -> None:
+        # Another thread may be working through them, so they are let go of and not cleared.
+        for partition in list(self._kept.values()):
+            partition.factors, partition.blocks = {}, {}
+
+    def _claim_room(self) -> None:
+        for device in dict.fromkeys(self.matrix.shards.devices):
+            if self._reuses and device.type == "cuda":
+                claim(self, device, self.factors.size_of(_PARTITIONS))
+
     def planned(self, rng: np.random.Generator) -> Partition:
         """The plan's own partition, with its factors kept."""
         leaves, partition = self.plan.first_leaves(self.matrix, rng), self._kept.get(0)
@@ -63,6 +74,7 @@ class Projections:
             partition = Partition(leaves, is_kept=True)
         if self._reuses:
             self._kept[0] = partition
+        self._claim_room()
         return partition
 
     def around_large_residuals(self, residual: Columns, rng: np.random.Generator) -> Partition | None:
@@ -94,6 +106,7 @@ class Projections:
             return Partition(uniform_blocks(plan.rest, plan.block_size, rng), is_kept=False)
         if self._reuses and not self._kept:
             return self.planned(rng)
+        self._claim_room()
         # Two near rows that every kept partition puts in different leaves are never solved together, so
         # partitions are renewed in turn. That happens sooner without pivots, where nothing else links leaves.
         stale = sweep >= 14 and sweep % 4 == 2 if self.pivots else sweep >= _PARTITIONS and sweep % 2 == 1

@@ -1,0 +1,170 @@
+"""One GPU: kernel products, predictions and fits beside stock code and Cholesky, and the choice of route."""
+
+import gc
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+
+import gpytorch
+import torch
+from exact import exact_posterior
+from harness import Table, best_seconds, clock, run
+from problems import Model, chosen, load
+from training import adam
+
+from gpytorch_adasap import adasap
+from gpytorch_adasap.backends._choice import choose_backend
+from gpytorch_adasap.kernels._describe import describe
+from gpytorch_adasap.solvers import Adasap, Vecchia
+
+TEST_ROWS, WARM_UP_ROWS = 4000, 8000
+CHOLESKY_UP_TO = 60_000  # Rows. Beyond, a dense float64 matrix and its factor do not fit in 80 GB.
+
+
+def _on_gpu(arguments, name, rows=None):
+    return load(arguments.data, name, arguments.rows or rows, TEST_ROWS).to("cuda", torch.float32)
+
+
+def _first_rows(data):
+    return replace(data, x=data.x[:WARM_UP_ROWS], y=data.y[:WARM_UP_ROWS])
+
+
+@contextmanager
+def _with_peak(figures):
+    gc.collect()
+    torch.cuda.empty_cache()
+    torch.cuda.reset_peak_memory_stats()
+    try:
+        yield
+        figures["GPU memory, GB"] = torch.cuda.max_memory_allocated() / 1e9
+    except torch.OutOfMemoryError:
+        figures["GPU memory, GB"] = "ran out"
+
+
+def _product_rates(kernel, inputs, dtype, rows):
+    function, x, hyperparameters = describe(kernel.cuda()(torch.randn(rows, inputs).cuda() / inputs**0.5))
+    points, coefficients = function.embed(x, hyperparameters, x.mean(0))
+    backend, sources = choose_backend(function, coefficients, x.device), points[:4096]
+    accumulate, rates = backend.multiplier(points, dtype), {}
+    for columns in (1, 8, 64, 128):
+        out, rhs = points.new_zeros(columns, rows), points.new_ones(len(sources), columns).normal_()
+        rates[columns] = best_seconds(lambda out=out, rhs=rhs: accumulate(out, sources, rhs, 0.0), 4)
+    left = points.new_ones(rows, 8).normal_()
+    rates["gradient"] = best_seconds(lambda: backend.gradient(points, sources, left, left[:4096], dtype, 0.0))
+    assert backend.name == "triton"
+    return {str(name): rows * len(sources) / seconds / 1e9 for name, seconds in rates.items()}
+
+
+@torch.no_grad()
+def products(arguments):
+    """Billions of entries a second, by the number of columns, for 2²⁰ × 4,096 entries."""
+    table, kernels = Table(), gpytorch.kernels
+    for name, kernel, inputs, dtype in (
+        ("RBF", kernels.RBFKernel(), 8, torch.float32),
+        ("RBF", kernels.RBFKernel(), 8, torch.float64),
+        ("Matérn-5/2", kernels.MaternKernel(), 66, torch.float32),
+        ("RBF + Matérn-5/2", kernels.RBFKernel() + kernels.MaternKernel(), 4, torch.float32),
+    ):
+        rates = _product_rates(kernel, inputs, dtype, arguments.rows or 1 << 20)
+        table.add({"kernel": name, "inputs": inputs, "dtype": str(dtype).removeprefix("torch.")} | rates)
+
+
+@torch.no_grad()
+def _predict(data, code):
+    """The figures, the mean and the latent variance."""
+    model, figures, mean, variance = data.model(), {}, None, None
+    with _with_peak(figures), adasap(seed=0, progress=False) if code == "ours" else nullcontext():
+        if code == "Cholesky":
+            with clock() as both:
+                mean, variance = exact_posterior(data, strip=4096)
+            figures["with variances, s"] = both.seconds
+        else:
+            with clock() as first, gpytorch.settings.skip_posterior_variances():
+                mean = model(data.x_test).mean
+            with clock() as second, gpytorch.settings.fast_pred_var():
+                variance = model(data.x_test).lazy_covariance_matrix.diagonal()
+            figures |= {"mean, s": first.seconds, "with variances, s": first.seconds + second.seconds}
+    return figures, mean, variance
+
+
+def _compare_predictions(data, codes):
+    """A row of figures for each code. Errors are medians, and the mean's is in posterior deviations."""
+    is_checked = len(data.x) <= CHOLESKY_UP_TO
+    if is_checked and "Cholesky" not in codes:
+        exact_mean, exact_variance = exact_posterior(data, strip=4096)
+    for code in codes if is_checked else ["ours"]:
+        _predict(_first_rows(data), code)  # It may compile.
+        figures, mean, variance = _predict(data, code)
+        if variance is not None:
+            figures["test RMSE"] = f"{data.rmse(mean):.4f}"
+        if code == "Cholesky":
+            exact_mean, exact_variance = mean, variance
+        elif is_checked and variance is not None:
+            figures["mean's error"] = float(((mean - exact_mean) / exact_variance.sqrt()).abs().median())
+            figures["variance error"] = f"{(variance / exact_variance - 1).abs().median():,.1%}"
+        yield {"code": code} | figures
+
+
+def prediction(arguments):
+    """Means and variances at 4,000 points. Cholesky is a dense one in float64, and the reference."""
+    table = Table()
+    for name in chosen(arguments, "kin40k", "protein", "flights", "cube"):
+        data = _on_gpu(arguments, name, 1_000_000)
+        rows = sorted(
+            _compare_predictions(data, ["Cholesky", "ours", "stock"]), key=lambda row: row["code"] != "ours"
+        )
+        for row in rows:
+            table.add({"data": name, "rows": len(data.x), "code": None, "mean, s": None} | row)
+
+
+def _fit(data, code, steps):
+    torch.manual_seed(0)
+    model, figures = Model(data.x, data.y, data.kernel()).cuda(), {}
+    with _with_peak(figures), adasap(progress=False) if code == "ours" else nullcontext():
+        with clock() as timer:
+            adam(model, steps)
+        figures["fit, s"] = timer.seconds
+    kernel = model.covar_module
+    fitted = {
+        "lengthscale": kernel.base_kernel.lengthscale.tolist(),
+        "outputscale": kernel.outputscale.item(),
+    }
+    return figures, replace(data, hyper=data.hyper | fitted | {"noise": model.likelihood.noise.item()})
+
+
+def whole_job(arguments):
+    """50 Adam steps from GPyTorch's starting values, then predictions at the fitted values."""
+    table = Table()
+    for name in chosen(arguments, "kin40k"):
+        data = _on_gpu(arguments, name)
+        for code in ("ours", "stock"):
+            _fit(_first_rows(data), code, 2)  # It may compile.
+            figures, fitted = _fit(data, code, 50)
+            row = {"data": name, "code": code, "fit, s": None, "noise": fitted.hyper["noise"]} | figures
+            if "fit, s" in figures:
+                (predicted,) = _compare_predictions(fitted, [code])
+                row = row | predicted | figures
+            table.add(row)
+
+
+@torch.no_grad()
+def routes(arguments):
+    """The mean's solve by each route, and the one that the cost model takes."""
+    table = Table()
+    for name in chosen(arguments, "satellite", "sst", "field", stand_in="field"):
+        for rows in {"sst": (100_000, None), "field": (300_000, 1_500_000)}.get(name, (None,)):
+            data = _on_gpu(arguments, name, rows)
+            row = {"data": name, "rows": len(data.x)}
+            for solver in (Adasap(), Vecchia()):
+                for own in (_first_rows(data), data):
+                    with adasap(solver=solver, seed=0, progress=False) as solves:
+                        (model := own.model())(own.x_test[:10])
+                row[f"{type(solver).__name__}, s"] = solves.reports[0].seconds
+            with adasap(seed=0, progress=False) as solves:
+                model(data.x_test[:10])
+            table.add(row | {"default": solves.reports[0].solver, "default, s": solves.reports[0].seconds})
+
+
+if __name__ == "__main__":
+    if not torch.cuda.is_available():
+        raise SystemExit("No GPU is visible.")
+    run(__doc__, products, prediction, whole_job, routes)
