@@ -15,8 +15,13 @@ from gpytorch_adasap.posterior import _local_variances
 from gpytorch_adasap.system import _tolerances
 
 SERIES, _, DESIGN, *_ = large.PROBLEMS
-# Draws that once failed: variances of few rows that were not exact, and too few digits with no warning.
-HARD_SEEDS = 73, 580, 252, 393
+HARD_SEEDS = (
+    *(73, 580),  # Variances of few rows, which must be exact.
+    *(252, 393, 1924),  # Too few digits in a mean, a likelihood and a kernel, which must warn.
+    1525,  # A posterior so narrow that it lies in the far tail of a smooth spectrum.
+    10_109,  # A split product's error, smooth under an offset that the mean leaves out.
+    10_150,  # Second derivatives through GPyTorch's own distances among few rows.
+)
 
 
 @pytest.mark.parametrize("seed", [*range(30), *HARD_SEEDS, *range(NEAR_LINEAR_SEEDS, NEAR_LINEAR_SEEDS + 8)])

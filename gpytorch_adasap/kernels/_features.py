@@ -30,8 +30,9 @@ from ._formula import (
     profiles,
 )
 
-# Of the spectrum's tail. That of Matérn-1/2 is so heavy that fewer reach finer than most data.
-DECADES, ROUGH_DECADES = 9, 5
+# Of the tail of a Matérn-1/2 spectrum, as a rule and for a very narrow posterior. It is so heavy that a few
+# reach finer than most data. Every other profile takes some more.
+ROUGH_DECADES, DEEP_DECADES, _SMOOTH_DECADES = 5, 9, 4
 FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
 _SCRAMBLING = 1e6  # A frequency so high that each category gets an unrelated phase.
 
@@ -60,11 +61,12 @@ def _radial(
     profile: int, width: int, count: int, rng: np.random.Generator, shape: ndarray, rough_decades: int
 ) -> tuple[ndarray, ndarray]:
     """Frequencies from the spectrum of a profile of distance, one a column, and their importance weights."""
-    tail, weights = _tail_probabilities(count, rough_decades if profile == MATERN12 else DECADES, rng)
+    decades = rough_decades + (0 if profile == MATERN12 else _SMOOTH_DECADES)
+    tail, weights = _tail_probabilities(count, decades, rng)
     if profile in (GAUSSIAN, RATIONAL):
         squared = 4 * special.gammainccinv(width / 2, tail)
         if profile == RATIONAL:  # A Gamma mixture of Gaussians.
-            tail, mixing_weights = _tail_probabilities(count, DECADES, rng)
+            tail, mixing_weights = _tail_probabilities(count, decades, rng)
             squared = squared * special.gammainccinv(shape[0], tail) / shape[0]
             weights = weights * mixing_weights
     else:

@@ -19,6 +19,7 @@ from ._function import KernelFunction
 # Both `functional_call` and GPyTorch's nested kernels swap shared state while they run.
 _evaluating = threading.RLock()
 _PAIRS = 128
+_FEWEST_ROWS = 26  # With fewer on both sides, `torch.cdist` has no second derivative.
 
 
 class _Forward(torch.nn.Module):
@@ -88,6 +89,9 @@ class ModuleKernel(KernelFunction):
         return widened(x), widened(hyperparameters)
 
     def evaluate(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        is_differentiated = torch.is_grad_enabled() and (a.requires_grad or b.requires_grad)
+        if is_differentiated and len(a) and max(len(a), len(b)) < _FEWEST_ROWS and not torch.equal(a, b):
+            return self.evaluate(coefficients, a.repeat(-(-_FEWEST_ROWS // len(a)), 1), b)[: len(a)]
         *values, scale, element = coefficients.split(
             [*(shape.numel() for shape in self._shapes.values()), 1, 1]
         )

@@ -35,4 +35,4 @@ class Rates(NamedTuple):
 
 RATES = Rates()
 # An H100 beside its own host, from `benchmarks/gpu.py routes`. Its block solves wait on their launches.
-GPU_SPEED, GPU_BLOCK_SPEED = 200, 4
+GPU_SPEED, GPU_BLOCK_SPEED = 500, 4

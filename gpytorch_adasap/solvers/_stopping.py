@@ -45,6 +45,10 @@ class ResidualLimits(Protocol):
     def is_uneven(self) -> bool:
         """Whether a few rows have far tighter limits than the rest, so that no sample of rows can judge."""
 
+    @property
+    def harmless_level(self) -> float:
+        """The root mean square up to which a residual does no harm, even if it is smooth."""
+
     def excess(self, residual: Tensor) -> ndarray:
         """For each column, the factor by which the residual is above its limits."""
 
@@ -209,9 +213,18 @@ class ConvergenceLoop:
                 & (upper <= sampled_up_to * goals)
             )
             if (sharp | (drift.norm <= small_drift)).all():
-                return upper / self._norms, None
+                if (drift.norm <= (harmless := self._harmless_drift())).all():
+                    return upper / self._norms, None
+                allowance = np.minimum(goals, 30 * harmless)  # No finer than it takes, to stay near-linear.
         residual = self.method.product.residual(self._rhs, weights, allowance / 100)
         return self._errors_of(residual), residual
+
+    def _harmless_drift(self) -> ndarray | float:
+        """Rounding cancels over near rows. An inexact product's error may not, which no sample would show."""
+        _, limits, units, _ = self._goal
+        if limits is None or self.method.product.is_exact:
+            return np.inf
+        return limits.harmless_level * self._matrix.size**0.5 / units.cpu().numpy()
 
     def _snapshot(self) -> _Snapshot:
         """What to fall back on if an iteration turns out to have made things worse."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..matrix._matrix import KernelMatrix
 from ._crowding import LEAF, SMALLEST_CELL, Crowding
+from ._trial_rows import TrialRows
 
 # Limits on hᵀr / √(hᵀDh). They keep the median error under 0.05 and the 99th percentile under 0.3.
 TYPICAL_ROW = 0.04
@@ -29,14 +30,12 @@ _SAMPLED_LEAVES = 16
 class PredictionLimits:
     """The `ResidualLimits` of a solve whose weights will make predictions."""
 
-    def __init__(self, matrix: KernelMatrix, crowding: Crowding, row_slack: float, cell_slack: float) -> None:
+    def __init__(
+        self, matrix: KernelMatrix, crowding: Crowding, trial: TrialRows, row_slack: float, cell_slack: float
+    ) -> None:
         """The slacks multiply the limits."""
-        self._matrix, self._crowding, self._row_slack, self._cell_slack = (
-            matrix,
-            crowding,
-            row_slack,
-            cell_slack,
-        )
+        self._matrix, self._crowding, self._trial = matrix, crowding, trial
+        self._row_slack, self._cell_slack = row_slack, cell_slack
         self._precisions = matrix.precisions()
         levels = (self._precisions.max() / self._precisions).log() / np.log(_CLASS_RATIO)
         _, self._classes, self._counts = levels.long().unique(return_inverse=True, return_counts=True)
@@ -44,6 +43,12 @@ class PredictionLimits:
     @property
     def is_uneven(self) -> bool:
         return len(self._counts) > 1
+
+    @property
+    def harmless_level(self) -> float:
+        # A smooth residual moves predictions by about its own size.
+        least = self._matrix.shards.broadcast(self._trial.deviations.min())
+        return _TYPICAL_CROWDED * self._cell_slack * float(least)
 
     def excess(self, residual: Tensor) -> ndarray:
         """For each column, the factor by which the residual is above the limit that binds it most."""

@@ -26,6 +26,7 @@ from ..support._checks import check_finite, check_noise
 from ..support._devices import widened
 from ..support._purpose import Purpose
 from ._crowding import Crowding
+from ._trial_rows import TrialRows
 
 _KEOPS_TAKES_TURNS = (
     "KeOps waits for each product, so the GPUs of one process take turns. Install Triton, or run a process "
@@ -91,6 +92,10 @@ class System:
     def crowding(self) -> Crowding:
         return Crowding(self.matrix)
 
+    @cached_property
+    def trial_rows(self) -> TrialRows:
+        return TrialRows(self.matrix)
+
     @property
     def route(self) -> Route:
         return self.router.route
@@ -99,7 +104,7 @@ class System:
         """The same matrix and factors in another context, whose options must shape solves as ours do."""
         other = copy.copy(self)
         other.matrix, other.router, other.crowding = self.matrix, self.router, self.crowding
-        other.scope, other.options = scope, scope.options
+        other.trial_rows, other.scope, other.options = self.trial_rows, scope, scope.options
         return other
 
     @property

@@ -52,6 +52,5 @@ def _for_predictions(
     """The tolerances to start from, and the limits. A looser `tolerance` loosens both in proportion."""
     looseness = max(1.0, system.options.tolerance / Options().tolerance)
     rows, cells = looseness * row_slack, looseness * cell_slack
-    return noise_tolerances(system, rhs, rows * TYPICAL_ROW), PredictionLimits(
-        system.matrix, system.crowding, rows, cells
-    )
+    limits = PredictionLimits(system.matrix, system.crowding, system.trial_rows, rows, cells)
+    return noise_tolerances(system, rhs, rows * TYPICAL_ROW), limits

@@ -75,7 +75,9 @@ class Problem:
     def is_ordinary(self):
         """Whether it is served, and its numbers are well within what its dtype holds."""
         least = self.noise * {"graded": 1e-2, "few_precise": 1e-4}.get(self.likelihood, 1)
-        floor = 1e-4 if self.dtype == torch.float32 else 1e-7
+        # Beside a user's kernel, a Matérn-1/2 runs in GPyTorch's own code, which halves its digits.
+        is_halved = "cauchy" in self.kernel and "matern 0.5" in self.kernel
+        floor = 1e-4 if self.dtype == torch.float32 else 1e-5 if is_halved else 1e-7
         return not self.falls_back and least / (1 + self.offset) ** 2 >= floor
 
     def inputs(self, rng, count):
