@@ -18,8 +18,8 @@ test: setup
 
 # For a CUDA build of torch. To use an environment of your own: make -o setup test-gpu BIN=its/bin
 test-gpu: setup
-	$(PYTEST) -m gpu
-	$(PYTEST) -m gpu tests/with_botorch
+	$(PYTEST) -m gpu tests/gpu tests/matrix/test_ranks.py
+	$(PYTEST) tests/with_botorch/test_on_gpu.py
 
 # Something of every layer, without the tests at served sizes, of several processes, or of the docs.
 QUICK := test_layout.py context hooks kernels matrix/test_noise.py system/test_ownership.py matrix/test_sharding.py \

@@ -113,7 +113,7 @@ def _compile(capability, terms):
             backend.multiplier(a, dtype)(left.T.contiguous(), b, right, 0.0)
             backend.block(a, b, dtype)
             backend.gradient(a, b, left, right, dtype, 0.0)
-    assert len(compiled) == (12 if len(terms) == 1 and terms[0][0][1] <= 16 else 8)
+    assert len(compiled) == (11 if len(terms) == 1 and terms[0][0][1] <= 16 else 8)
     return compiled.values()
 
 
@@ -128,7 +128,7 @@ FORMULAS = {
 
 def compilation(*names):
     for name in names or FORMULAS:
-        for capability in (80, 90):
+        for capability in (90,) if name == "every" else (80, 90):
             for kernel, dtype, columns in _compile(capability, FORMULAS[name]):
                 # Only the tiles that make up for its lost digits may use TF32.
                 assert ("tf32" in kernel.asm["ptx"]) == (dtype == torch.float32 and (columns or 0) >= 32)

@@ -81,8 +81,8 @@ class PrecisionChoice:
         if (error := float((exact - crossed[:, :-1]).abs().max())) > _LARGEST_STEP * matrix.noise.least > 0:
             warnings.warn(
                 f"{matrix.function.name} rounds its own entries by {error / matrix.noise.least:.1g} times "
-                "the least noise, which may spoil predictions near training rows. Raise the noise, or take the "
-                "kernel's distances from differences of the inputs.",
+                "the least noise, which may spoil predictions near training rows. Raise the noise, or take "
+                "the kernel's distances from differences of the inputs.",
                 ConvergenceWarning,
                 stacklevel=2,
             )

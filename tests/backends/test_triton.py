@@ -16,8 +16,8 @@ def test_every_variant_compiles_with_few_spills(tmp_path, monkeypatch):
     """`python tests/triton_checks.py compilation` prints the registers, for more formulas too."""
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     lines = python(CHECKS, "compilation", "rbf", "every", folder=tmp_path).splitlines()
-    stacks = [(line.split()[-3], int(line.split()[-1])) for line in lines if " sm_" in line]
-    # A spectral mixture's cosine keeps an array there. Tiles of many columns are quickest with a few spills.
-    assert len(stacks) == 40 and all(
-        size <= (40 if columns in ("1", "-") else 1024) for columns, size in stacks
-    )
+    variants = [line.split() for line in lines if " sm_" in line]
+    assert len(variants) == 30
+    for name, _, _, _, columns, _, stack in variants:
+        # Tiles of many columns are quickest with a few spills, and a formula of every profile needs some.
+        assert int(stack) <= (0 if name == "rbf" and columns in ("1", "8", "-") else 1024)

@@ -7,6 +7,7 @@ from reference import relative
 from triton_checks import compare
 
 from gpytorch_adasap.kernels._formula import evaluate
+from gpytorch_adasap.policy import _memory
 
 pytestmark = pytest.mark.gpu
 
@@ -28,6 +29,18 @@ def test_ragged_shapes():
     for height, length in ((1, 1), (1, 70_001), (70_001, 1), (513, 33), (4096, 4096)):
         for width in (1, 2, 8, 9, 16, 17, 64, 65, 128, 131):
             compare([[(0, 3, 0)]], height, length, width, device="cuda")
+
+
+def test_the_tiles_of_cards_without_quick_tensor_cores(monkeypatch):
+    monkeypatch.setattr("gpytorch_adasap.backends.triton._tiles._QUICK_TENSOR_CORES", ())
+    for width in (9, 33, 131):
+        compare([[(0, 3, 0)]], 1031, 2053, width, with_gradient=False, device="cuda")
+
+
+@pytest.mark.parametrize("terms", [[[(0, 3, 0)]], [[(3, 17, 0)]]], ids=["unrolled", "wide"])
+def test_products_that_take_several_blocks(terms, monkeypatch):
+    monkeypatch.setitem(_memory.SHARES, "kernel block", 1 / 256)
+    compare(terms, 1100, 4200, 20, with_gradient=False, device="cuda")
 
 
 def product(a, b, rhs):

@@ -13,7 +13,7 @@ from ._entries import PANEL, SEVERAL
 from ._tiles import TALLEST, Tile, Tiles, source_groups
 
 _UNROLLED = 16  # Features of a lone factor, up to which they stay in registers.
-_SUMMED = 2048  # Sources that one matrix product sums, before float64 takes over.
+_SUMMED = 2048  # Sources that one matrix product sums in float32, before float64 takes over.
 
 
 def _packed(table: Tensor, dtype: torch.dtype, rows: int = PANEL.value, spare_columns: int = 0) -> Tensor:
@@ -25,7 +25,7 @@ def _packed(table: Tensor, dtype: torch.dtype, rows: int = PANEL.value, spare_co
 
 
 class TritonBackend(Backend):
-    """Serves any formula. One model compiles at most twelve variants, whatever its shapes and values."""
+    """Serves any formula. One model compiles at most eleven variants, whatever its shapes and values."""
 
     name = "triton"
 
@@ -59,15 +59,14 @@ class TritonBackend(Backend):
             kernel[grid](*tensors, self._table, coefficients, *sizes, PROFILES=self._profiles, **options)
 
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
-        packed, tiles = _packed(targets, dtype, TALLEST), self._tiles[dtype].products
+        packed, tiles = _packed(targets, dtype, TALLEST), self._tiles[dtype]
 
         def accumulate(
             out: Tensor, sources: Tensor, rhs: Tensor, negligible: float, rounding: float = 0.0
         ) -> None:
             if not (out.numel() and len(sources)):
                 return
-            tile = next((tile for tile in tiles if tile.columns >= len(out)), tiles[-1])
-            if self._width > 0 or tile.columns >= len(out):
+            if tile := tiles.for_product(len(out)):
                 self._fused_product(out, packed, torch.cat([sources, rhs], dim=1), tile)
             else:
                 self._product_by_blocks(out, targets, sources, rhs.to(dtype))
@@ -94,10 +93,11 @@ class TritonBackend(Backend):
             out.add_(sums.sum(0))
 
     def _product_by_blocks(self, out: Tensor, targets: Tensor, sources: Tensor, rhs: Tensor) -> None:
-        """For a long formula with many columns, whose sums and loops do not fit in the registers together."""
-        rows = room_for("kernel block") // (_SUMMED * rhs.element_size())
+        entries = room_for("kernel block") // rhs.element_size()
+        length = max(_SUMMED, entries // max(len(targets), 512)) if rhs.dtype == torch.float64 else _SUMMED
+        rows = entries // length
         for part, into in zip(targets.split(rows), out.split(rows, dim=1), strict=True):
-            for own, values in zip(sources.split(_SUMMED), rhs.split(_SUMMED), strict=True):
+            for own, values in zip(sources.split(length), rhs.split(length), strict=True):
                 into.add_(values.T @ self.block(own, part, rhs.dtype))
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:

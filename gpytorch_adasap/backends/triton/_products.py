@@ -36,7 +36,7 @@ def _with_tile(
         sums += tl.dot(high, tile_high, tl.dot(low, tile_high, tl.dot(high, tile_low)))
     else:
         values = tl.load(rhs[None, :] + columns * PANEL)
-        sums = tl.dot(values, tile, sums, input_precision="ieee", out_dtype=sums.dtype)
+        sums = tl.dot(values, tile, sums, input_precision="ieee")
     return sums
 
 

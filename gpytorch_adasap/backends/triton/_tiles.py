@@ -7,6 +7,7 @@ import torch
 from ._entries import PANEL, SEVERAL
 
 TALLEST = 512  # Rows of any tile.
+_SHARED_COLUMNS = 64  # A tile of so many may take more in several goes.
 _BUSY_PROGRAMS, _LEAST_SOURCES = 2048, 256
 # Cards for data centres. On the others, tensor cores have no rate to spare for three products.
 _QUICK_TENSOR_CORES = (8, 0), (9, 0), (10, 0)
@@ -32,16 +33,21 @@ class Tiles(NamedTuple):
     block: Tile
     gradient: Tile
 
+    def for_product(self, columns: int) -> Tile | None:
+        """None if they are better served by dense blocks and cuBLAS."""
+        widest = self.products[-1]
+        fitting = (tile for tile in self.products if tile.columns >= columns)
+        return next(fitting, widest if widest.columns >= _SHARED_COLUMNS else None)
+
     @classmethod
     def chosen(cls, width: int, dtype: torch.dtype, device: torch.device) -> "Tiles":
-        """`width` is the kernels' `WIDTH`. Only a formula that is unrolled has registers for many columns."""
+        """`width` is the kernels' `WIDTH`. Only unrolled float32 code has registers for many columns."""
         is_single = dtype == torch.float32
         if width == SEVERAL.value:  # Each profile's code is repeated for each entry of a thread.
             rows = 512 if is_single else 256
             return cls([Tile(rows, 4), Tile(rows, 4, 8)], Tile(4, rows), Tile(rows // 2, 8))
         if not is_single:
-            wide = [Tile(64, 16, 64)] if width else []
-            return cls([Tile(512, 4), Tile(128, 16, 16), *wide], Tile(4, 256), Tile(256, 16))
+            return cls([Tile(512, 4), Tile(256, 4, 8)], Tile(4, 256), Tile(256, 16))
         if not width:  # Many features repay sharing each target's loads among more sources.
             return cls([Tile(512, 16), Tile(512, 8, 8)], Tile(16, 512), Tile(256, 16))
         if _has_quick_tensor_cores(device):
