@@ -44,6 +44,7 @@ nav:
       - docs/uncertainty.md
       - docs/training.md
       - docs/botorch.md
+      - docs/gpu.md
       - docs/scaling.md
       - docs/troubleshooting.md
       - docs/api.md

@@ -17,7 +17,7 @@ from gpytorch_adasap.kernels._describe import describe
 from gpytorch_adasap.solvers import Adasap, Vecchia
 
 TEST_ROWS, WARM_UP_ROWS = 4000, 8000
-CHOLESKY_UP_TO = 60_000  # Rows. Beyond, a dense float64 matrix and its factor do not fit in 80 GB.
+CHOLESKY_UP_TO = 60_000  # Rows, at which the dense float64 matrix takes 29 GB.
 
 
 def _on_gpu(arguments, name, rows=None):

@@ -8,12 +8,18 @@ from pathlib import Path
 from results import cell, markdown
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = (ROOT / "README.md", ROOT / "docs/benchmarks.md")
+FIGURES = ROOT / "benchmarks/figures"
+# Each page, and the folder of its figures.
+PAGES = {
+    ROOT / "README.md": FIGURES,
+    ROOT / "docs/benchmarks.md": FIGURES,
+    ROOT / "docs/gpu.md": FIGURES / "gpu",
+}
 _REGION = re.compile(r"(<!-- figures: ([\w.]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
-def _records():
-    files = sorted((ROOT / "benchmarks/figures").glob("*.json"))
+def _records(folder):
+    files = sorted(folder.glob("*.json"))
     return {file.stem: json.loads(file.read_text(encoding="utf-8")) for file in files}
 
 
@@ -68,8 +74,8 @@ def _headline(records):
     )
 
 
-def updated(text):
-    records = _records()
+def updated(page):
+    records = _records(PAGES[page])
 
     def filled(region):
         if summary := {"setting": _setting, "headline": _headline}.get(region[2]):
@@ -78,9 +84,9 @@ def updated(text):
             body = f"`{records[region[2]]['command']}`\n\n{markdown(records[region[2]]['rows'])}"
         return f"{region[1]}\n{body}\n\n{region[3]}"
 
-    return _REGION.sub(filled, text)
+    return _REGION.sub(filled, page.read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":
     for page in PAGES:
-        page.write_text(updated(page.read_text(encoding="utf-8")), encoding="utf-8")
+        page.write_text(updated(page), encoding="utf-8")

@@ -96,4 +96,4 @@ def test_every_rate_of_the_cost_model_is_measured(tmp_path):
 @pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
 def test_the_docs_show_the_saved_figures(page):
     text = page.read_text()
-    assert "<!-- figures:" in text and tables.updated(text) == text
+    assert "<!-- figures:" in text and tables.updated(page) == text

@@ -34,5 +34,5 @@ class Rates(NamedTuple):
 
 
 RATES = Rates()
-# An H100 beside its own host, from `benchmarks/gpu.py routes`. Its block solves wait on their launches.
+# An H200 beside its own host, from `benchmarks/gpu.py routes`. Its block solves wait on their launches.
 GPU_SPEED, GPU_BLOCK_SPEED = 500, 4
