@@ -49,7 +49,7 @@ LOWERED = {
         "backends.cpu._backend._ENTRIES_PER_CALL": 1 << 16,
         "backends._prior_draws._PHASES_PER_CHUNK": 1 << 15,
         "posterior._local_variances._POINTS_AT_ONCE": 4,
-        "system._rounding._ROWS_AT_ONCE": 500,
+        "system._trial_rows._ROWS_AT_ONCE": 500,
     },
     "large blocks": {
         "backends.cpu._backend._LARGEST_FACTOR": 0,

@@ -12,10 +12,12 @@ from ..backends._kdtree import TILE
 from ..support._devices import send
 from ._shards import Shards
 
+_LONG = 4096  # Rows.
+
 
 def _goes_by_columns(part: Tensor) -> bool:
     """Whether a loop over the columns is quicker than a temporary copy of them all. On a GPU it never is."""
-    return part.is_cpu and part.shape[1] >= 4096
+    return part.is_cpu and part.shape[1] >= _LONG
 
 
 class LocatedRows(NamedTuple):
