@@ -2,6 +2,7 @@ import gzip
 import pickle
 from pathlib import Path
 
+import pytest
 import torch
 from processes import python
 from reference import Model, assert_moments, data, matern, noisy, posterior, relative
@@ -35,6 +36,7 @@ def test_a_prediction_samples_from_paths_in_another_process(tmp_path):
 @torch.no_grad()
 def test_predictions_and_operators_that_version_0_2_0_pickled_still_answer():
     """It stored `Model(x, y)(test)` by each route, after its variances had been read, and an operator."""
+    pytest.importorskip("numpy._core", reason="NumPy 1.26.0 reads no array that NumPy 2 has pickled")
     stored = pickle.loads(gzip.decompress(Path(__file__).with_name("stored_by_0.2.0.pickle.gz").read_bytes()))
     x, y = stored["x"], stored["y"]
     mean, covariance = posterior(Model(x, y), stored["test"])

@@ -4,6 +4,7 @@
 for each profile in the formula.
 """
 
+import inspect
 import math
 
 import triton
@@ -25,6 +26,7 @@ TINY = tl.constexpr(1e-15)
 _LOG2_E = tl.constexpr(1 / math.log(2))
 # `WIDTH` is this for a formula of several factors. A lone one has its features there to unroll them, or 0.
 SEVERAL = tl.constexpr(-1)
+_CAN_UNROLL = tl.constexpr("loop_unroll_factor" in inspect.signature(tl.range).parameters)  # From Triton 3.2.
 PANEL = tl.constexpr(32)  # Tables come in panels of so many rows, each stored column by column.
 
 
@@ -80,10 +82,12 @@ def separations(
         for known in tl.static_range(WIDTH):
             gap = offsets(KIND, a, b, known)
             total += gap * gap
+    elif (WIDTH == 0) & _CAN_UNROLL:  # With many features, several loads should be under way at once.
+        for column in tl.range(tl.load(factor + START), tl.load(factor + STOP), loop_unroll_factor=4):
+            gap = offsets(KIND, a, b, column)
+            total += gap * gap
     else:
-        # With many features, several loads should be under way at once.
-        start, stop = tl.load(factor + START), tl.load(factor + STOP)
-        for column in tl.range(start, stop, loop_unroll_factor=1 if WIDTH == SEVERAL else 4):
+        for column in range(tl.load(factor + START), tl.load(factor + STOP)):
             gap = offsets(KIND, a, b, column)
             total += gap * gap
     return total
