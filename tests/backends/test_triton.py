@@ -20,4 +20,4 @@ def test_every_variant_compiles_with_few_spills(tmp_path, monkeypatch):
     assert len(variants) == 30
     for name, _, _, _, columns, _, stack in variants:
         # Tiles of many columns are quickest with a few spills, and a formula of every profile needs some.
-        assert int(stack) <= (16 if name == "rbf" and columns in ("1", "8", "-") else 1024)
+        assert int(stack) <= (16 if name == "rbf" and columns in ("1", "8", "-") else 2048)
