@@ -82,7 +82,7 @@ def separations(
         for known in tl.static_range(WIDTH):
             gap = offsets(KIND, a, b, known)
             total += gap * gap
-    elif (WIDTH == 0) & _CAN_UNROLL:  # With many features, several loads should be under way at once.
+    elif _CAN_UNROLL & (WIDTH == 0):  # With many features, several loads should be under way at once.
         for column in tl.range(tl.load(factor + START), tl.load(factor + STOP), loop_unroll_factor=4):
             gap = offsets(KIND, a, b, column)
             total += gap * gap
