@@ -1,6 +1,7 @@
 """The same solves in this checkout and in another git revision, in alternating processes."""
 
 import argparse
+import gc
 import json
 import os
 import statistics
@@ -26,6 +27,7 @@ def _measure(arguments):
     warm_up()
     for name in arguments.sets:
         data = load(arguments.data, name, arguments.rows or ROWS.get(name), 4000)
+        gc.collect()  # A full collection takes 0.2 s, and would fall inside the solve in some revisions only.
         with adasap(seed=0) as run, clock() as timer:
             mean = data.model()(data.x_test).mean
         print(json.dumps([name, timer.seconds, run.reports[0].passes, mean.tolist()]))
