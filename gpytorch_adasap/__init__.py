@@ -6,11 +6,11 @@ from . import settings as settings
 from . import solvers
 from ._subsets import fit_on_subsets
 from .operator import AdasapLinearOperator
-from .report import ConvergenceWarning, Run, SolveReport
+from .report import ConvergenceWarning, Run, SolveReport, VarianceReport
 from .settings import adasap
 from .solvers import Solver
 
-__version__ = "0.2.1"
+__version__ = "0.2.2"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = [
     "AdasapLinearOperator",
@@ -18,6 +18,7 @@ __all__ = [
     "Run",
     "SolveReport",
     "Solver",
+    "VarianceReport",
     "adasap",
     "fit_on_subsets",
     "solvers",

@@ -7,11 +7,11 @@ from linear_operator.utils.warnings import NumericalWarning
 
 from .support._purpose import Purpose
 
-__all__ = ["ConvergenceWarning", "Run", "SolveReport"]
+__all__ = ["ConvergenceWarning", "Run", "SolveReport", "VarianceReport"]
 
 
 class ConvergenceWarning(NumericalWarning):
-    """A solve missed its tolerance. The message names the cause and a remedy."""
+    """A solve or an estimate missed its tolerance. The message names the cause and a remedy."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,39 @@ class SolveReport:
         return f"{text} ({self.purpose}, {self.rows:,} x {self.columns:,}, {self.solver} on {self.backend})"
 
 
+@dataclass(frozen=True)
+class VarianceReport:
+    """How accurate one model's estimated variances are, as measured against exact ones.
+
+    Attributes:
+        median_error: The median relative error, at points that are like the training rows.
+        tail_error: Its 95th percentile.
+        converged: Whether the median meets `variance_tolerance`, and that percentile 10 / 3 of it.
+        sites: The size of each point's local model, from which a point in doubt goes higher. It is 0 if no
+            size was enough, and exact variances took over.
+        draws: The posterior draws that correct each point.
+        checked: The points whose exact variances were solved for.
+        seconds: Wall-clock time of the set-up, with its solves.
+    """
+
+    median_error: float
+    tail_error: float
+    converged: bool
+    sites: int
+    draws: int
+    checked: int
+    seconds: float
+
+    def __str__(self) -> str:
+        if not self.sites:
+            return "Variances are exact, since no estimate met variance_tolerance."
+        draws = f" and {self.draws} draws" if self.draws else ""
+        return (
+            f"Variances are {self.median_error:.1%} off in the median and {self.tail_error:.1%} at the 95th "
+            f"percentile, from {self.sites} sites a point{draws}."
+        )
+
+
 @dataclass(eq=False, repr=False)
 class Run:
     """What `with adasap() as run` gives: a record of the work done in that context. Print it for a summary.
@@ -61,10 +94,15 @@ class Run:
         reports: One for each solve, in order. Those of nested contexts are included, and so are lazy solves
             that finish after the context has ended.
         logdet_seconds: Time spent on log-determinants, which are not solves and have no reports.
+        variance_reports: One for each model whose variances were set up to be estimated.
     """
 
     reports: list[SolveReport] = field(default_factory=list)
     logdet_seconds: float = 0.0
+    variance_reports: list[VarianceReport] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"variance_reports": []} | state)  # Pickles from before version 0.2.2 have none.
 
     def summary(self) -> str:
         """A table of where the time went, with a line for each kind of solve."""
@@ -76,6 +114,8 @@ class Run:
             lines += _aligned([_HEADINGS, *map(_summary_row, kinds.values())])
         if self.logdet_seconds:
             lines.append(f"Log-determinants took another {self.logdet_seconds:.2f} s.")
+        if self.variance_reports:
+            lines.append(str(max(self.variance_reports, key=lambda report: report.median_error)))
         return "\n".join(lines)
 
     def _headline(self) -> str:

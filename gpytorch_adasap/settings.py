@@ -40,8 +40,9 @@ class adasap(ContextDecorator):
         min_size: Stock code runs below this many rows. The default is the crossover with Cholesky.
         seed: Makes results reproducible without touching torch's generator, which governs otherwise.
         progress: Whether long solves show a bar. By default they do in a terminal or a notebook.
-        num_variance_samples: Posterior draws behind estimated variances. 128, or 64 above 50,000 rows.
-            With `Vecchia`, as few as a trial finds enough.
+        variance_tolerance: The median relative error that estimated variances may have. Default 0.03.
+        num_variance_samples: Posterior draws that correct each estimated variance. By default there are
+            none, or 128 if the estimate is far from its tolerance without them.
         exact_variances: Solve one column a test point instead of estimating variances. Default False.
         exact_samples: Sample through the exact covariance, and keep BoTorch's base samples. Default False.
         max_cholesky_size: Up to this many rows, a posterior that needs hundreds of columns may use a

@@ -7,11 +7,10 @@ import pytest
 import torch
 from differential import large
 from differential.programs import ACCEPTED, NEAR_LINEAR_SEEDS, Program
-from differential.promises import Wrong
 from differential.references import Hyperparameters, cholesky
 
 from gpytorch_adasap.likelihood import _terms
-from gpytorch_adasap.posterior import _local_variances
+from gpytorch_adasap.sites import _calibration
 from gpytorch_adasap.system import _tolerances
 
 SERIES, _, DESIGN, *_ = large.PROBLEMS
@@ -20,6 +19,7 @@ HARD_SEEDS = (
     *(252, 393, 1924),  # Too few digits in a mean, a likelihood and a kernel, which must warn.
     1525,  # A posterior so narrow that it lies in the far tail of a smooth spectrum.
     10_109,  # A split product's error, smooth under an offset that the mean leaves out.
+    10_115,  # Variances in a region unlike the rest.
     10_150,  # Second derivatives through GPyTorch's own distances among few rows.
 )
 
@@ -59,7 +59,6 @@ RARE_REGIONS = {
 }
 
 
-@pytest.mark.xfail(raises=Wrong, reason="The near-linear route picks its number of draws for typical points.")
 @pytest.mark.parametrize("name", RARE_REGIONS)
 def test_variances_in_a_rare_region(name):
     x, hyper, end = RARE_REGIONS[name]
@@ -67,8 +66,13 @@ def test_variances_in_a_rare_region(name):
     large.judge_predictions(problem, torch.linspace(0.5, end, 24).double()[:, None])
 
 
-def _without_the_draws_correction(monkeypatch):
-    monkeypatch.setattr(_local_variances, "most_likely", lambda bound, spread, gap: bound)
+def _without_the_calibration(monkeypatch):
+    original = _calibration.Calibration.__call__
+
+    def uncorrected(calibration, features):
+        return original(calibration, features)._replace(logarithms=features[:, 0])
+
+    monkeypatch.setattr(_calibration.Calibration, "__call__", uncorrected)
 
 
 def _with_a_loose_mean(monkeypatch):
@@ -95,7 +99,7 @@ def _with_a_scaled_logdet_gradient(monkeypatch):
 @pytest.mark.parametrize(
     ("spoil", "calls", "complaint"),
     [
-        (_without_the_draws_correction, {"predict"}, "variance"),
+        (_without_the_calibration, {"predict"}, "variance"),
         (_with_a_loose_mean, {"predict"}, "mean"),
         (_with_a_scaled_logdet_gradient, {"train", "optimise"}, "slope"),
     ],

@@ -44,7 +44,7 @@ def test_the_mathematics_knows_nothing_of_gpytorch():
         "likelihood",
         "system",
         "routes",
-        "cells",
+        "sites",
         "solvers",
         "matrix",
         "backends",

@@ -35,8 +35,6 @@ LOWERED = {
     "no room to keep": {
         "leaf factors": 0,
         "past passes": 0,
-        "policy._memory.KEPT_CELLS": 1,
-        "policy._memory.KEPT_CELLS_FOR_OPTIMISERS": 1,
         "logdet factors": 0,
     },
     "in pieces": {
@@ -48,7 +46,7 @@ LOWERED = {
         "matrix._products._WORTH_ORDERING": 0,
         "backends.cpu._backend._ENTRIES_PER_CALL": 1 << 16,
         "backends._prior_draws._PHASES_PER_CHUNK": 1 << 15,
-        "posterior._local_variances._POINTS_AT_ONCE": 4,
+        "sites._local_models._ENTRIES": 4096,
         "system._trial_rows._ROWS_AT_ONCE": 500,
     },
     "large blocks": {
@@ -79,7 +77,7 @@ def test_lowered_thresholds_give_the_same_answers(group, monkeypatch):
     mean, covariance = posterior(model, test)
     assert_accurate(found, mean, covariance)
     assert relative(slopes, torch.autograd.grad(mean.sum() + covariance.trace(), test)[0]) < 0.02
-    assert len(run.reports) == 3 and abs(value - log_likelihood(model)) < 0.02
+    assert len(run.reports) == 4 and abs(value - log_likelihood(model)) < 0.02
     assert not [path for path, threshold in thresholds.items() if not threshold.was_used]
 
 

@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+
+from ..policy._memory import room_for
 
 # From the points and noise of some blocks, padded to one length, and their sizes, to their lower factors.
 Factoriser = Callable[[Tensor, Tensor, list[int]], list[Tensor]]
@@ -28,6 +31,14 @@ class Multiplier(Protocol):
 
         Entries under `negligible` may count as zero, and any entry may have a random error up to `rounding`.
         """
+
+
+class LocalSolves(NamedTuple):
+    """Of a batch of small systems A = K + N, each with a right-hand side b. A failed factor gives NaN."""
+
+    explained: Tensor  # bᵀA⁻¹b
+    weights: Tensor  # A⁻¹b
+    echoes: Tensor  # A⁻¹N weights, which gives the gradient of the noise's part in a prediction.
 
 
 class Backend(ABC):
@@ -55,6 +66,21 @@ class Backend(ABC):
     def blocks(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
         """Optional: a quicker way to the `block` of each pair in a batch."""
         return torch.stack([self.block(*pair, dtype) for pair in zip(a, b, strict=True)])
+
+    def local_solves(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
+        """In float64, for sites of shape (systems, rows, features). N is one over the `precisions`."""
+        batch, parts = max(1, room_for("factor batch", sites.device) // (24 * sites.shape[1] ** 2)), []
+        for points, own, rhs in zip(*(t.split(batch) for t in (sites, precisions, cross)), strict=True):
+            roots = own.sqrt()[..., None]  # Scaled by these, a row of no precision is one of the identity's.
+            matrices = self.blocks(points, points, torch.float64).mul_(roots).mul_(roots.mT)
+            matrices.diagonal(dim1=1, dim2=2).add_(1)
+            factors, failures = torch.linalg.cholesky_ex(matrices)
+            factors[:, 0, 0].masked_fill_(failures.bool(), torch.nan)
+            forward = partial(torch.linalg.solve_triangular, factors, upper=False)
+            back = partial(torch.linalg.solve_triangular, factors.mT, upper=True)
+            solved = back(whitened := forward(roots * rhs[..., None]))
+            parts.append((whitened.square().sum(1), roots * solved, roots * back(forward(solved))))
+        return LocalSolves(*(torch.cat(pieces)[..., 0] for pieces in zip(*parts, strict=True)))
 
     def can_skip(self, points: Tensor, negligible: float) -> bool:
         """Optional: whether products among these points skip entries, so that sorting the points pays."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # Some builds of torch have no distributed package.
 
 Given = TypeVar("Given")
 Held = TypeVar("Held")
-Shaped = Literal["all solves", "draws", "no solve"]
+Shaped = Literal["all solves", "variances", "no solve"]
 
 
 class Option(Generic[Given, Held]):
@@ -94,11 +94,12 @@ class Options:
     min_size: Option[int, int] = Option(7500, _at_least(0), "no solve")
     seed: Option[int, int | None] = Option(None, _at_least(0), "all solves")
     progress: Option[bool, bool | None] = Option(None, check_flag, "no solve")
-    num_variance_samples: Option[int, int | None] = Option(None, _at_least(2), "draws")
+    variance_tolerance: Option[float, float] = Option(0.03, partial(check_positive, below=1), "variances")
+    num_variance_samples: Option[int, int | None] = Option(None, _at_least(2), "variances")
     exact_variances: Option[bool, bool] = Option(False, check_flag, "no solve")
     exact_samples: Option[bool, bool] = Option(False, check_flag, "no solve")
     max_cholesky_size: Option[int, int] = Option(16_384, _at_least(0), "no solve")
-    num_features: Option[int, int] = Option(2048, _at_least(2), "draws")
+    num_features: Option[int, int] = Option(2048, _at_least(2), "variances")
     num_probes: Option[int, int | None] = Option(None, _at_least(1), "no solve")
     backend: Option[BackendName, BackendName] = Option(
         "auto", partial(check_choice, choices=get_args(BackendName)), "all solves"

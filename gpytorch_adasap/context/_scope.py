@@ -9,7 +9,7 @@ import torch
 
 from ..matrix._ranks import own_gpus
 from ..matrix._shards import Shards
-from ..report import Run, SolveReport
+from ..report import Run, SolveReport, VarianceReport
 from ..solvers._checkpoint import CheckpointPath
 from ..support._active import active
 from ..support._devices import working_device
@@ -73,6 +73,11 @@ class Scope:
         self.run.reports.append(report)
         if self.outer is not None:
             self.outer.record(report)
+
+    def record_variances(self, report: VarianceReport) -> None:
+        self.run.variance_reports.append(report)
+        if self.outer is not None:
+            self.outer.record_variances(report)
 
     def record_logdet(self, seconds: float) -> None:
         self.run.logdet_seconds += seconds

@@ -90,7 +90,7 @@ class PredictionStrategy(StandIn):
             if same_keywords(kwargs, self.origin.keywords):
                 raise
             return self._predict_component(model, inputs, kwargs)
-        update = self.posterior.mean_update(rows.x, rows.hyperparameters)
+        update = self.posterior.mean_update(rows.x, rows.hyperparameters, _announces_variances(model))
         _last_solved[model] = self.posterior.solves()
         batch = torch.broadcast_shapes(update.shape, rows.mean.shape)[:-1]
         return _prediction(
@@ -163,6 +163,12 @@ class FantasyStrategy(StandIn):
         rows = problem.at(model, inputs, scope, extended=True)
         bordered = BorderedPosterior(self.parent.posterior, problem.hyperparameters, added)
         return _prediction(problem.prior, rows, *bordered.at(rows.x))
+
+
+def _announces_variances(model: ExactGP) -> bool:
+    """`fast_pred_var` says that variances will be read. But BoTorch sets it for every posterior."""
+    is_asked = gpytorch.settings.fast_pred_var.on() and gpytorch.settings.skip_posterior_variances.off()
+    return is_asked and not any(kind.__module__.startswith("botorch.") for kind in type(model).__mro__)
 
 
 def _prediction(

@@ -42,7 +42,6 @@ _GPU_SHARES: dict[Use, float] = {
 }
 
 # Factors that are kept by their number, and not their size.
-KEPT_CELLS, KEPT_CELLS_FOR_OPTIMISERS = 24, 96  # An optimiser comes back to the cells of all its restarts.
 SYSTEMS_KEEPING_FACTORS = 4  # In a larger batch, each system frees its factors after every solve.
 
 

@@ -77,13 +77,13 @@ class BatchPosterior:
         """For each batch element, the index of its system, in a shape that broadcasts."""
         return torch.arange(math.prod(self._shape), device=self._data.x.device).view(self._shape)
 
-    def mean_weights(self) -> list[Tensor]:
+    def mean_weights(self, with_variances: bool = False) -> list[Tensor]:
         """For each system, a column for each batch element that it serves."""
         weights = []
 
         def work(number: int, targets: Tensor, magnitudes: Tensor) -> Tensor:
             part = self.parts[number]
-            solved = part.mean(targets, magnitudes).weights
+            solved = part.mean(targets, magnitudes, with_variances).weights
             weights.append(with_gradient(part.system, targets, solved) if self._attached else solved)
             return targets
 
@@ -91,9 +91,9 @@ class BatchPosterior:
         map_columns(self._shape, work, *(t.expand(*self.batch_shape, -1)[..., None] for t in tensors))
         return weights
 
-    def mean_update(self, x: Tensor, hyperparameters: Tensor) -> Tensor:
+    def mean_update(self, x: Tensor, hyperparameters: Tensor, with_variances: bool = False) -> Tensor:
         """What the data adds to the prior mean, K(x, X) (K + D)⁻¹ (y − m(X)), as float64 (*batch, t)."""
-        weights, batch = self.mean_weights(), torch.broadcast_shapes(x.shape[:-2], self._shape)
+        weights, batch = self.mean_weights(with_variances), torch.broadcast_shapes(x.shape[:-2], self._shape)
 
         def work(number: int, points: Tensor, own: Tensor) -> Tensor:
             part = self.parts[number]

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..cells._cells import smooth_step
 from ..matrix._noise import Noise
 from ..support._autograd import without_curvature
 from ..support._devices import narrowed, workable
 from ..support._guards import guarded
+from ..support._linalg import smooth_step
 from ._covariance import PosteriorCovariance
 from ._posterior import SystemPosterior
 
@@ -72,8 +72,7 @@ class BorderedCovariance(PosteriorCovariance):
         first = tuple(index[0] for index in places[:-1])
         posterior = self.posteriors[int(self.system_indices[first])]
         points, added = posterior.embed(workable(self.x)[places]), posterior.embed(self._added[first])
-        gains = self._loadings[places] @ self._inverse_root[first]
-        estimates = posterior.estimator.bordered(points, added, Noise(self.noise[first]), gains)
+        estimates = posterior.estimator.bordered(points, added, Noise(self.noise[first]))
         subject = "a fantasy model's estimated variances near its new rows"
         return None if estimates is None else without_curvature(estimates, subject)
 

@@ -105,15 +105,26 @@ class ExactCovariance:
                 PerformanceWarning,
                 stacklevel=3,
             )
+        return self.variances(points, fine)
+
+    def variances(self, points: Tensor, fine: bool) -> Tensor:
+        """With no warning of their cost."""
         return self.blocks(points[:, None], fine, "variances").flatten().clamp(min=1e-300)
 
-    def bordered(self, points: Tensor, added: Tensor, noise: Noise, gains: Tensor) -> None:
+    def bordered(self, points: Tensor, added: Tensor, noise: Noise) -> None:
         return None
 
     def leave_one_out(self) -> Tensor:
         raise Unsupported(
-            "exact leave-one-out needs the whole inverse, and an estimate needs random features"
+            "exact leave-one-out needs the whole inverse, and this model's variances are not estimated"
         )
+
+
+class FactoredCovariance(ExactCovariance):
+    """Stands in for an estimate that missed its tolerance, where a Cholesky factor makes columns cheap."""
+
+    def __call__(self, points: Tensor, fine: bool = False) -> Tensor:
+        return self.variances(points, fine)
 
 
 def covariance_product(

@@ -35,12 +35,10 @@ def solve_draws(
             "They exist for most of GPyTorch's and BoTorch's own kernels, and their scales, sums and "
             "products. `rsample` works for any kernel, through the exact covariance."
         )
-    seed, sets, wanted = system.shards.from_first_rank(seed), FEATURE_SETS, system.dtype
-    if for_variances := purpose == "variances":
-        route = system.route
-        sets, wanted = min(sets, -(-count // route.draws_of_a_feature_set)), route.draws_dtype or wanted
+    seed, sets, for_variances = system.shards.from_first_rank(seed), FEATURE_SETS, purpose == "variances"
+    features = precision.draws_dtype(system.dtype)
     rng, decades, points = _generator(seed), precision.rough_decades, system.points.detach()
-    prior = system.prior_draws(count, rng, precision.draws_dtype(wanted), rough_decades=decades, sets=sets)
+    prior = system.prior_draws(count, rng, features, rough_decades=decades, sets=sets)
     noise = system.matrix.noise
     observed = noise.draw(torch.from_numpy(rng.standard_normal((system.size, count))).to(points.device))
     errors = observed.clone() if count >= _PRUNING_PATHS and not for_variances else None
@@ -51,8 +49,7 @@ def solve_draws(
     columns = SolvedColumns(weights.to(dtype), image, dtype, precision.split_error_for(weights))
     # f − K w is D w + residual − ε, with no product.
     at_rows = None if errors is None else noise.multiply(weights).add_(residual).sub_(errors).float()
-    kept = observed if for_variances else None
-    return SolvedDraws(seed, sets, decades, precision.draws_dtype(system.dtype), columns, kept, at_rows)
+    return SolvedDraws(seed, sets, decades, features, columns, at_rows)
 
 
 class Paths:

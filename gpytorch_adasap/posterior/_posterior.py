@@ -9,26 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..cells._cells import Cells
 from ..context._scope import Scope
 from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._noise import Noise
 from ..policy._memory import room_for
+from ..sites._ladder import Ladder
+from ..sites._local_models import MOST_SITES
+from ..sites._tree import Places, SiteTree
 from ..support._autograd import with_exact_curvature
 from ..system._rounding import PrecisionChoice
 from ..system._system import System
-from ..system._tolerances import solve_for_mean
+from ..system._tolerances import solve_beside_mean, solve_for_mean
+from ._check_solve import CheckColumns
 from ._cross_weights import CrossWeights
 from ._estimator import VarianceEstimator
-from ._exact import ExactCovariance
+from ._exact import ExactCovariance, FactoredCovariance
 from ._local_variances import LocalVariances
 from ._paths import Paths, solve_draws
-from ._solved import Solved, SolvedColumns, SolvedVariances
-from ._variance_trial import by_trial
+from ._solved import Solved, SolvedChecks, SolvedColumns, SolvedDraws, SolvedVariances
+from ._variance_plan import ladder_for, plan_variances
 from ._warm_start import extended
+from ._whole_factor import WholeFactor
 
 _SPARED_SAMPLERS = 2  # The latest keep their paths at any size: a sampler, and the one that prunes for it.
-_FEWER_DRAWS_ABOVE = 50_000  # Rows.
 
 
 @dataclass
@@ -38,7 +41,9 @@ class _Caches:
     cross_weights: CrossWeights
     paths: OrderedDict[tuple[int, ...], Paths] = field(default_factory=OrderedDict)
     precision: PrecisionChoice | None = None
-    variances: LocalVariances | None = None
+    local: SiteTree | WholeFactor | None = None
+    checks: tuple[float, SolvedChecks] | None = None  # From the mean's solve, for that variance tolerance.
+    ladder: tuple[SolvedVariances, Ladder, Paths | None] | None = None  # With what it was made from.
 
 
 class SystemPosterior:
@@ -90,23 +95,51 @@ class SystemPosterior:
         return self._caches.precision
 
     @torch.inference_mode(False)
-    def mean(self, targets: Tensor, magnitudes: Tensor) -> SolvedColumns:
-        """(K + D)⁻¹ targets, for targets less the prior mean. `magnitudes` are as in `TrainingData`."""
+    def mean(self, targets: Tensor, magnitudes: Tensor, with_variances: bool = False) -> SolvedColumns:
+        """(K + D)⁻¹ targets, for targets less the prior mean. `magnitudes` are as in `TrainingData`.
+
+        If it comes `with_variances`, their checks share the solve where that is quicker.
+        """
         if self.solved.mean is None:
             earlier, precision = self._earlier, self._precision
             start = None
             if earlier is not None:
                 start = extended(earlier.mean, earlier, self.solved, self.system, targets.shape[1])
-            weights, residual, *_ = solve_for_mean(self.system, targets, start)
+            may_share = (
+                with_variances and start is None and self._estimates and self.system.route.shares_passes
+            )
+            if may_share and isinstance(tree := self._local, SiteTree):
+                weights, residual = self._mean_and_checks(targets, tree)
+            else:
+                weights, residual, *_ = solve_for_mean(self.system, targets, start)
             precision.check_predictions(magnitudes, weights)
             products = precision.dtype_for(weights), precision.split_error_for(weights)
             self.solved.mean = SolvedColumns(weights, targets.detach() - residual, *products)
         return self.solved.mean
 
+    def _mean_and_checks(self, targets: Tensor, tree: SiteTree) -> tuple[Tensor, Tensor]:
+        checks, count = CheckColumns.packed(self.system, tree), targets.shape[1]
+        weights, residual, report, *_ = solve_beside_mean(self.system, targets, checks.columns)
+        if report.converged:
+            tolerance = self.system.options.variance_tolerance
+            self._caches.checks = tolerance, checks.read(weights[:, count:], residual[:, count:])
+        return weights[:, :count].clone(), residual[:, :count]
+
+    @property
+    def _estimates(self) -> bool:
+        return self.has_random_features and not self.system.options.exact_variances
+
+    @property
+    def _local(self) -> SiteTree | WholeFactor:
+        if self._caches.local is None:
+            places = Places.of(self.system.matrix)
+            kind = SiteTree if len(places.rows) > MOST_SITES else WholeFactor
+            self._caches.local = kind(self.system.matrix, places)
+        return self._caches.local
+
     @cached_property
     def estimator(self) -> VarianceEstimator:
-        is_exact = self.system.options.exact_variances or not self.has_random_features
-        return self.exact if is_exact else self._local_variances()
+        return self._local_variances() if self._estimates else self.exact
 
     def variances(self, points: Tensor, fine: bool = False) -> Tensor:
         if isinstance(self.estimator, ExactCovariance):
@@ -122,37 +155,32 @@ class SystemPosterior:
         return mean.image - mean.weights * noisy[:, None], noisy
 
     @torch.inference_mode(False)  # What is kept must serve later calls that need gradients.
-    def _local_variances(self) -> LocalVariances:
-        """From the draws that have been solved for, if they suit the options, and otherwise from new ones."""
-        system, known, kept = self.system, self.solved.variances, self._caches.variances
-        asked = system.options.shaping("draws")
-        known = known if known is not None and known.asked == asked else None
-        if known and kept and kept.paths.draws is known.draws:
-            return kept
-        choices = system.route.cells()
-        if known and (same := [cells for cells in choices if cells.size == known.cell_size]):
-            cells, paths, is_tight = same[0], Paths(system, known.draws), known.is_tight
-        else:
-            cells, paths, is_tight = self._new_draws(choices)
-            self.solved.variances = SolvedVariances(paths.draws, cells.size, is_tight, asked)
-        self._caches.variances = LocalVariances(paths, cells, is_tight)
-        return self._caches.variances
+    @torch.no_grad()
+    def _local_variances(self) -> VarianceEstimator:
+        """From what has been solved for, if that suits the options, and otherwise from new solves."""
+        system, caches, known = self.system, self._caches, self.solved.variances
+        if isinstance(tree := self._local, WholeFactor):
+            return tree
+        ladder = None
+        if known is None or known.asked != system.options.shaping("variances"):
+            tolerance, packed = caches.checks or (None, None)
+            packed = packed if tolerance == system.options.variance_tolerance else None
+            known, ladder = plan_variances(system, tree, packed, self._variance_draws)
+            self.solved.variances = known
+        if not known.sites:
+            return FactoredCovariance(system, caches.cross_weights, is_only_way=False)
+        if caches.ladder is None or caches.ladder[0] is not known:
+            paths = None if known.draws is None else Paths(system, known.draws)
+            caches.ladder = known, ladder or ladder_for(tree, known.checks), paths
+        return LocalVariances(system, caches.ladder[1], known.sites, caches.ladder[2], self.exact)
 
-    def _new_draws(self, choices: list[Cells]) -> tuple[Cells, Paths, bool]:
-        """The cells and the paths, and whether a trial picked them. Appended rows go on from old draws."""
+    def _variance_draws(self, count: int) -> SolvedDraws:
+        """Appended rows go on from the old draws."""
         system, earlier = self.system, self._earlier
-
-        def draw(count: int) -> Paths:
-            seed, start = system.scope.fixed_seed(), None
-            if earlier is not None and earlier.variances is not None:
-                old = earlier.variances.draws
-                seed, start = old.seed, extended(old.columns, earlier, self.solved, system, count)
-            return Paths(system, solve_draws(system, self._precision, count, seed, "variances", start))
-
-        count, most = system.options.num_variance_samples, 128 if system.size <= _FEWER_DRAWS_ABOVE else 64
-        if count is None and len(choices) > 1:
-            return *by_trial(choices, draw, most), True
-        return choices[-1], draw(count or most), False
+        seed, start = system.scope.fixed_seed(), None
+        if earlier is not None and earlier.variances is not None and (old := earlier.variances.draws):
+            seed, start = old.seed, extended(old.columns, earlier, self.solved, system, count)
+        return solve_draws(system, self._precision, count, seed, "variances", start)
 
     @torch.inference_mode(False)
     def paths(self, count: int, seed: tuple[int, ...], keep: bool) -> Paths:

@@ -25,16 +25,26 @@ class SolvedDraws:
     rough_decades: int
     dtype: torch.dtype  # Of the features.
     columns: SolvedColumns
-    observed: Tensor | None  # f(X) + ε, if it is kept.
     at_rows: Tensor | None  # The posterior paths at the training rows, if they are kept.
 
 
 @dataclass(frozen=True)
+class SolvedChecks:
+    """Exact variances at a few points. The first three are as in `CheckPoints`."""
+
+    points: Tensor
+    left_out: Tensor
+    is_typical: Tensor
+    variances: Tensor
+    crosstalk: Tensor  # Their relative errors.
+
+
+@dataclass(frozen=True)
 class SolvedVariances:
-    draws: SolvedDraws
-    cell_size: int
-    is_tight: bool  # Whether a trial found that the cells' bound needs few draws.
-    asked: tuple[object, ...]  # The options that shaped the draws.
+    checks: SolvedChecks
+    sites: int  # Of each point's first model. With 0, variances are exact.
+    draws: SolvedDraws | None
+    asked: tuple[object, ...]  # The options that shaped them.
 
 
 @dataclass

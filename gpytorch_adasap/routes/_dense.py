@@ -8,8 +8,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..cells._cells import Cells
-from ..cells._tree import TreeCells
 from ..solvers._adasap import Adasap, PreparedAdasap
 from ..solvers._adasap._blocks import BlockPlan
 from ..solvers._adasap._sizes import automatic_sizes, enlarged
@@ -26,11 +24,7 @@ class DenseRoute(Route):
     """It takes any solver."""
 
     solves_for_draws_from = 5000
-    draws_of_a_feature_set = 1
-    draws_dtype = None
-
-    def cells(self) -> list[Cells]:
-        return [TreeCells(self.matrix)]
+    shares_passes, check_columns = True, 8
 
     def preconditioners(
         self, layouts: Layouts, signs: Tensor, dtype: torch.dtype, patience: float

@@ -8,8 +8,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..cells._cells import Cells
-from ..cells._tree import TreeCells
 from ..matrix._columns import Columns
 from ..matrix._split_product import SplitProduct
 from ..policy._memory import room_for
@@ -22,10 +20,6 @@ from ._route import SINGULAR_MESSAGE, Preconditioned, Route
 _FAR = (
     0.7  # The distance between two matrices' positions, beyond which one's pattern does not suit the other.
 )
-_GRID_SIZES = 128, 256
-# Rows up to which the usual number of draws is cheap, and a tree's large cells are few. Their tighter bound
-# and those draws serve unusual regions better than a trial does.
-_TREE_CELLS_UP_TO = 16_384
 
 
 class NearLinearRoute(Route):
@@ -33,8 +27,7 @@ class NearLinearRoute(Route):
     product: SplitProduct
 
     solves_for_draws_from = math.inf
-    draws_of_a_feature_set = 16
-    draws_dtype = torch.float32
+    shares_passes, check_columns = False, 4
 
     def after_solve(self) -> None:
         if self.solver.factor is not None:  # It knows the least eigenvalues better than the noise tells them.
@@ -42,14 +35,6 @@ class NearLinearRoute(Route):
 
     def test_product_error(self, allowed: Callable[[], float]) -> float:
         return allowed()
-
-    def cells(self) -> list[Cells]:
-        if self.matrix.size <= _TREE_CELLS_UP_TO:
-            return [TreeCells(self.matrix)]
-        from ..cells._grid import GridCells, row_search  # Importing numba takes a noticeable time.
-
-        search = row_search(self.matrix)
-        return [GridCells(self.matrix, search, size) for size in _GRID_SIZES]
 
     def preconditioners(
         self, layouts: Layouts, signs: Tensor, dtype: torch.dtype, patience: float

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..cells._cells import Cells
 from ..matrix._columns import Columns
 from ..matrix._dense_product import DenseProduct
 from ..solvers._conjugate import ColumnMap
@@ -30,14 +29,12 @@ class Preconditioned(NamedTuple):
 
 
 class Route(ABC):
-    """A solver, a product, preconditioners for the log-determinant and cells for variances, on one matrix."""
+    """A solver, a product and preconditioners for the log-determinant, on one matrix."""
 
     # Rows from which a training step should solve for its draws, where it can, in place of a Lanczos run.
     solves_for_draws_from: float
-    # For the draws behind variances: how many may share a set of random features, and the precision at which
-    # they are first tried at the training rows. Cheaper draws matter only beside a cheap solve.
-    draws_of_a_feature_set: int
-    draws_dtype: torch.dtype | None
+    shares_passes: bool  # Whether a further column costs far less than a solve of its own.
+    check_columns: int  # Of the solve that checks estimated variances.
 
     def __init__(self, settings: Solver, product: DenseProduct) -> None:
         self.settings, self.product, self.matrix = settings, product, product.matrix
@@ -66,7 +63,3 @@ class Route(ABC):
 
         Probes are made from the `signs`. After `patience` steps, another route is the quicker way.
         """
-
-    @abstractmethod
-    def cells(self) -> list[Cells]:
-        """Of growing size. If there are several, a trial picks among them, and picks the number of draws."""

@@ -110,10 +110,11 @@ def solve(
     start: WarmStart | None = None,
     dtype: torch.dtype = torch.float64,
     limits: ResidualLimits | None = None,
+    unlimited: int = 0,
 ) -> Solution:
     """Solve (K + D) W = rhs to a tolerance for each column, for weights that `dtype` can hold.
 
-    With `limits`, go on until the residual is within those too.
+    With `limits`, go on until the residual is within those too, in all but the last `unlimited` columns.
     """
     began, rng = time.perf_counter(), np.random.default_rng(seed)
     method, successor, outcomes, refined = settings.method, settings.successor, [], False
@@ -124,8 +125,11 @@ def solve(
         energies = torch.full_like(scales, torch.nan)
         for group in np.array_split(np.arange(rhs.shape[1]), -(-rhs.shape[1] // width)):
             cut = slice(int(group[0]), int(group[-1]) + 1)
-            scale = scales[cut]
-            scaled, goal = rhs[:, cut] / scale, Goal(tolerances[cut], limits, scale, settings.max_passes)
+            scale, is_limited = scales[cut], group < rhs.shape[1] - unlimited
+            scaled, goal = (
+                rhs[:, cut] / scale,
+                Goal(tolerances[cut], limits, is_limited, scale, settings.max_passes),
+            )
             saved = Checkpoint(settings.checkpoint, matrix, scaled) if settings.checkpoint else None
             state = ConvergenceLoop(method, scatter(scaled), goal, rng, _BarAndCheckpoint(bar, saved))
             if saved is not None and saved.weights is not None:

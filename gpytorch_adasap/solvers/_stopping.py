@@ -58,6 +58,7 @@ class Goal(NamedTuple):
 
     tolerances: ndarray
     limits: ResidualLimits | None
+    is_limited: ndarray  # For each column, whether the limits bind it.
     units: Tensor  # What each column was divided by. The limits apply to the undivided residual.
     max_passes: float
 
@@ -123,8 +124,8 @@ class ConvergenceLoop:
 
         A residual that is some factor above its limits should meet them once its norm falls by that factor.
         """
-        tolerances, limits, units, _ = self._goal
-        columns = columns[self.errors[columns] <= tolerances[columns]]
+        tolerances, limits, is_limited, units, _ = self._goal
+        columns = columns[(self.errors <= tolerances)[columns] & is_limited[columns]]
         if limits is not None and columns.size:
             residual = self.residual.select(columns)
             excess = limits.excess(residual.collect(units.device) * units[columns])
@@ -221,7 +222,7 @@ class ConvergenceLoop:
 
     def _harmless_drift(self) -> ndarray | float:
         """Rounding cancels over near rows. An inexact product's error may not, which no sample would show."""
-        _, limits, units, _ = self._goal
+        _, limits, _, units, _ = self._goal
         if limits is None or self.method.product.is_exact:
             return np.inf
         return limits.harmless_level * self._matrix.size**0.5 / units.cpu().numpy()

@@ -44,3 +44,9 @@ def relative_cholesky(matrix: Tensor) -> Tensor:
 def safe_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """Zero where the denominator is not positive, as for a column that has nothing left to gain."""
     return (numerator / denominator).where(denominator > 0, 0.0)
+
+
+def smooth_step(position: Tensor) -> Tensor:
+    """Rises from 0 to 1 as the position does, with no slope at either end."""
+    position = position.clamp(0, 1)
+    return position.square() * (3 - 2 * position)

@@ -117,12 +117,12 @@ class System:
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
 
     @property
-    def _may_factorise(self) -> bool:
+    def may_factorise(self) -> bool:
         return self._permits_cholesky and allows_cholesky(self.options, self.size)
 
     def expect(self, columns: int) -> None:
         """Say that so many columns will follow a few at a time. Together they may repay a Cholesky factor."""
-        if self._may_factorise:
+        if self.may_factorise:
             self.router.prefers_cholesky(columns)
 
     @property
@@ -158,6 +158,7 @@ class System:
         dtype: torch.dtype = torch.float64,
         seed: int | None = None,
         limits: ResidualLimits | None = None,
+        unlimited: int = 0,
     ) -> Solution:
         """Solve without gradients, and report it to the run.
 
@@ -171,7 +172,7 @@ class System:
         # Never torch's seed, so that a cached solve equals the one that a fresh model would make.
         seed = (options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
-        route, successor = self.router.for_solve(rhs.shape[1], self._may_factorise)
+        route, successor = self.router.for_solve(rhs.shape[1], self.may_factorise)
         settings = SolveSettings(
             route.method,
             successor,
@@ -181,11 +182,11 @@ class System:
             self.scope.checkpoint(),
         )
         try:
-            solution = solve(settings, rhs, purpose, tolerances, seed, start, dtype, limits)
+            solution = solve(settings, rhs, purpose, tolerances, seed, start, dtype, limits, unlimited)
         except BaseException:  # An interrupted solve may leave factors half made.
             self.router.release()
             raise
-        self.router.record(route, solution, self._may_factorise)
+        self.router.record(route, solution, self.may_factorise)
         self.scope.record(solution.report)
         if (
             "keops" in solution.report.backend

@@ -1,5 +1,9 @@
 """How small each column's residual has to be. The user's `tolerance` is an upper bound on all of these."""
 
+from typing import NamedTuple
+
+import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
@@ -15,14 +19,24 @@ _NOISE_SHARE = 0.05
 _DRAWS_SLACK = 1.25, 3.0  # For rows and cells. An error in draws reaches their variance only as its square.
 
 
+class FurtherColumns(NamedTuple):
+    """Right-hand sides that may join the mean's solve, in which a pass then evaluates the kernel for both."""
+
+    rhs: Tensor
+    tolerances: ndarray
+    start: Tensor
+
+
 def followed_noise(system: System) -> Noise:
     """The noise, raised where it is too small for tolerances to follow it."""
     return system.matrix.noise.at_least(FOLLOWED_NOISE * system.matrix.scale)
 
 
-def tolerances_for(system: System, rhs: Tensor, allowed: Tensor | float) -> ndarray:
-    """The user's tolerance, tightened for each column until its residual's norm is under `allowed`."""
-    shares, tolerance = allowed / rhs.detach().double().norm(dim=0), system.options.tolerance
+def tolerances_for(
+    system: System, rhs: Tensor, allowed: Tensor | float, at_most: float | None = None
+) -> ndarray:
+    """The user's tolerance or `at_most`, tightened until each residual's norm is under `allowed`."""
+    shares, tolerance = allowed / rhs.detach().double().norm(dim=0), at_most or system.options.tolerance
     return shares.nan_to_num(1.0).clamp(min(tolerance, LEAST_TOLERANCE), tolerance).cpu().numpy()
 
 
@@ -36,6 +50,15 @@ def solve_for_mean(system: System, targets: Tensor, start: WarmStart | None) -> 
     """Solve until the predicted mean is right in standard deviations of the posterior."""
     tolerances, limits = _for_predictions(system, targets, 1, 1)
     return system.solve(targets, "mean", tolerances, start, limits=limits)
+
+
+def solve_beside_mean(system: System, targets: Tensor, further: FurtherColumns) -> Solution:
+    """The same from no start, with further columns last. The mean's limits do not bind those."""
+    tolerances, limits = _for_predictions(system, targets, 1, 1)
+    rhs = torch.cat([targets.detach().double(), further.rhs], 1)
+    start = torch.cat([torch.zeros_like(rhs[:, : targets.shape[1]]), further.start], 1)
+    both = np.append(tolerances, further.tolerances)
+    return system.solve(rhs, "mean", both, start, limits=limits, unlimited=further.rhs.shape[1])
 
 
 def solve_for_draws(

@@ -16,6 +16,7 @@ _RESULTS = {
 # Of the warnings that are about no solve.
 _SUBJECTS = {
     "may move predictions": {"mean", "samples"},
+    "stimated variances": {"variance"},
     "rounds its own entries": _PREDICTIONS,
     "may move the likelihood": {"likelihood"},
     "log-determinant": {"likelihood"},

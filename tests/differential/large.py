@@ -3,7 +3,6 @@
 `python -m differential.large` renews the stored answers.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -106,15 +105,11 @@ def judge_predictions(problem, test=None):
     model, answer = problem.model().to(problem.device), problem.answer(test)
     test = (problem.data()[2] if test is None else test).to(problem.device)
 
-    def estimate_again(seed):
-        with adasap(seed=seed):
-            return copy.deepcopy(model)(test).variance.cpu()
-
     with adasap() as run:
         found = model(test)
     assert run.reports[0].solver in problem.solvers
     promises.check_mean(found.mean.cpu(), answer.mean, answer.variance.sqrt())
-    promises.check_estimated_variances(found.variance.cpu(), answer.variance, estimate_again)
+    promises.check_estimated_variances(found.variance.cpu(), answer.variance)
 
 
 def judge_training(problem):

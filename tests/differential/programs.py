@@ -7,7 +7,6 @@ import time
 import traceback
 import warnings
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -26,9 +25,7 @@ from .excuses import doubted_results
 from .problems import SERVED_ROWS, Problem, pick
 from .promises import Wrong, require
 
-ACCEPTED = ("right", "warned", "clear error", "no reference", "known fault")
-# The near-linear route picks its number of draws for typical points, and this seed asks at a rare one.
-KNOWN_FAULTS = {10_115: "the variance's largest error"}
+ACCEPTED = ("right", "warned", "clear error", "no reference")
 CALLS = {
     "predict": 2,
     "edit": 2,
@@ -52,7 +49,6 @@ NEAR_LINEAR_SEEDS = 10_000  # From this seed on, a draw has few inputs, and its 
 AS_IF_LARGE = {
     "routes._costs.RATES": RATES._replace(planning=0.0),
     "matrix._shards.Shards.dense_speed": 0.01,
-    "routes._near_linear._TREE_CELLS_UP_TO": 300,
 }
 QUICK_ADAM = "gpytorch_adasap.routes._dense.DenseRoute.solves_for_draws_from"
 LOOP_WARNING = "each call at new points makes a solve"  # Due after three calls with a user's kernel.
@@ -75,7 +71,7 @@ class Program:
 
     def _changed(self):
         """The model needs new solves, so no earlier warning is about its results."""
-        self._factor, self._doubted, self._fantasies = None, set(), []
+        self._factor, self._doubted = None, set()
 
     @contextmanager
     def inside(self, gradients=True, **options):
@@ -128,21 +124,12 @@ class Program:
             variance = found.lazy_covariance_matrix.diagonal() if with_variances else None
         with self.judging("mean"):
             promises.check_mean(found.loc, mean, deviation)
-        is_small = self._factor.shape[-1] <= promises.EXACT_VARIANCE_ROWS and not self.patches
+        is_small = self._factor.shape[-1] <= promises.EXACT_VARIANCE_ROWS
         with self.judging("variance"):
             if with_variances and is_small:
                 promises.check_exact_variances(variance, deviation**2)
             elif with_variances:
-                promises.check_estimated_variances(variance, deviation**2, partial(self._variances, points))
-
-    def _variances(self, points, seed):
-        """Those of a copy of the model that has the same history of fantasies, under another seed."""
-        model = copy.deepcopy(self._fantasies[0][0] if self._fantasies else self.model)
-        with self.inside(seed=seed), torch.no_grad():
-            for _, arguments, keywords in self._fantasies:
-                model(points)
-                model = model.get_fantasy_model(*arguments, **keywords)
-            return model(points).lazy_covariance_matrix.diagonal()
+                promises.check_estimated_variances(variance, deviation**2)
 
     def sample(self):
         points = self.points(20)
@@ -250,7 +237,6 @@ class Program:
         targets = targets.view(-1, 2) if self.problem.likelihood == "tasks" else targets
         is_fixed = type(self.model.likelihood) is gpytorch.likelihoods.FixedNoiseGaussianLikelihood
         noise = {"noise": self.model.likelihood.noise[:6].detach().clone()} if is_fixed else {}
-        self._fantasies.append((self.model, (points, targets), noise))
         with self.inside():
             self.model = self.model.get_fantasy_model(points, targets, **noise)
         self._factor = None
@@ -263,7 +249,7 @@ class Program:
                 if self.rng.random() < 0.5
                 else pickle.loads(pickle.dumps(self.model))
             )
-        self._doubted, self._fantasies = set(), []
+        self._doubted = set()
 
     def leave(self):
         """Stock code predicts, rightly or not, and leaves caches of its own."""
@@ -276,7 +262,7 @@ class Program:
             gpytorch.settings.skip_posterior_variances(),
         ):
             self.model(self.points(2))
-        self._doubted, self._fantasies = set(), []
+        self._doubted = set()
 
     def fall_back(self):
         """All that is promised of a model that we do not serve: a warning, and stock code's own answer."""
@@ -327,6 +313,4 @@ def run_draw(seed, device="cpu"):
     """The outcome of one seed's program, and an account of it. One seed in 500 has a size that is served."""
     program, began = Program(seed, SERVED_ROWS if seed % 500 == 499 else None, device), time.perf_counter()
     outcome, detail = program.run()
-    if outcome == "wrong" and seed in KNOWN_FAULTS and KNOWN_FAULTS[seed] in detail:
-        outcome = "known fault"
     return outcome, f"{seed} {outcome} ({time.perf_counter() - began:.1f} s) {detail}\n    {program}"

@@ -1,9 +1,6 @@
 """What the docs promise of each kind of result, as checks that raise `Wrong`."""
 
-import torch
-
 EXACT_VARIANCE_ROWS = 1024
-FURTHER_ESTIMATES = 12
 
 
 class Wrong(AssertionError):
@@ -25,24 +22,15 @@ def check_exact_variances(found, variance):
     require("an exact variance's error", (found.detach() / variance).log().abs().max(), 0.02)
 
 
-def check_estimated_variances(found, variance, estimate_again):
-    """The docs measure errors of up to 6% in the median, and 18% at the 95th percentile.
+def check_estimated_variances(found, variance):
+    """The docs promise 3% in the median and 10% at the 95th percentile of typical points, and 25% anywhere.
 
-    Neighbouring points share their error, so one estimate may miss those figures by chance. Chance averages
-    out over seeds, and a bias does not: `estimate_again(seed)` gives another estimate.
+    Few of these points are typical, and neighbours share their errors, so the first two limits are wider.
     """
-    estimates = [found.detach().double()]
-    errors = (estimates[0] / variance).log().abs()
-    # 128 draws have a standard deviation of at most 0.125.
-    require("the variance's median error", errors.median(), 0.2)
-    require("the variance's largest error", errors.max(), 0.55)
-    for seed in range(FURTHER_ESTIMATES):
-        if errors.median() <= 0.06 and errors.quantile(0.95) <= 0.18:
-            return
-        estimates.append(estimate_again(seed).detach().double())
-        errors = (torch.stack(estimates).mean(0) / variance).log().abs()
-    require("the variance's median bias", errors.median(), 0.06)
-    require("the variance's 95th percentile of bias", errors.quantile(0.95), 0.18)
+    errors = (found.detach().double() / variance - 1).abs()
+    require("the variance's median error", errors.median(), 0.05)
+    require("the variance's 95th percentile of error", errors.quantile(0.95), 0.15)
+    require("the variance's largest error", errors.max(), 0.25)
 
 
 def check_samples(samples, mean, deviation):

@@ -3,7 +3,6 @@
 import copy
 import gc
 import importlib.util
-import warnings
 
 import gpytorch
 import pytest
@@ -21,7 +20,6 @@ from reference import (
 )
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.cells import _tree
 from gpytorch_adasap.policy import _memory
 from gpytorch_adasap.solvers import PCG, SDD, Adasap, Vecchia
 from gpytorch_adasap.solvers._adasap._blocks import Partition
@@ -130,23 +128,13 @@ def test_models_share_one_room_for_factors_and_answer_as_if_alone(monkeypatch):
 
 @needs_triton
 @torch.no_grad()
-@pytest.mark.parametrize("noise", [0.05, 1e-15])
-def test_cells_in_batches_give_the_variances_of_cells_one_by_one(noise, monkeypatch):
-    """One cell is ragged, one has more points than rows, and with little noise a factor needs jitter."""
-    x, y = data(1500)
-    x[1::2] = x[::2]
-    test = torch.cat([torch.rand(99, 3), 0.01 * torch.rand(1100, 3)]).double()
-    batches, original = [], _tree.local_predictions
-    monkeypatch.setattr(_tree, "local_predictions", lambda *a: batches.append(original(*a)) or batches[-1])
-    with gpytorch.settings.min_fixed_noise(0, 0, 0):
-        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full_like(y, noise))
-    options = {"min_size": 0, "num_variance_samples": 4, "max_passes": 2}
-    with machine_with(1, memory=4 << 30), warnings.catch_warnings(action="ignore"), adasap(**options):
-        model, test = Model(x, y, likelihood=likelihood).to("cuda"), test.to("cuda")
-        batched = model(test).lazy_covariance_matrix.diagonal()
-        monkeypatch.setattr(_tree.TreeCells, "all_at_once", lambda *_: None)
-        assert (batched / model(test).lazy_covariance_matrix.diagonal() - 1).abs().max() < 1e-6
-    assert batches and all((batch is None) == (noise < 1e-12) for batch in batches)
+def test_local_models_on_a_gpu_give_the_variances_of_those_on_the_cpu():
+    model, test = Model(*data(1500)), torch.rand(99, 3).double()
+    with adasap(min_size=0, tolerance=1e-6):
+        expected = model(test).variance
+    with machine_with(1, memory=1 << 30), adasap(min_size=0, tolerance=1e-6) as run:
+        found = copy.deepcopy(model).to("cuda")(test.to("cuda")).variance.cpu()
+    assert run.variance_reports[0].converged and (found / expected - 1).abs().max() < 0.02
 
 
 def test_the_model_refuses_what_the_devices_would():

@@ -9,10 +9,11 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...kernels._formula import GAUSSIAN, MATERN32, MATERN52, NOT_STATIONARY, Formula, profiles, squared_reach
-from .._protocol import Backend, Factoriser, Multiplier
+from .._protocol import Backend, Factoriser, LocalSolves, Multiplier
 from .products._block import block_loop
 from .products._cholesky import GROUP, cholesky_loop
 from .products._gradient import gradient_loop
+from .products._local_solves import local_solves_loop
 from .products._product import FAR, product_loop
 from .sparse._kriging import kriging_loop
 from .vector._panels import Panels, pack
@@ -109,6 +110,18 @@ class CpuBackend(Backend):
             return [flat[: size**2].view(size, size).T for flat, size in pairs]
 
         return factorise
+
+    def local_solves(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
+        out = LocalSolves(
+            cross.new_zeros(len(cross)), cross.new_zeros(cross.shape), cross.new_zeros(cross.shape)
+        )
+        given, rows = [tensor.contiguous() for tensor in (sites, precisions, cross)], sites.shape[1]
+        step = max(torch.get_num_threads(), 16 * _ENTRIES_PER_CALL // rows**3)
+        for parts in zip(*(tensor.split(step) for tensor in (*given, *out)), strict=True):
+            arrays = [part.numpy() for part in parts]
+            arguments = *arrays[:3], self._factors, self._coefficients, *arrays[3:]
+            launch(local_solves_loop, arguments, len(parts[0]), len(parts[0]) * rows**2, self._sharing)
+        return out
 
     def kriging(
         self,

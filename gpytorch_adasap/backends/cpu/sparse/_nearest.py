@@ -21,7 +21,7 @@ def _gap(boxes: ndarray, node: int, queries: ndarray, query: int) -> float:
 
 
 @helper
-def _replace_furthest(distances: ndarray, rows: ndarray, distance: float, row: int) -> None:
+def replace_furthest(distances: ndarray, rows: ndarray, distance: float, row: int) -> None:
     """The two arrays are a heap, with the furthest row on top."""
     at, child = 0, 1
     while child < len(rows):
@@ -65,7 +65,7 @@ def _nearest_loop(worker: int, workers: int, arguments: tuple) -> None:
                     for axis in range(points.shape[1]):
                         squared += (points[row, axis] - queries[query, axis]) ** 2
                     if (squared < distances[0]) & (ranks[row] < limit):
-                        _replace_furthest(distances, rows, squared, row)
+                        replace_furthest(distances, rows, squared, row)
 
 
 class RankedPoints:

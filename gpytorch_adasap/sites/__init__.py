@@ -1,0 +1,1 @@
+"""Private: small models of the data round any point, which give its variance nearly."""

@@ -1,0 +1,60 @@
+"""Calibrated variances at any points. One whose error is too wide climbs to a model of twice the sites."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..support._linalg import smooth_step
+from ._calibration import Calibration, Estimates, slopes
+from ._check_points import CheckPoints
+from ._local_models import FEWEST_SITES, MOST_SITES, Border, Neighbourhoods, in_batches
+from ._tree import SiteTree
+
+_CLIMB = 2.0, 2.6  # Errors, in tolerances, between which the next model takes over.
+
+
+class Ladder:
+    """`variances` are exact ones at the `checks`. Each size is calibrated when it is first needed."""
+
+    def __init__(self, tree: SiteTree, checks: CheckPoints, variances: Tensor, crosstalk: Tensor) -> None:
+        self.tree, self._checks, self._exact = tree, checks, (variances, crosstalk)
+        self._calibrations: dict[int, Calibration] = {}
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def calibration(self, size: int) -> Calibration:
+        if size not in self._calibrations:
+            points, left_out, is_typical = self._checks
+            features = in_batches(self.tree, points, size, left_out, Neighbourhoods.features)
+            self._calibrations[size] = Calibration(features, is_typical, *self._exact)
+        return self._calibrations[size]
+
+    def _estimate(self, size: int, border: Border | None, near: Neighbourhoods) -> Tensor:
+        features = near.features()
+        logarithms, *others = self.calibration(size)(features)
+        if border is not None:
+            # The far rows add to a point's precision as its last doublings do, with a border as without.
+            bordered, gaps = near.ladder(border)[0], features[:, 0] - logarithms
+            before, after = (-(-slopes(own)).expm1() for own in (features, bordered))
+            logarithms = bordered[:, 0] - gaps.sign() * (gaps.abs().expm1() * (after / before)).log1p()
+        return torch.stack([logarithms, *others], 1)
+
+    def __call__(
+        self,
+        points: Tensor,
+        size: int,
+        tolerance: float,
+        left_out: Tensor | None = None,
+        border: Border | None = None,
+    ) -> Estimates:
+        """From models of `size` sites up. With a `border`, the errors are still those without it."""
+        table = in_batches(self.tree, points, size, left_out, partial(self._estimate, size, border))
+        # Odd points are few, and their errors less well known. So they climb sooner, while that is cheap.
+        errors = table[:, 1] * (1 + table[:, 2] * FEWEST_SITES / size)
+        shares = smooth_step((errors / tolerance - _CLIMB[0]) / (_CLIMB[1] - _CLIMB[0]))
+        if size < MOST_SITES and len(climbing := shares.nonzero()[:, 0]):
+            own = None if left_out is None else left_out[climbing]
+            finer = torch.stack(self(points[climbing], min(2 * size, MOST_SITES), tolerance, own, border), 1)
+            table = table.index_put((climbing,), table[climbing].lerp(finer, shares[climbing, None]))
+        return Estimates(*table.unbind(1))

@@ -1,0 +1,198 @@
+"""The variance at a point given its own few sites: near rows one by one, and far ones in ever larger nodes.
+
+Each site's precision fades in with its remoteness, and fades out again as its children take over. So the
+result has no jumps, although each point has sites of its own.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..backends._protocol import LocalSolves
+from ..matrix._noise import Noise
+from ..matrix._products import KernelProducts
+from ..support._checks import IndefiniteError
+from ._tree import SiteTree
+
+FEWEST_SITES, MOST_SITES = 128, 1024
+_WHOLE = 0.6  # The share of a model's sites that come before those that fade in.
+_JITTERS = (1e-14, 1e-12, 1e-10, 1e-7)  # Of the kernel's scale, as further noise at each site.
+_ENTRIES = 1 << 20  # Of the sites' points, for all the models that are made at once.
+_DENSITY_STRETCHES = 1, 2
+
+
+class Border(NamedTuple):
+    """Further training rows, which join the sites of every point."""
+
+    points: Tensor
+    noise: Noise
+
+
+class LocalFit(NamedTuple):
+    """One model of each point. Only the first two have gradients."""
+
+    variances: Tensor
+    from_noise: Tensor  # The part of them that the sites' noise causes.
+    weights: Tensor  # On each site.
+
+
+def _rise(position: Tensor) -> Tensor:
+    """From 0 to 1. It starts as a cube, since a precise site tells much at a tiny share of its weight."""
+    position = position.clamp(0, 1)
+    return position**3 * (10 - position * (15 - 6 * position))
+
+
+def _change(values: Tensor) -> Tensor:
+    """Zero, with the gradient of the values."""
+    return values - values.detach()
+
+
+def _first_places(by_view: Tensor) -> Tensor | None:
+    """For each site of a second view, its place as one of the first view's. Any other gets a place beyond all."""
+    if by_view.shape[2] == 1:
+        return None
+    (known, order), sought = by_view[..., 0].contiguous().sort(1), by_view[..., 1].contiguous()
+    found = torch.searchsorted(known, sought).clamp(max=known.shape[1] - 1)
+    beyond = torch.full_like(found, 2 * known.shape[1])
+    places = (2 * order.gather(1, found)).where(known.gather(1, found) == sought, beyond)
+    return torch.stack([beyond, places], 2).flatten(1)
+
+
+class Neighbourhoods:
+    """The `size` nearest sites of some points. Any fewer of them make a model too."""
+
+    def __init__(self, tree: SiteTree, points: Tensor, size: int, left_out: Tensor | None) -> None:
+        """`left_out` has a training row for each point, which its models lack, or else -1."""
+        matrix, self._points = tree.matrix, points
+        self._matrix, self._size, self._tree = matrix, size, tree
+        by_view = tree.nearest(points, size // len(tree.views) + 1)
+        sites, self._twins = by_view.flatten(1), _first_places(by_view)  # The views take turns.
+        self.rows, self.precisions = tree.rows[sites], tree.precisions[sites]
+        self._sites, self._prior = matrix.points[self.rows], self._kernel(points, points)
+        squares = (self._sites - points[:, None]).square()
+        in_views = [squares.sum(2), *(squares[..., view].sum(2) for view in tree.views[1:])]
+        distances = torch.stack(in_views).clamp(min=1e-200).sqrt()
+        self.distances, inner = distances[0], tree.inner_reaches[sites]
+        self._outer = distances / tree.outer_reaches[sites]
+        self._inner = (distances / inner.clamp(min=1e-100)).where(inner > 0, 1e100)
+        self._cross = self._kernel(self._sites, points[:, None])
+        if left_out is not None:
+            is_own = (self.distances < 1e-99) & (left_out >= 0)[:, None]
+            own = 1 / matrix.resolved_noise().variances[left_out, None]
+            self.precisions = (self.precisions - own * is_own).clamp(min=0)
+
+    def _kernel(self, a: Tensor, b: Tensor) -> Tensor:
+        a, b = torch.broadcast_tensors(a, b)
+        values = self._matrix.function.paired(self._matrix.coefficients, a.flatten(0, -2), b.flatten(0, -2))
+        return values.view(a.shape[:-1])
+
+    def shares(self, size: int) -> Tensor:
+        """How much of each site's precision counts in a model of so many."""
+        views = len(self._outer)
+        first, last = (self._remoteness(int(share * size / views) * views) for share in (_WHOLE, 1))
+        width = (last - first).maximum(1e-9 * last)
+        outer, inner = (_rise((last - own[..., :size]) / width).amax(0) for own in (self._outer, self._inner))
+        shares = (outer - inner).clamp(min=0)
+        return shares if self._twins is None else shares * (self._twins[:, :size] >= size)
+
+    def _remoteness(self, place: int) -> Tensor:
+        """In each view, that of its own site from this place on."""
+        return self._outer[..., place : place + len(self._outer)].diagonal(dim1=0, dim2=2).T[..., None]
+
+    def _solve(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> tuple[LocalSolves, Tensor]:
+        """With each system's precisions after the least jitter that lets it be factorised."""
+        matrix, device = self._matrix, self._matrix.shards.main_device
+        pending: Tensor | slice = slice(None)
+        jitters, solves = torch.zeros_like(cross[:, :1]), None
+        for jitter in _JITTERS:
+            jitters[pending] = jitter * matrix.scale
+            resolved = precisions / (1 + jitters.clone() * precisions)
+            given = (tensor.detach()[pending].to(device) for tensor in (sites, resolved, cross))
+            found = LocalSolves(*(t.to(cross.device) for t in matrix.backend_on(device).local_solves(*given)))
+            solves = solves or found
+            for whole, part in zip(solves, found, strict=True):
+                whole[pending] = part
+            if not (pending := ~solves.explained.isfinite()).any():
+                return solves, resolved
+        raise IndefiniteError("The kernel matrix is not positive definite. Check the kernel.")
+
+    def fit(self, size: int, border: Border | None = None, precisions: Tensor | None = None) -> LocalFit:
+        sites, cross = self._sites[:, :size], self._cross[:, :size]
+        precisions = self.shares(size) * (self.precisions if precisions is None else precisions)[:, :size]
+        if border is not None:
+            added = border.points.expand(len(sites), -1, -1)
+            own = 1 / border.noise.at_least(1e-100).variances.expand(len(sites), -1)
+            sites, precisions = torch.cat([sites, added], 1), torch.cat([precisions, own], 1)
+            cross = torch.cat([cross, self._kernel(added, self._points[:, None])], 1)
+        (explained, weights, echoes), precisions = self._solve(sites, precisions, cross)
+        noise = 1 / precisions.detach().clamp(min=1e-100)
+        errors, variances = weights * noise, self._prior - explained
+        from_noise = (weights * errors).sum(1)
+        if (
+            cross.requires_grad
+        ):  # The weights are at a minimum, so the variance's gradient needs none of theirs.
+            moved, gained = _change(cross), _change(precisions)
+            variances = variances - (2 * weights * moved + errors.square() * gained).sum(1)
+            from_noise = from_noise + (
+                2 * echoes * moved + errors * (2 * echoes * noise - errors) * gained
+            ).sum(1)
+            if border is not None and border.points.requires_grad:
+                variances = variances + self._border_change(border.points, size, weights)
+        return LocalFit(variances.maximum(1e-15 * self._prior).clamp(min=1e-150), from_noise, weights)
+
+    def _border_change(self, added: Tensor, size: int, weights: Tensor) -> Tensor:
+        """That of the weights' own quadratic form, as the border moves."""
+        sites = torch.cat([self._sites[:, :size], added.detach().expand(len(weights), -1, -1)], 1)
+        block = self._matrix.function.evaluate(self._matrix.coefficients, sites.flatten(0, 1), added)
+        return 2 * torch.einsum(
+            "ps,psb,pb->p", weights, _change(block).view(*weights.shape, -1), weights[:, size:]
+        )
+
+    def ladder(self, border: Border | None = None) -> tuple[Tensor, LocalFit]:
+        """The log-variance and how much more it is from a half and a quarter of the sites. Then the fit."""
+        fits = [self.fit(self._size // fewer, border) for fewer in (1, 2, 4)]
+        own, half, quarter = (fit.variances.log() for fit in fits)
+        return torch.stack([own, half - own, quarter - own], 1), fits[0]
+
+    def features(self) -> Tensor:
+        """The `ladder`, and then what else tells how much the rows beyond the sites would add."""
+        ladder, fit = self.ladder()
+        matrix, (sources, precisions) = self._matrix, self._tree.level(self._size**2 // 2)
+        products = KernelProducts(matrix.function, matrix.shards.on_this_rank(), torch.float64)
+        densities = [
+            products.multiply(
+                matrix.coefficients, stretch * self._points, stretch * sources, precisions[:, None]
+            )
+            for stretch in _DENSITY_STRETCHES
+        ]
+        others = (
+            (fit.from_noise / fit.variances + 1e-3).log(),
+            self._outer[0, :, self._size].clamp(min=1e-100).log(),
+        )
+        return torch.cat([ladder, torch.stack(others, 1), torch.cat(densities, 1).nan_to_num().asinh()], 1)
+
+
+def in_batches(
+    tree: SiteTree,
+    points: Tensor,
+    size: int,
+    left_out: Tensor | None,
+    work: Callable[[Neighbourhoods], Tensor],
+) -> Tensor:
+    """What `work` gives for the neighbourhoods of the points, in bounded memory."""
+
+    def batch(own: Tensor, cut: slice) -> Tensor:
+        return work(Neighbourhoods(tree, own, size, None if left_out is None else left_out[cut]))
+
+    step = max(1, _ENTRIES * (1 if points.is_cpu else 16) // (size * max(4, points.shape[1])))
+    # With many batches, the backward pass makes each again.
+    remakes = len(points) > 8 * step and torch.is_grad_enabled() and points.requires_grad
+    pieces = (
+        (own, slice(number * step, (number + 1) * step)) for number, own in enumerate(points.split(step))
+    )
+    return torch.cat(
+        [checkpoint(batch, *own, use_reentrant=False) if remakes else batch(*own) for own in pieces]
+    )
