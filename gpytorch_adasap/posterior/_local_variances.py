@@ -41,7 +41,7 @@ class LocalVariances:
         """The variances' logarithms and errors. A point that is not finite gets NaN, with no doubt."""
         is_finite = points.isfinite().all(1)
         usable = points.where(is_finite[:, None], self._system.matrix.points[0]).clamp(-_FURTHEST, _FURTHEST)
-        logarithms, errors, _ = self._ladder(usable, self._size, self._tolerance, left_out, border)
+        logarithms, errors, _ = self._ladder(usable, self._size, self._tolerance, left_out, border).T
         return logarithms.where(is_finite, torch.nan), errors * is_finite
 
     def _with_draws(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,13 +11,13 @@ from torch import Tensor
 from ..report import ConvergenceWarning, VarianceReport
 from ..sites._check_points import CheckPoints
 from ..sites._ladder import Ladder
-from ..sites._local_models import FEWEST_SITES, MOST_SITES
+from ..sites._local_models import MOST_SITES
 from ..sites._tree import SiteTree
 from ..system._system import System
 from ._check_solve import CheckColumns, without_crosstalk
 from ._solved import SolvedChecks, SolvedDraws, SolvedVariances
 
-_SIZES = FEWEST_SITES, 192, 256, 384, 512, 768, MOST_SITES
+_SIZES = 128, 192, 256, 384, 512, 768, MOST_SITES
 _TAIL = 10 / 3  # The 95th percentile's limit, over the median's.
 _MARGIN = 0.85  # Of those limits. The errors are measured on few points.
 _DRAWS, _DRAWS_FROM = 128, 0.06  # So many draws repay their solve from about this median error.
@@ -62,11 +62,12 @@ def plan_variances(
     began, options, agreed = time.perf_counter(), system.options, system.shards.from_first_rank
     checks = without_crosstalk(system, tree, packed or CheckColumns.packed(system, tree).solve())
     ladder, tolerance = ladder_for(tree, checks), options.variance_tolerance
+    sizes = [size for size in _SIZES if size >= tree.fewest_sites]
 
     def errors_with(size: int) -> Tensor:
         return ladder.calibration(size).typical_errors
 
-    size = agreed(next((own for own in _SIZES if _meets(errors_with(own), _MARGIN * tolerance)), MOST_SITES))
+    size = agreed(next((own for own in sizes if _meets(errors_with(own), _MARGIN * tolerance)), MOST_SITES))
     errors, count = errors_with(size), options.num_variance_samples or 0
     if agreed(int(not count and not _meets(errors, tolerance))):
         if system.may_factorise:

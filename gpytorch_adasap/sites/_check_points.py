@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._calibration import slopes, standardised
-from ._local_models import FEWEST_SITES, Neighbourhoods, in_batches
+from ._local_models import Neighbourhoods, in_batches
 from ._tree import SiteTree
 
 _TYPICAL_SHARE = 2 / 3
@@ -52,7 +52,7 @@ def pick_check_points(tree: SiteTree, count: int, seed: int) -> CheckPoints:
     rows = torch.from_numpy(rng.choice(matrix.size, typical, replace=False)).to(matrix.points.device)
     odd, odd_rows = _odd_candidates(tree, rng)
     points, left_out = torch.cat([matrix.points[rows], odd]), torch.cat([rows, odd_rows])
-    features = in_batches(tree, points, FEWEST_SITES, left_out, Neighbourhoods.features)
+    features = in_batches(tree, points, tree.fewest_sites, left_out, Neighbourhoods.features)
     places = standardised(features, features)
     distances = (places[:, None] - places).square().sum(2).sqrt().cpu().numpy()
     # A model that has settled needs no check, however odd its point is.

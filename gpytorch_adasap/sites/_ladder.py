@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..support._linalg import smooth_step
-from ._calibration import Calibration, Estimates, slopes
+from ._calibration import Calibration, slopes
 from ._check_points import CheckPoints
-from ._local_models import FEWEST_SITES, MOST_SITES, Border, Neighbourhoods, in_batches
+from ._local_models import MOST_SITES, Border, Neighbourhoods, in_batches
 from ._tree import SiteTree
 
+_RISKS = 0.25, 0.1  # The error to fear from a slope of 1, and from full crowding.
 _CLIMB = 2.0, 2.6  # Errors, in tolerances, between which the next model takes over.
 
 
@@ -31,14 +32,20 @@ class Ladder:
         return self._calibrations[size]
 
     def _estimate(self, size: int, border: Border | None, near: Neighbourhoods) -> Tensor:
+        """The variance's logarithm, its error, and the larger error that it is taken to have for climbing."""
         features = near.features()
-        logarithms, *others = self.calibration(size)(features)
+        logarithms, errors, oddness = self.calibration(size)(features)
+        # Errors have heavy tails, above all at odd points and where few sites stand for many rows. While
+        # climbing is cheap, a point does so on any such sign.
+        cheapness, signs = self.tree.fewest_sites / size, _RISKS[0] * slopes(features)
+        signs = signs + _RISKS[1] * near.crowding(features[:, 0].exp())
+        feared = (errors * (1 + oddness * cheapness)).hypot(signs * cheapness**1.5)
         if border is not None:
             # The far rows add to a point's precision as its last doublings do, with a border as without.
             bordered, gaps = near.ladder(border)[0], features[:, 0] - logarithms
             before, after = (-(-slopes(own)).expm1() for own in (features, bordered))
             logarithms = bordered[:, 0] - gaps.sign() * (gaps.abs().expm1() * (after / before)).log1p()
-        return torch.stack([logarithms, *others], 1)
+        return torch.stack([logarithms, errors, feared], 1)
 
     def __call__(
         self,
@@ -47,14 +54,12 @@ class Ladder:
         tolerance: float,
         left_out: Tensor | None = None,
         border: Border | None = None,
-    ) -> Estimates:
-        """From models of `size` sites up. With a `border`, the errors are still those without it."""
+    ) -> Tensor:
+        """As `_estimate`, from `size` sites up. With a `border`, the errors are still those without it."""
         table = in_batches(self.tree, points, size, left_out, partial(self._estimate, size, border))
-        # Odd points are few, and their errors less well known. So they climb sooner, while that is cheap.
-        errors = table[:, 1] * (1 + table[:, 2] * FEWEST_SITES / size)
-        shares = smooth_step((errors / tolerance - _CLIMB[0]) / (_CLIMB[1] - _CLIMB[0]))
+        shares = smooth_step((table[:, 2] / tolerance - _CLIMB[0]) / (_CLIMB[1] - _CLIMB[0]))
         if size < MOST_SITES and len(climbing := shares.nonzero()[:, 0]):
             own = None if left_out is None else left_out[climbing]
-            finer = torch.stack(self(points[climbing], min(2 * size, MOST_SITES), tolerance, own, border), 1)
+            finer = self(points[climbing], min(2 * size, MOST_SITES), tolerance, own, border)
             table = table.index_put((climbing,), table[climbing].lerp(finer, shares[climbing, None]))
-        return Estimates(*table.unbind(1))
+        return table

@@ -17,9 +17,10 @@ from ..matrix._products import KernelProducts
 from ..support._checks import IndefiniteError
 from ._tree import SiteTree
 
-FEWEST_SITES, MOST_SITES = 128, 1024
+MOST_SITES = 1024
 _WHOLE = 0.6  # The share of a model's sites that come before those that fade in.
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-7)  # Of the kernel's scale, as further noise at each site.
+_CROWD = 20  # Rows whose mean would have a point's variance, at which it is half crowded.
 _ENTRIES = 1 << 20  # Of the sites' points, for all the models that are made at once.
 _DENSITY_STRETCHES = 1, 2
 
@@ -32,7 +33,7 @@ class Border(NamedTuple):
 
 
 class LocalFit(NamedTuple):
-    """One model of each point. Only the first two have gradients."""
+    """One model of each point. Its weights have no gradient."""
 
     variances: Tensor
     from_noise: Tensor  # The part of them that the sites' noise causes.
@@ -50,17 +51,6 @@ def _change(values: Tensor) -> Tensor:
     return values - values.detach()
 
 
-def _first_places(by_view: Tensor) -> Tensor | None:
-    """For each site of a second view, its place as one of the first view's. Any other gets a place beyond all."""
-    if by_view.shape[2] == 1:
-        return None
-    (known, order), sought = by_view[..., 0].contiguous().sort(1), by_view[..., 1].contiguous()
-    found = torch.searchsorted(known, sought).clamp(max=known.shape[1] - 1)
-    beyond = torch.full_like(found, 2 * known.shape[1])
-    places = (2 * order.gather(1, found)).where(known.gather(1, found) == sought, beyond)
-    return torch.stack([beyond, places], 2).flatten(1)
-
-
 class Neighbourhoods:
     """The `size` nearest sites of some points. Any fewer of them make a model too."""
 
@@ -68,16 +58,22 @@ class Neighbourhoods:
         """`left_out` has a training row for each point, which its models lack, or else -1."""
         matrix, self._points = tree.matrix, points
         self._matrix, self._size, self._tree = matrix, size, tree
-        by_view = tree.nearest(points, size // len(tree.views) + 1)
-        sites, self._twins = by_view.flatten(1), _first_places(by_view)  # The views take turns.
+        sites, is_new = tree.nearest(points, size // len(tree.turns) + 1)
         self.rows, self.precisions = tree.rows[sites], tree.precisions[sites]
-        self._sites, self._prior = matrix.points[self.rows], self._kernel(points, points)
+        self._sites, self._prior, self._is_new = (
+            matrix.points[self.rows],
+            self._kernel(points, points),
+            is_new,
+        )
         squares = (self._sites - points[:, None]).square()
-        in_views = [squares.sum(2), *(squares[..., view].sum(2) for view in tree.views[1:])]
-        distances = torch.stack(in_views).clamp(min=1e-200).sqrt()
-        self.distances, inner = distances[0], tree.inner_reaches[sites]
-        self._outer = distances / tree.outer_reaches[sites]
-        self._inner = (distances / inner.clamp(min=1e-100)).where(inner > 0, 1e100)
+        distances = (
+            torch.stack([squares[..., view.columns].sum(2) for view in tree.views]).clamp(min=1e-200).sqrt()
+        )
+        powers = distances.new_tensor([view.power for view in tree.views])[:, None, None]
+        # In each view, the remoteness of each site, and that which its children would have in its place.
+        self.distances, inner = distances[0], tree.inner_sizes[sites]
+        self._outer = distances * (-powers * tree.outer_sizes[sites].log()).exp()
+        self._inner = (distances * (-powers * inner.clamp(min=1e-100).log()).exp()).where(inner > 0, 1e150)
         self._cross = self._kernel(self._sites, points[:, None])
         if left_out is not None:
             is_own = (self.distances < 1e-99) & (left_out >= 0)[:, None]
@@ -91,16 +87,26 @@ class Neighbourhoods:
 
     def shares(self, size: int) -> Tensor:
         """How much of each site's precision counts in a model of so many."""
-        views = len(self._outer)
-        first, last = (self._remoteness(int(share * size / views) * views) for share in (_WHOLE, 1))
+        first, last = self._remoteness(int(_WHOLE * size)), self._remoteness(size)
         width = (last - first).maximum(1e-9 * last)
-        outer, inner = (_rise((last - own[..., :size]) / width).amax(0) for own in (self._outer, self._inner))
-        shares = (outer - inner).clamp(min=0)
-        return shares if self._twins is None else shares * (self._twins[:, :size] >= size)
+        outer, inner = (
+            _rise(((last - own[..., :size]) / width).amax(0)) for own in (self._outer, self._inner)
+        )
+        return (outer - inner).clamp(min=0) * self._is_new[:, :size]
 
     def _remoteness(self, place: int) -> Tensor:
-        """In each view, that of its own site from this place on."""
-        return self._outer[..., place : place + len(self._outer)].diagonal(dim1=0, dim2=2).T[..., None]
+        """In each view, that of the first site that it names in the round of this place."""
+        turns = self._tree.turns
+        start = place - place % len(turns)
+        return torch.stack([own[:, start + turns.index(view), None] for view, own in enumerate(self._outer)])
+
+    def crowding(self, variances: Tensor) -> Tensor:
+        """From 0 to 1 as the variances fall far under a near row's noise. Sites then stand for many rows."""
+        shares = self.shares(self._size // 4) + 1e-30
+        noise = (shares * self._matrix.noise.variances[self.rows[:, : shares.shape[1]]]).sum(1) / shares.sum(
+            1
+        )
+        return noise / (noise + _CROWD * variances)
 
     def _solve(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> tuple[LocalSolves, Tensor]:
         """With each system's precisions after the least jitter that lets it be factorised."""

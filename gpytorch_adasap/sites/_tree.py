@@ -5,6 +5,7 @@ ones are. So a *site* is one row of a node, with the precision of the whole node
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,11 @@ from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._matrix import KernelMatrix
 
 _HALVINGS, _BRANCHES = 3, 8  # Of the k-d tree, from one level to the next.
-_REACH = (
-    0.3  # The power of a node's size. At 0 the sites are the nearest rows, and at 1 every scale gets as many.
-)
+_NEAR_POWER, _WIDE_POWER = 0.3, 1.0  # At 0, a point's sites would be its nearest rows.
+_FEWEST_SITES = 128  # Of a point's first model, and twice as many with several views.
 _FLATNESS = 0.75  # How much sooner a node serves whole, if the function's bending in it is lost in its noise.
 _JITTER = 0.01  # Of each reach, so that the nodes of a regular grid do not tie.
-_ENDLESS = 1e100  # The size of the root, whose sites always serve.
+_ENDLESS = 1e60  # The size of the root, whose sites always serve.
 
 
 class Places(NamedTuple):
@@ -74,18 +74,29 @@ class _Moments(NamedTuple):
         return _Moments(totals, means, np.add.reduceat(squares * shares, firsts))
 
 
-def _views(matrix: KernelMatrix) -> list[list[int]]:
-    """The sets of columns in which sites are sought.
+class View(NamedTuple):
+    """One way to rank sites: by distance in some columns, over a power of their parent's size."""
 
-    A row of another task or category may be far in all columns, and still tell much about a point beside it.
+    columns: list[int] | slice
+    power: float
+
+
+def _turns(matrix: KernelMatrix) -> list[View]:
+    """The views, as they take turns to name a point's sites.
+
+    The first favours near rows, which is enough for a kernel of one distance. Other kernels may have parts
+    that far rows inform, so a second view gives every scale as many sites. A third may ignore tasks and
+    categories, since a row of another one can tell much about a point beside it.
     """
     assert isinstance(matrix.function, FormulaKernel)
     factors = [factor for term in matrix.function.formula for factor in term]
     varying = np.flatnonzero(np.ptp(matrix.geometry, axis=0)).tolist()
     radial = [f for f in factors if f.profile not in (*NOT_STATIONARY, CATEGORY)]
-    distances = [column for column in varying if any(f.start <= column < f.stop for f in radial)]
-    every = list(range(matrix.geometry.shape[1]))
-    return [every, distances] if 0 < len(distances) < len(varying) else [every]
+    columns = [column for column in varying if any(f.start <= column < f.stop for f in radial)]
+    near, wide = View(slice(None), _NEAR_POWER), View(slice(None), _WIDE_POWER)
+    if 0 < len(columns) < len(varying):
+        return [near, wide, View(columns, _NEAR_POWER), wide]
+    return [near] if len(factors) == len(radial) == 1 else [near, wide]
 
 
 def _bending(matrix: KernelMatrix, centres: ndarray, spreads: ndarray) -> ndarray:
@@ -121,7 +132,7 @@ def _levels(matrix: KernelMatrix, places: Places) -> Iterator[_Level]:
         rows = level.rows[firsts + _in_lanes(offsets, firsts, np.inf).argmin(1)]
         harm = _bending(matrix, centres, np.sqrt(squares)) * totals
         sizes = np.sqrt(squares.sum(1)) * (harm / (1 + harm)) ** _FLATNESS
-        sizes = sizes.clip(min=1e-100) * np.exp(_JITTER * rng.standard_normal(len(sizes)))
+        sizes = sizes.clip(min=1 / _ENDLESS) * np.exp(_JITTER * rng.standard_normal(len(sizes)))
         sizes = np.maximum(sizes, np.maximum.reduceat(level.sizes, firsts))
         corners = np.minimum.reduceat(level.lows, firsts), np.maximum.reduceat(level.highs, firsts)
         yield (level := _Level(rows, totals, sizes, *corners, firsts))
@@ -136,51 +147,59 @@ def _in_lanes(values: ndarray, firsts: ndarray, missing: float) -> ndarray:
 
 
 class SiteTree:
-    """A site's *reach* is a power of its parent's size, so that the sites of large nodes serve from afar.
+    """`rows`, `precisions`, `outer_sizes` and `inner_sizes` have an entry for each site.
 
-    `rows`, `precisions`, `outer_reaches` and `inner_reaches` have an entry for each site. The last two are
-    its own reach, and that of its children.
+    The last two are the sizes of its parent and of its own node. `turns` index the `views`.
     """
 
     def __init__(self, matrix: KernelMatrix, places: Places) -> None:
         from ..backends.cpu.sparse._site_search import SiteIndex  # Importing numba takes a noticeable time.
 
-        self.matrix, self.places, self.views = matrix, places, _views(matrix)
+        self.matrix, self.places, turns = matrix, places, _turns(matrix)
+        self.views = [view for place, view in enumerate(turns) if view not in turns[:place]]
+        self.turns = [self.views.index(view) for view in turns]
+        self.fewest_sites = _FEWEST_SITES * min(2, len(turns))
         down = list(_levels(matrix, places))[::-1]
-        pairs = [(below, above.firsts) for above, below in zip(down, down[1:], strict=False)]
+        pairs = [(below, above.firsts) for above, below in pairwise(down)]
 
         def table(name: str, missing: float, count: int = len(pairs)) -> ndarray:
-            parts = (_in_lanes(getattr(level, name), firsts, missing) for level, firsts in pairs[:count])
-            return np.ascontiguousarray(np.concatenate(list(parts)))
+            parts = [_in_lanes(getattr(level, name), firsts, missing) for level, firsts in pairs[:count]]
+            return np.ascontiguousarray(np.concatenate(parts))
 
         rows, precisions = table("rows", 0), table("precisions", 0.0)
-        points = matrix.geometry[rows].transpose(0, 2, 1)
+        points = np.ascontiguousarray(matrix.geometry[rows].transpose(0, 2, 1))
         np.copyto(points, np.inf, where=(precisions == 0)[:, None])
-        reaches = np.concatenate([np.full(1, _ENDLESS), *(level.sizes for level in down[1:-1])]) ** _REACH
-        starts = np.cumsum([len(level.rows) for level in down])
-        children = np.concatenate(
-            [_in_lanes(np.arange(start, start + len(level.rows)), firsts, 0)
-             for start, (level, firsts) in zip(starts, pairs[:-1], strict=False)]
-        )  # fmt: skip
-        boxes = table("lows", np.inf, -1), table("highs", -np.inf, -1)
+        sizes = np.concatenate([np.full(1, _ENDLESS), *(level.sizes for level in down[1:-1])])
+        ends = pairwise(np.cumsum([len(level.rows) for level in down[:-1]]))
+        numbered = zip((np.arange(*own) for own in ends), pairs[:-1], strict=True)
+        children = np.concatenate([_in_lanes(numbers, firsts, 0) for numbers, (_, firsts) in numbered])
+        geometry = points, table("lows", np.inf, -1), table("highs", -np.inf, -1)
         self._indices = [
             SiteIndex(
-                reaches**-2.0, children, *(np.ascontiguousarray(own[:, view]) for own in (points, *boxes))
+                sizes ** (-2 * power), children, *(np.ascontiguousarray(own[:, columns]) for own in geometry)
             )
-            for view in self.views
+            for columns, power in self.views
         ]
         self._levels = [(level.rows, level.precisions) for level in down]
-        tables = rows, precisions, reaches.repeat(_BRANCHES), table("sizes", 0.0) ** _REACH
-        self.rows, self.precisions, self.outer_reaches, self.inner_reaches = (
+        self._leaves = down[-2].firsts, down[-2].sizes
+        tables = rows, precisions, sizes.repeat(_BRANCHES), table("sizes", 0.0)
+        self.rows, self.precisions, self.outer_sizes, self.inner_sizes = (
             torch.from_numpy(own).flatten().to(matrix.points.device) for own in tables
         )
-        self._leaves = down[-2].firsts, down[-2].sizes
 
-    def nearest(self, points: Tensor, count: int) -> Tensor:
-        """For each point and view, the sites of least distance over reach, in order: (points, count, views)."""
-        here, pairs = points.detach().cpu().numpy(), zip(self._indices, self.views, strict=True)
-        sites = np.stack([index.nearest(here[:, view], count) for index, view in pairs], axis=2)
-        return torch.from_numpy(sites).to(points.device).long()
+    def nearest(self, points: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+        """Each point's sites from so many rounds of turns, and whether each is named for the first time."""
+        here, sites = (
+            points.detach().cpu().numpy(),
+            np.empty((len(points), rounds * len(self.turns)), np.int64),
+        )
+        namers = np.tile(self.turns, rounds)
+        for number, (index, view) in enumerate(zip(self._indices, self.views, strict=True)):
+            sites[:, namers == number] = index.nearest(here[:, view.columns], int((namers == number).sum()))
+        named, order = np.divmod(np.sort(sites * len(namers) + np.arange(len(namers))), len(namers))
+        is_new = np.empty(sites.shape, bool)
+        np.put_along_axis(is_new, order, np.diff(named, prepend=-1) > 0, 1)
+        return torch.from_numpy(sites).to(points.device), torch.from_numpy(is_new).to(points.device)
 
     def spacings(self) -> Tensor:
         """For each row, the size of its smallest node."""
