@@ -34,6 +34,7 @@ def _ours(folder, name, rows, variances=False, **options):
         "seconds": mean_time.seconds,
         "with variances": mean_time.seconds + variance_time.seconds,
         "reports": solves.reports,
+        "sites": solves.variance_reports[0].sites if variances else None,
     }
 
 
@@ -99,7 +100,7 @@ def against_gpboost(arguments):
                         "rows": rows,
                         "code": code,
                         "mean and variances, s": side["with variances"],
-                        "draws": side["reports"][-1].columns if "reports" in side else None,
+                        "sites": side.get("sites"),
                         "distance": _distance(side, mean, rmse),
                         "variance error": None if misses is None else f"{misses.median():.1%}",
                     }

@@ -29,9 +29,10 @@ def _predict(folder, name, rows, test_rows, ours, variances):
             mean = model(data.x_test).mean
         figures = {"test RMSE": f"{data.rmse(mean):.4f}", "mean, s": mean_time.seconds}
         if variances:
+            model = data.model() if ours else model  # Ours starts afresh, so that one solve serves both.
             with clock() as variance_time, gpytorch.settings.fast_pred_var():
                 figures["variances"] = model(data.x_test).variance[:CHECKED].tolist()
-            figures["with variances, s"] = mean_time.seconds + variance_time.seconds
+            figures["with variances, s"] = mean_time.seconds * (not ours) + variance_time.seconds
     return figures
 
 

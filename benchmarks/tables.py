@@ -24,13 +24,17 @@ def _records(folder):
 
 
 def _setting(records):
-    """One page has one version and one machine."""
-    settings = {json.dumps([record["versions"], record["hardware"]]) for record in records.values()}
+    """One page has one machine. Each table names the version of this package that it measured."""
+    others = ({**record["versions"], "gpytorch_adasap": None} for record in records.values())
+    settings = {
+        json.dumps([own, record["hardware"]]) for own, record in zip(others, records.values(), strict=True)
+    }
     if len(settings) != 1:
-        raise SystemExit("The results come from several versions or machines. Run them all again.")
+        raise SystemExit("The results come from several environments or machines. Run them all again.")
     versions, hardware = json.loads(settings.pop())
+    del versions["gpytorch_adasap"]
     return (
-        f"All figures are of version {versions.pop('gpytorch_adasap')}, on {hardware['cores']} cores of an "
+        f"All figures are from {hardware['cores']} cores of an "
         f"{hardware['processor']} with {hardware['instructions']} and {hardware['memory, GB']} GB, and "
         f"{', '.join(hardware['GPUs']) or 'no GPU'}.\n"
         f"They ran under {', '.join(f'{name} {version}' for name, version in versions.items())}."
@@ -81,7 +85,9 @@ def updated(page):
         if summary := {"setting": _setting, "headline": _headline}.get(region[2]):
             body = summary(records)
         else:
-            body = f"`{records[region[2]]['command']}`\n\n{markdown(records[region[2]]['rows'])}"
+            record = records[region[2]]
+            version = record["versions"]["gpytorch_adasap"]
+            body = f"`{record['command']}`, version {version}\n\n{markdown(record['rows'])}"
         return f"{region[1]}\n{body}\n\n{region[3]}"
 
     return _REGION.sub(filled, page.read_text(encoding="utf-8"))

@@ -57,7 +57,7 @@ def main():
     fit_on_subsets(model, subset_size=700, num_centroids=4, steps=40)
 
     print(f"Predicting {int(held_out.sum()):,} held-out points...", flush=True)
-    with torch.no_grad(), adasap(num_variance_samples=16) as run:
+    with torch.no_grad(), adasap() as run:
         prediction = model.likelihood(model.eval()(x[held_out]))
         mean, std = prediction.mean * heights.std() + heights.mean(), prediction.stddev * heights.std()
 

@@ -59,7 +59,7 @@ print(f"Noise variance: {model.likelihood.noise.item():.3f}")
 side = round(rows**0.5 / 8)
 pixels = torch.cartesian_prod(*[torch.linspace(0, 1, side)] * 2)
 model.set_train_data(x, y, strict=False)
-with torch.no_grad(), adasap(num_variance_samples=16) as run:
+with torch.no_grad(), adasap() as run:
     prediction = model.eval()(pixels)
     mean, deviation = prediction.mean, prediction.stddev
 print(run)

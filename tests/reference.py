@@ -102,7 +102,7 @@ def assert_accurate(prediction, mean, covariance):
     errors = (prediction.mean - mean).abs() / variance.sqrt()
     assert errors.median() < 0.05 and errors.quantile(0.99) < 0.3
     ratios = (prediction.lazy_covariance_matrix.diagonal() / variance).log().abs()
-    assert ratios.median() < 0.15 and ratios.max() < 0.45
+    assert ratios.median() < 0.05 and ratios.max() < 0.22
 
 
 def assert_moments(samples, mean, covariance):

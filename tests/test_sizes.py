@@ -104,17 +104,6 @@ def test_fewer_probes_from_fifteen_thousand_rows(monkeypatch):
 
 
 @torch.no_grad()
-def test_fewer_variance_draws_for_many_rows(monkeypatch):
-    monkeypatch.setattr("gpytorch_adasap.posterior._posterior._FEWER_DRAWS_ABOVE", 1500)
-    (model, blocks), test = islands(4), torch.rand(100, 2).double()
-    first = Model(blocks.train_inputs[0][0], blocks.train_targets[0], blocks.covar_module)
-    with adasap(min_size=0):
-        found = model(test)
-    assert_accurate(found, *posterior(first, test))
-    assert model.prediction_strategy.posterior.parts[0].solved.variances.draws.columns.weights.shape[1] == 64
-
-
-@torch.no_grad()
 def test_many_batch_members_and_a_long_preconditioner():
     x, y = (torch.stack(parts) for parts in zip(*(data(200) for _ in range(6)), strict=True))
     model, test = Model(x, y), torch.rand(5, 3).double()

@@ -41,6 +41,14 @@ class FormulaKernel(KernelFunction):
         )
         self.had_no_formula = any(a.kind not in _OLDEST_KINDS for atoms in terms for a in atoms)
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether its terms read different inputs."""
+        inputs = {
+            frozenset(c for a in atoms if a.kind != "constant" for c in a.columns) for atoms in self._terms
+        }
+        return len(inputs - {frozenset()}) > 1
+
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [size for atoms in self._terms for size in (1, *(s for atom in atoms for s in atom.sizes))]
         values = iter(widened(hyperparameters).split(sizes))

@@ -32,7 +32,10 @@ _USELESS = 1e3  # The crosstalk of a point that found no column, or no positive 
 def _memberships(points: Tensor, radii: Tensor, count: int) -> Tensor:
     """Each point joins the column whose nearest point is furthest, or none if even that one is near."""
     distances = (points[:, None] - points).square().sum(2).sqrt()
-    apart, members = (distances / (radii[:, None] + radii)).cpu().numpy(), np.zeros((len(points), count))
+    apart, members = (
+        (distances / (radii[:, None] + radii + 1e-100)).cpu().numpy(),
+        np.zeros((len(points), count)),
+    )
     nearest, least = np.full((count, len(points)), np.inf), min(_APART, 0.75 * np.median(apart))
     for point in range(len(points)):
         gaps = np.where(members.sum(0) < 1.25 * len(points) / count, nearest[:, point], -1)

@@ -38,11 +38,11 @@ class LocalVariances:
     def _estimates(
         self, points: Tensor, left_out: Tensor | None = None, border: Border | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The variances' logarithms and errors. A point that is not finite gets NaN, with no doubt."""
-        is_finite = points.isfinite().all(1)
-        usable = points.where(is_finite[:, None], self._system.matrix.points[0]).clamp(-_FURTHEST, _FURTHEST)
-        logarithms, errors, _ = self._ladder(usable, self._size, self._tolerance, left_out, border).T
-        return logarithms.where(is_finite, torch.nan), errors * is_finite
+        """The variances' logarithms, and the errors of those."""
+        table = self._ladder(
+            points.clamp(-_FURTHEST, _FURTHEST), self._size, self._tolerance, left_out, border
+        )
+        return table[:, 0], table[:, 1]
 
     def _with_draws(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The variances and their relative errors."""

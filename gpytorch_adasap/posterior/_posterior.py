@@ -14,8 +14,9 @@ from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._noise import Noise
 from ..policy._memory import room_for
 from ..sites._ladder import Ladder
+from ..sites._levels import Places
 from ..sites._local_models import MOST_SITES
-from ..sites._tree import Places, SiteTree
+from ..sites._tree import SiteTree
 from ..support._autograd import with_exact_curvature
 from ..system._rounding import PrecisionChoice
 from ..system._system import System

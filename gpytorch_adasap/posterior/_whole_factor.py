@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..matrix._matrix import KernelMatrix
 from ..matrix._noise import Noise
-from ..sites._tree import Places
+from ..sites._levels import Places
 from ..support._linalg import cholesky
 
 _POINTS_AT_ONCE = 2048

@@ -18,7 +18,7 @@ from ..support._checks import IndefiniteError
 from ._tree import SiteTree
 
 MOST_SITES = 1024
-_WHOLE = 0.6  # The share of a model's sites that come before those that fade in.
+_WHOLE = 0.55  # The share of a model's sites that come before those that fade in.
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-7)  # Of the kernel's scale, as further noise at each site.
 _CROWD = 20  # Rows whose mean would have a point's variance, at which it is half crowded.
 _ENTRIES = 1 << 20  # Of the sites' points, for all the models that are made at once.
@@ -58,25 +58,18 @@ class Neighbourhoods:
         """`left_out` has a training row for each point, which its models lack, or else -1."""
         matrix, self._points = tree.matrix, points
         self._matrix, self._size, self._tree = matrix, size, tree
-        sites, is_new = tree.nearest(points, size // len(tree.turns) + 1)
-        self.rows, self.precisions = tree.rows[sites], tree.precisions[sites]
-        self._sites, self._prior, self._is_new = (
-            matrix.points[self.rows],
-            self._kernel(points, points),
-            is_new,
+        sites, self._is_new = tree.nearest(points, size // len(tree.turns) + 1)
+        self.rows, self.precisions = tree.sites.rows[sites], tree.sites.precisions[sites]
+        self._sites, self._prior = matrix.points[self.rows], self._kernel(points, points)
+        self._cross, squares = (
+            self._kernel(self._sites, points[:, None]),
+            (self._sites - points[:, None]).square(),
         )
-        squares = (self._sites - points[:, None]).square()
-        distances = (
-            torch.stack([squares[..., view.columns].sum(2) for view in tree.views]).clamp(min=1e-200).sqrt()
-        )
-        powers = distances.new_tensor([view.power for view in tree.views])[:, None, None]
-        # In each view, the remoteness of each site, and that which its children would have in its place.
-        self.distances, inner = distances[0], tree.inner_sizes[sites]
-        self._outer = distances * (-powers * tree.outer_sizes[sites].log()).exp()
-        self._inner = (distances * (-powers * inner.clamp(min=1e-100).log()).exp()).where(inner > 0, 1e150)
-        self._cross = self._kernel(self._sites, points[:, None])
+        self.distances, gains = squares.detach().sum(2).sqrt(), 2 * self._cross - self._prior[:, None]
+        in_views = (view.remoteness(sites, squares, gains) for view in tree.views)
+        self._outer, self._inner = map(torch.stack, zip(*in_views, strict=True))
         if left_out is not None:
-            is_own = (self.distances < 1e-99) & (left_out >= 0)[:, None]
+            is_own = (self.distances == 0) & (left_out >= 0)[:, None]
             own = 1 / matrix.resolved_noise().variances[left_out, None]
             self.precisions = (self.precisions - own * is_own).clamp(min=0)
 
@@ -103,9 +96,8 @@ class Neighbourhoods:
     def crowding(self, variances: Tensor) -> Tensor:
         """From 0 to 1 as the variances fall far under a near row's noise. Sites then stand for many rows."""
         shares = self.shares(self._size // 4) + 1e-30
-        noise = (shares * self._matrix.noise.variances[self.rows[:, : shares.shape[1]]]).sum(1) / shares.sum(
-            1
-        )
+        noise = self._matrix.noise.variances[self.rows[:, : shares.shape[1]]]
+        noise = (shares * noise).sum(1) / shares.sum(1)
         return noise / (noise + _CROWD * variances)
 
     def _solve(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> tuple[LocalSolves, Tensor]:

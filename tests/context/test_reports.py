@@ -15,18 +15,18 @@ def train(model):
 
 
 def test_reports_say_what_each_solve_was_for():
-    model, test = Model(*data(300)), torch.rand(4, 3).double()
-    with adasap(min_size=0, num_variance_samples=16) as run:
+    model, test = Model(*data(1100), matern(lengthscale=0.05)), torch.rand(4, 3).double()
+    with adasap(min_size=0) as run:
         prediction = model(test)
     actions = [
         (lambda: prediction.mean, "mean", 1),
-        (lambda: prediction.variance, "variances", 16),
+        (lambda: prediction.variance, "variances", 8),
         (lambda: prediction.sample(torch.Size([3])), "samples", 3),
         (lambda: prediction.covariance_matrix, "covariance", 4),
     ]
     for action, purpose, columns in actions:
         action()
-        assert {(r.purpose, r.rows, r.columns) for r in run.reports} == {(purpose, 300, columns)}
+        assert {(r.purpose, r.rows, r.columns) for r in run.reports} == {(purpose, 1100, columns)}
         run.reports.clear()
     with adasap(min_size=0, exact_variances=True) as run:
         assert (model.train().eval()(test).variance > 0).all()

@@ -302,8 +302,17 @@ class Program:
                 return "clear error", str(error)
             return "crashed", "".join(traceback.format_exception(error, limit=-4))
         if self.warned:
-            return "needless warning" if self.problem.is_ordinary else "warned", self.warned[0]
+            return (
+                "needless warning" if self.problem.is_ordinary and self._needless() else "warned",
+                self.warned[0],
+            )
         return ("right", "") if self.solves else ("not served", "")
+
+    def _needless(self):
+        """An estimate of variances may say that it fell short, where no Cholesky factor can step in."""
+        return self.problem.rows == SERVED_ROWS or any(
+            "stimated variances" not in text for text in self.warned
+        )
 
     def __str__(self):
         return f"{self.problem} under {self.setting}: {', '.join(self.calls)}"

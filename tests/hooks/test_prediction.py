@@ -139,7 +139,7 @@ def test_a_lazy_variance_keeps_the_options_of_its_own_context():
         prediction = model(test)
     with adasap(min_size=0, num_variance_samples=12) as second:
         assert (model(test).variance != prediction.variance).all()
-    assert [[report.columns for report in run.reports] for run in (first, second)] == [[1, 8], [12]]
+    assert [run.reports[-1].columns for run in (first, second)] == [8, 12]
 
 
 def test_saved_models_hold_nothing_of_ours():
@@ -192,7 +192,7 @@ def test_nothing_quadratic_is_allocated():
         assert prediction.variance.shape == prediction.sample().shape == (6000,)
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
         mll(model(*model.train_inputs), model.train_targets).backward()
-    assert len(run.reports) == 4 and largest.entries < 6000**2 / 10
+    assert len({report.purpose for report in run.reports}) == 4 and largest.entries < 6000**2 / 10
 
 
 class Coupled(Model):

@@ -19,7 +19,7 @@ def everything(model, test, **options):
         results.append(
             torch.cat([g.flatten() for g in torch.autograd.grad(results[-1], list(model.parameters()))])
         )
-    assert len(run.reports) == 4
+    assert {report.purpose for report in run.reports} >= {"mean", "samples", "likelihood"}
     return results
 
 

@@ -19,14 +19,14 @@ def variance_errors(model, test, **options):
 @pytest.mark.parametrize(("dims", "kernel"), [(2, matern(1.5, 0.1)), (6, rbf(0.5)), (12, matern(2.5, 1.5))])
 def test_estimated_variances(dims, kernel):
     errors = variance_errors(Model(*data(3000, dims), kernel, 0.01), torch.rand(300, dims).double())
-    assert errors.median() < 0.08 and errors.quantile(0.95) < 0.25
+    assert errors.median() < 0.035 and errors.quantile(0.95) < 0.11
 
 
 @pytest.mark.parametrize(("frequency", "lengthscale"), [(2, 0.3), (150, 0.01)])
 def test_almost_no_noise_in_one_dimension(frequency, lengthscale):
     x, test = torch.rand(2500, 1).double(), torch.rand(50, 1).double()
     model = Model(x, torch.sin(frequency * x[:, 0]), rbf(lengthscale), noise=1e-6)
-    assert variance_errors(model, test).median() < 0.15
+    assert variance_errors(model, test).median() < 0.04
     assert variance_errors(model, test, exact_variances=True).max() < 0.01
     with adasap(min_size=0):
         mean = model(test).mean
@@ -59,7 +59,7 @@ def test_a_signal_that_vanishes_under_the_noise_keeps_its_prior_variance(exact):
 def test_noise_from_tiny_to_large():
     x, y = data(2000, 2, dtype=torch.float32)
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(10 ** (-4 * torch.rand(2000)))
-    assert variance_errors(Model(x, y, likelihood=likelihood), x[:200]).quantile(0.95) < 0.25
+    assert variance_errors(Model(x, y, likelihood=likelihood), x[:200]).quantile(0.95) < 0.1
 
 
 def test_variances_are_solved_once_and_ignore_other_points_and_fast_pred_var():

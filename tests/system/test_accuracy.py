@@ -25,7 +25,7 @@ def test_offset_targets(rows, offset, min_size):
         with adasap(min_size=min_size) as run:
             found = model(test)
             found.variance  # noqa: B018
-        assert len(run.reports) == 2
+        assert {report.purpose for report in run.reports} == {"mean", "variances"}
         assert_accurate(found, *posterior(model, test))
 
 

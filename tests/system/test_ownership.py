@@ -26,7 +26,7 @@ def alive():
 def test_a_models_solves_share_one_set_of_factors_which_go_with_its_cache(alive):
     model = Model(*data(600))
     with adasap(min_size=0) as run, torch.no_grad():
-        assert (model(torch.rand(3, 3).double()).variance > 0).all()
+        assert (model(torch.rand(3, 3).double()).covariance_matrix.diagonal() > 0).all()
     assert len(run.reports) == 2 and alive(Projections) == 1
     model.train()
     assert alive(Projections) == 0

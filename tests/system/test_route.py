@@ -128,8 +128,7 @@ def test_many_test_points_take_a_split_product_and_samples_have_the_right_moment
 
 
 @pytest.mark.parametrize("geometry", ["lattice", "clusters", "repeats", "sphere"])
-def test_variances_on_uneven_data_are_right_smooth_and_alone(geometry, monkeypatch):
-    monkeypatch.setattr("gpytorch_adasap.routes._near_linear._TREE_CELLS_UP_TO", 0)
+def test_variances_on_uneven_data_are_right_smooth_and_alone(geometry):
     x = points(geometry, 4200)
     noise = 10 ** (-3 + 2 * torch.rand(4200).double())
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
@@ -173,7 +172,7 @@ def test_the_cost_model_picks_the_solver(monkeypatch):
 def test_adasap_takes_over_from_a_slow_solve(monkeypatch):
     monkeypatch.setattr(_vecchia._Iteration, "advance", lambda self, allowance: 1.0)
     (model, small), test = revisited(2, matern(1.5, 0.02), 0.1, 1700, 10), torch.rand(50, 2).double()
-    with adasap(num_variance_samples=16, num_features=256) as run:
+    with adasap() as run:
         assert_accurate(model(test), *posterior(small, test))
     assert [report.solver for report in run.reports] == ["Vecchia+Adasap", "Adasap"]
 

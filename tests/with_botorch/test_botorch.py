@@ -128,7 +128,7 @@ def test_optimize_acqf_makes_a_fixed_number_of_solves(name):
     with adasap(min_size=0) as run:
         function, q = ACQUISITIONS[name](model)
         best, _ = optimize_acqf(function, BOUNDS, q, num_restarts=3, raw_samples=64, options={"maxiter": 25})
-    assert 1 < len(run.reports) <= 3
+    assert 1 <= len(run.reports) <= 3
     assert torch.sin(5 * best).sum(-1).max() > 2.0
 
 

@@ -1,0 +1,138 @@
+"""The error and the cost of estimated variances, at the default settings."""
+
+import warnings
+
+import gpytorch
+import torch
+from exact import exact_posterior
+from harness import Table, clock, isolated, run
+from problems import FITTED, HYPERPARAMETERS, chosen, load
+
+from gpytorch_adasap import adasap
+
+TEST_ROWS = 4000
+CHECKED, LARGEST_CHOLESKY = 128, 16_000  # With more rows, so many test points get exact columns.
+
+
+def _errors(found, exact):
+    return (found[: len(exact)].double() / exact - 1).abs()
+
+
+def _exact_columns(model, points):
+    """At this tolerance a variance is at most 1% off, and as a rule under 0.1%."""
+    with adasap(exact_variances=True, tolerance=1e-2), gpytorch.settings.min_variance(0, 0, 0):
+        return model.double()(points.double()).variance
+
+
+@torch.no_grad()
+def real_data(arguments):
+    """All rows but 4,000 test points. The mean alone, and then a new model with `fast_pred_var`."""
+    table = Table()
+    for name in chosen(arguments, *HYPERPARAMETERS, *(f"{name}-fitted" for name in FITTED)):
+        data = load(arguments.data, name, arguments.rows, TEST_ROWS)
+        with adasap(seed=0, min_size=0), clock() as alone:
+            data.model()(data.x_test)
+        with adasap(seed=0, min_size=0) as solves, gpytorch.settings.fast_pred_var(), clock() as both:
+            found = data.model()(data.x_test).variance
+        is_small, (report,) = len(data.x) <= LARGEST_CHOLESKY, solves.variance_reports
+        exact = exact_posterior(data)[1] if is_small else _exact_columns(data.model(), data.x_test[:CHECKED])
+        errors = _errors(found, exact)
+        table.add(
+            {
+                "data": name,
+                "rows": len(data.x),
+                "sites": report.sites,
+                "reported error": f"{report.median_error:.1%}",
+                "points": len(errors),
+                "median error": f"{errors.median():.1%}",
+                "95th percentile": f"{errors.quantile(0.95):.1%}",
+                "largest": f"{errors.max():.0%}",
+                "mean, s": alone.seconds,
+                "with variances, s": both.seconds,
+                "ratio": f"{both.seconds / alone.seconds:.1f}",
+            }
+        )
+
+
+class _Regions(gpytorch.models.ExactGP):
+    def __init__(self, x, noise, kernel):
+        noise = torch.as_tensor(noise).to(x).expand(len(x)).clone()
+        super().__init__(x, torch.sin(9 * x).sum(1), gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise))
+        self.kernel = kernel.to(x)
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+
+
+def _rare_regions(rows, count=32):
+    """Each has its inputs, noise, kernel and test points."""
+
+    def uniform(*shape):
+        return torch.rand(*shape, dtype=torch.float64)
+
+    def around(width, *shape):
+        return 0.5 + width * torch.randn(*shape, dtype=torch.float64)
+
+    def with_cluster(dims, width):
+        return torch.cat([around(width, rows // 100, dims), uniform(rows - rows // 100, dims)])
+
+    def with_hole(dims, radius):
+        return (x := uniform(rows, dims))[(x - 0.5).norm(dim=1) > radius]
+
+    def matern(length):
+        return gpytorch.kernels.MaternKernel(1.5).initialize(lengthscale=length)
+
+    line, rbf = uniform(rows, 1), gpytorch.kernels.RBFKernel().initialize(lengthscale=0.05)
+    loud = torch.where((line[:, 0] - 0.5).abs() < 0.005, 30.0, 0.01)
+    return {
+        "a town with 1% of the rows": (with_cluster(2, 5e-4), 0.1, matern(0.03), around(0.004, count, 2)),
+        "a burst of readings at one place": (with_cluster(2, 0), 0.1, matern(0.03), around(0.004, count, 2)),
+        "a noisy stretch, 1% of a series": (line, loud, matern(0.01), 0.495 + 0.01 * uniform(count, 1)),
+        "a gap of one lengthscale": (line + 0.05 * (line > 0.5), 1e-4, matern(0.05), 0.5 + 0.05 * uniform(count, 1)),
+        "a hole in a map, RBF kernel": (with_hole(2, 0.1), 0.01, rbf, around(0.04, count, 2)),
+        "beyond a map's edge": (uniform(rows, 2), 0.01, matern(0.2), 1 + 0.1 * uniform(count, 2)),
+        "a cluster in five inputs": (with_cluster(5, 0.01), 0.05, matern(0.7), around(0.03, count, 5)),
+        "a hole in four inputs": (with_hole(4, 0.3), 1e-3, matern(0.6), around(0.08, count, 4)),
+    }  # fmt: skip
+
+
+@torch.no_grad()
+def rare_regions(arguments):
+    """Ratios to the exact variance at 32 points in a region unlike the rest of 20,000 rows, over four seeds."""
+    torch.manual_seed(0)
+    table = Table()
+    for name, (*problem, points) in _rare_regions(arguments.rows or 20_000).items():
+        exact, ratios = _exact_columns(_Regions(*problem).eval(), points), []
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            for seed in range(4):
+                with adasap(seed=seed, min_size=0) as solves:
+                    ratios.append(_Regions(*problem).eval()(points).variance / exact)
+        low, high = torch.cat(ratios).aminmax()
+        solver = solves.reports[0].solver
+        table.add(
+            {"region": name, "solver": solver, "ratio": f"{low:.2f} to {high:.2f}", "warnings": len(caught)}
+        )
+
+
+@torch.no_grad()
+def _many_points(folder, name, count):
+    data = load(folder, name, 250_000 if name == "towns" else None, 20_000 if name == "towns" else TEST_ROWS)
+    picks = torch.randint(len(data.x_test), (count,))
+    points, model = data.x_test[picks] + 1e-3 * torch.randn(count, data.x.shape[1]), data.model()
+    with adasap(seed=0, min_size=0) as solves:
+        prediction = model(points)
+        with clock() as timer:
+            _ = prediction.variance
+    figures = {"data": name, "rows": len(data.x), "points": count, "sites": solves.variance_reports[0].sites}
+    return figures | {"variances, s": timer.seconds, "points a second": round(count / timer.seconds)}
+
+
+def many_points(arguments):
+    """Variances at a million points beside the held-out rows, or at as many as `--rows` says."""
+    table = Table()
+    for name in chosen(arguments, "satellite", stand_in="towns"):
+        table.add(isolated(_many_points, arguments.data, name, arguments.rows or 1_000_000))
+
+
+if __name__ == "__main__":
+    run(__doc__, real_data, rare_regions, many_points)
