@@ -83,12 +83,13 @@ def _rare_regions(rows, count=32):
         return gpytorch.kernels.MaternKernel(1.5).initialize(lengthscale=length)
 
     line, rbf = uniform(rows, 1), gpytorch.kernels.RBFKernel().initialize(lengthscale=0.05)
+    broken = line + 0.05 * (line > 0.5)
     loud = torch.where((line[:, 0] - 0.5).abs() < 0.005, 30.0, 0.01)
     return {
         "a town with 1% of the rows": (with_cluster(2, 5e-4), 0.1, matern(0.03), around(0.004, count, 2)),
         "a burst of readings at one place": (with_cluster(2, 0), 0.1, matern(0.03), around(0.004, count, 2)),
         "a noisy stretch, 1% of a series": (line, loud, matern(0.01), 0.495 + 0.01 * uniform(count, 1)),
-        "a gap of one lengthscale": (line + 0.05 * (line > 0.5), 1e-4, matern(0.05), 0.5 + 0.05 * uniform(count, 1)),
+        "a gap of one lengthscale": (broken, 1e-4, matern(0.05), 0.5 + 0.05 * uniform(count, 1)),
         "a hole in a map, RBF kernel": (with_hole(2, 0.1), 0.01, rbf, around(0.04, count, 2)),
         "beyond a map's edge": (uniform(rows, 2), 0.01, matern(0.2), 1 + 0.1 * uniform(count, 2)),
         "a cluster in five inputs": (with_cluster(5, 0.01), 0.05, matern(0.7), around(0.03, count, 5)),
@@ -98,7 +99,7 @@ def _rare_regions(rows, count=32):
 
 @torch.no_grad()
 def rare_regions(arguments):
-    """Ratios to the exact variance at 32 points in a region unlike the rest of 20,000 rows, over four seeds."""
+    """Ratios to the exact variance at 32 points in a region unlike the rest of 20,000 rows, for 4 seeds."""
     torch.manual_seed(0)
     table = Table()
     for name, (*problem, points) in _rare_regions(arguments.rows or 20_000).items():

@@ -96,13 +96,13 @@ def relative(value, expected):
     return float(((value - expected).norm() / expected.norm()).detach())
 
 
-def assert_accurate(prediction, mean, covariance):
-    """What the defaults promise of the mean, and variances within their estimate's scatter."""
+def assert_accurate(prediction, mean, covariance, variance_tolerance=0.03):
+    """What the defaults promise of the mean, and variances within their tolerance's scatter."""
     variance = covariance.diagonal()
     errors = (prediction.mean - mean).abs() / variance.sqrt()
     assert errors.median() < 0.05 and errors.quantile(0.99) < 0.3
     ratios = (prediction.lazy_covariance_matrix.diagonal() / variance).log().abs()
-    assert ratios.median() < 0.05 and ratios.max() < 0.22
+    assert ratios.median() < 1.6 * variance_tolerance and ratios.max() < 7.4 * variance_tolerance
 
 
 def assert_moments(samples, mean, covariance):

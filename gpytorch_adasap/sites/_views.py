@@ -35,7 +35,7 @@ class View(Protocol):
     def remoteness(self, sites: Tensor, squares: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         """That of some points' sites, and that which their children would have in their place.
 
-        `squares` are their squared offsets in each column, and `gains` are 2 k(point, site) − k(point, point).
+        `squares` are their squared offsets in each column. `gains` are 2 k(point, site) − k(point, point).
         """
 
 

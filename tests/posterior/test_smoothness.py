@@ -19,22 +19,20 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_estimated_variance_has_no_jump_and_its_gradient_adds_up(name):
-    model, steps = MODELS[name](), torch.linspace(0, 1, 501).double()[:, None]
+def test_estimated_variance_has_no_jump_and_its_gradient_is_its_own(name):
+    model, steps = MODELS[name](), torch.linspace(0, 1, 301).double()[:, None]
     dims = model.train_inputs[0].shape[1]
-    direction = (0.01 if dims < 8 else 0.05) * (1 + torch.rand(dims).double())
-    line = (0.4 + steps * direction).requires_grad_()
+    direction = (0.005 if dims < 8 else 0.03) * (1 + torch.rand(dims).double())
+    line = 0.4 + steps * direction
+    few = line[::20].clone().requires_grad_()
     with adasap(min_size=0):
-        variances = model(line).variance
-        alone = model(line[250:251].detach()).variance
-    slopes = torch.autograd.grad(variances.sum(), line)[0] @ direction
+        variances, alone = model(line).variance, model(few).variance
+        change = model(few + 1e-5 * direction).variance - model(few - 1e-5 * direction).variance
     part = model.prediction_strategy.posterior.parts[0]
-    first, last = (set(own.tolist()) for own in part._local.nearest(part.embed(line[::500]), 32)[0])
-    assert first != last
-    assert variances.log().diff().abs().max() < 0.01 and torch.allclose(
-        alone, variances[250], rtol=1e-7, atol=0
-    )
-    assert relative((slopes[1:] + slopes[:-1]) / 1000, variances.diff()) < 0.05
+    first, last = (own.tolist() for own in part._local.nearest(part.embed(line[::300]), 32)[0])
+    assert first != last and torch.allclose(alone, variances[::20], rtol=1e-7, atol=0)
+    assert variances.log().diff().abs().max() < 0.01
+    assert relative(torch.autograd.grad(alone.sum(), few)[0] @ direction, change / 2e-5) < 0.01
 
 
 def tree_of(x, kernel=None):

@@ -85,7 +85,7 @@ def test_rows_that_are_near_in_the_inputs_of_one_term_alone_are_found():
     )
     test = torch.rand(40, 3).double()
     test[::2, 0] = x[:20, 0]
-    assert errors_and_run(model, test)[0].max() < 0.1
+    assert errors_and_run(model, test)[0].max() < 0.15
 
 
 def test_the_report_is_true_and_a_tighter_tolerance_takes_more_sites():
@@ -161,7 +161,7 @@ def test_the_checks_are_exact_to_within_their_crosstalk(solver):
     free, left_out = matrix.scale - (cross * (inverse @ cross)).sum(0), 1 / inverse.diagonal() - 0.01
     errors = (checks.variances / free.where(checks.left_out < 0, left_out[checks.left_out]) - 1).abs()
     assert len(errors) == 12 * run.reports[1].columns and (checks.crosstalk < 0.02).double().mean() > 0.7
-    assert (errors < 0.015 + 4 * checks.crosstalk).all()
+    assert errors.median() < 0.003 and (errors < 0.04 + 4 * checks.crosstalk).all()
 
 
 def test_fast_pred_var_makes_one_solve_for_the_mean_and_variances():

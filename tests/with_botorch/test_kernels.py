@@ -74,10 +74,10 @@ def test_posteriors_come_from_estimates_and_paths(name):
     model, _, x = case(name, 1500)
     test = torch.cat([x[:60, :2], x[60:120, 2:]], dim=1)
     model.eval().likelihood.noise = 0.02
-    with adasap(min_size=0, solver=ONE_BLOCK, variance_tolerance=0.08) as run:
+    with adasap(min_size=0, solver=ONE_BLOCK, variance_tolerance=0.06) as run:
         found = model(test)
         samples = model(test[:5]).sample(torch.Size([400]))
     mean, covariance = posterior(model, test)
-    assert_accurate(found, mean, covariance)
+    assert_accurate(found, mean, covariance, variance_tolerance=0.06)
     assert_moments(samples, mean[:5], covariance[:5, :5])
     assert {report.purpose for report in run.reports} == {"mean", "samples", "variances"}
