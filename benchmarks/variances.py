@@ -46,6 +46,7 @@ def real_data(arguments):
                 "points": len(errors),
                 "median error": f"{errors.median():.1%}",
                 "95th percentile": f"{errors.quantile(0.95):.1%}",
+                "over 25%": int((errors > 0.25).sum()),
                 "largest": f"{errors.max():.0%}",
                 "mean, s": alone.seconds,
                 "with variances, s": both.seconds,

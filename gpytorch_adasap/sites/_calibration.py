@@ -23,6 +23,7 @@ _ODD = (
     0.9,
     1.8,
 )  # Distances from the typical checks, in their own usual one, between which a point becomes odd.
+_HARD = 1.3  # Times the typical slope and gap.
 _AMPLITUDES = 0.02 * 3.0 ** torch.arange(5.0)
 _SCATTERS = 0.03 * 1.5 ** torch.arange(18.0)  # In slopes. They reach gaps that no slope shows.
 _SCATTER, _ODD_SCATTER = 0.2, 0.4  # The centres of log-normal priors.
@@ -32,6 +33,7 @@ class Estimates(NamedTuple):
     logarithms: Tensor  # Of variances.
     errors: Tensor  # Their standard deviations.
     oddness: Tensor  # From 0 for a point among the typical checks, to 1 far from them.
+    hardness: Tensor  # By how much a point's slope and gap exceed those of most typical checks.
 
 
 def slopes(features: Tensor) -> Tensor:
@@ -111,6 +113,8 @@ class Calibration:
         self._excess = ((shares @ (self._weights.square() / precisions) + 1) / (shares.sum() + 1)).clamp(
             min=1
         )
+        fitted = checks.slopes + checks.mean + self._covariance(checks) @ self._weights
+        self._usual_sum = _HARD * fitted[is_typical].median()
         self.typical_errors = (self._excess * own[is_typical]).sqrt()
 
     def _terms(self, features: Tensor) -> _Terms:
@@ -149,4 +153,5 @@ class Calibration:
         explained = torch.linalg.solve_triangular(self._root, cross.T, upper=False).square().sum(0)
         scatter = self._scatter * terms.scatter + self._odd_scatter * terms.odd_scatter(gaps)
         squares = self._excess * ((prior - explained).clamp(min=0) + scatter)
-        return Estimates(features[:, 0] - gaps, (squares + 1e-12).sqrt(), terms.oddness)
+        hardness = (terms.slopes + gaps - self._usual_sum).clamp(min=0)
+        return Estimates(features[:, 0] - gaps, (squares + 1e-12).sqrt(), terms.oddness, hardness)

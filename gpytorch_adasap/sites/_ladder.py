@@ -11,7 +11,7 @@ from ._check_points import CheckPoints
 from ._local_models import MOST_SITES, Border, Neighbourhoods, in_batches
 from ._tree import SiteTree
 
-_RISKS = 0.25, 0.1  # The error to fear from a slope of 1, and from full crowding.
+_RISKS = 0.25, 0.1, 1.5  # The errors to fear from a slope, from crowding and from hardness, each of 1.
 _CLIMB = 2.0, 2.6  # Errors, in tolerances, between which the next model takes over.
 
 
@@ -34,12 +34,14 @@ class Ladder:
     def _estimate(self, size: int, border: Border | None, near: Neighbourhoods) -> Tensor:
         """The variance's logarithm, its error, and the larger error that it is taken to have for climbing."""
         features = near.features()
-        logarithms, errors, oddness = self.calibration(size)(features)
-        # Errors have heavy tails, above all at odd points and where few sites stand for many rows. While
+        logarithms, errors, oddness, hardness = self.calibration(size)(features)
+        # Errors have heavy tails, above all at odd or hard points and where few sites stand for many rows. While
         # climbing is cheap, a point does so on any such sign.
         cheapness, signs = self.tree.fewest_sites / size, _RISKS[0] * slopes(features)
         signs = signs + _RISKS[1] * near.crowding(features[:, 0].exp())
-        feared = (errors * (1 + oddness * cheapness)).hypot(signs * cheapness**1.5)
+        feared = (errors * (1 + oddness * cheapness)).hypot(
+            signs * cheapness**1.5 + _RISKS[2] * hardness * cheapness
+        )
         if border is not None:
             # The far rows add to a point's precision as its last doublings do, with a border as without.
             bordered, gaps = near.ladder(border)[0], features[:, 0] - logarithms
