@@ -22,7 +22,7 @@ from ._variance_plan import draws_share
 
 _DOUBT = 4.5, 5.5  # Errors, in tolerances, between which an exact column takes over.
 _BATCH = 1 << 16  # Points that share one product with the draws' weights.
-_FURTHEST = 1e50  # Beyond it, a squared distance over a reach could overflow.
+_FURTHEST = 1e50  # Beyond it, a squared distance over a node's size could overflow.
 
 
 class LocalVariances:
@@ -50,9 +50,8 @@ class LocalVariances:
         if self._paths is None:
             return logarithms.exp(), errors
         shares = draws_share(errors, self._paths.count)
-        return logarithms.exp().lerp(self._paths(points).square().mean(1), shares), errors * (
-            1 - shares
-        ).sqrt()
+        spread = self._paths(points).square().mean(1)
+        return logarithms.exp().lerp(spread, shares), errors * (1 - shares).sqrt()
 
     def _doubts(self, errors: Tensor) -> Tensor:
         return smooth_step((errors / self._tolerance - _DOUBT[0]) / (_DOUBT[1] - _DOUBT[0]))

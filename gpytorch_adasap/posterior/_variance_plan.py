@@ -24,12 +24,8 @@ _DRAWS, _DRAWS_FROM = 128, 0.06  # So many draws repay their solve from about th
 
 
 def ladder_for(tree: SiteTree, checks: SolvedChecks) -> Ladder:
-    return Ladder(
-        tree,
-        CheckPoints(checks.points, checks.left_out, checks.is_typical),
-        checks.variances,
-        checks.crosstalk,
-    )
+    points = CheckPoints(checks.points, checks.left_out, checks.is_typical)
+    return Ladder(tree, points, checks.variances, checks.crosstalk)
 
 
 def draws_share(errors: Tensor, count: int) -> Tensor:

@@ -35,13 +35,11 @@ class Ladder:
         """The variance's logarithm, its error, and the larger error that it is taken to have for climbing."""
         features = near.features()
         logarithms, errors, oddness, hardness = self.calibration(size)(features)
-        # Errors have heavy tails, above all at odd or hard points and where few sites stand for many rows. While
-        # climbing is cheap, a point does so on any such sign.
-        cheapness, signs = self.tree.fewest_sites / size, _RISKS[0] * slopes(features)
-        signs = signs + _RISKS[1] * near.crowding(features[:, 0].exp())
-        feared = (errors * (1 + oddness * cheapness)).hypot(
-            signs * cheapness**1.5 + _RISKS[2] * hardness * cheapness
-        )
+        # Errors have heavy tails, above all at odd or hard points, and where few sites stand for many rows.
+        # While climbing is cheap, a point does so on any such sign.
+        cheapness, crowding = self.tree.fewest_sites / size, near.crowding(features[:, 0].exp())
+        signs = (_RISKS[0] * slopes(features) + _RISKS[1] * crowding) * cheapness**0.5 + _RISKS[2] * hardness
+        feared = (errors * (1 + oddness * cheapness)).hypot(signs * cheapness)
         if border is not None:
             # The far rows add to a point's precision as its last doublings do, with a border as without.
             bordered, gaps = near.ladder(border)[0], features[:, 0] - logarithms

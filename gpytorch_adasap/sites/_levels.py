@@ -16,7 +16,7 @@ from ..matrix._matrix import KernelMatrix
 
 _HALVINGS, _BRANCHES = 3, 8  # Of the k-d tree, from one level to the next.
 _FLATNESS = 0.75  # How much sooner a node serves whole, if the function's bending in it is lost in its noise.
-_JITTER = 0.01  # Of each reach, so that the nodes of a regular grid do not tie.
+_JITTER = 0.01  # Of each size, so that the nodes of a regular grid do not tie.
 ENDLESS = 1e60  # The size of the root, whose sites always serve.
 
 
@@ -91,11 +91,8 @@ def levels_of(matrix: KernelMatrix, places: Places) -> Iterator[Level]:
         firsts, bounds = np.searchsorted(bounds, wider[:-1]), wider
         parents = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(level.rows)))
         weighted, plain = (own.pooled(firsts, parents) for own in (weighted, plain))
-        totals, centres, squares = (
-            weighted.totals,
-            weighted.means,
-            np.maximum(weighted.variances, plain.variances),
-        )
+        totals, centres, squares = weighted
+        squares = np.maximum(squares, plain.variances)
         # A node takes the site of the child that is nearest to its centre.
         offsets = ((matrix.geometry[level.rows] - centres[parents]) ** 2).sum(1)
         rows = level.rows[firsts + in_lanes(offsets, firsts, np.inf).argmin(1)]

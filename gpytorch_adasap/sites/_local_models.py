@@ -5,6 +5,7 @@ result has no jumps, although each point has sites of its own.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -22,7 +23,7 @@ _WHOLE = 0.55  # The share of a model's sites that come before those that fade i
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-7)  # Of the kernel's scale, as further noise at each site.
 _CROWD = 20  # Rows whose mean would have a point's variance, at which it is half crowded.
 _ENTRIES = 1 << 20  # Of the sites' points, for all the models that are made at once.
-_DENSITY_STRETCHES = 1, 2
+_DENSITY_STRETCHES = 1, 2  # Of the points. The kernel then sums the rows' precisions over two widths.
 
 
 class Border(NamedTuple):
@@ -61,10 +62,8 @@ class Neighbourhoods:
         sites, self._is_new = tree.nearest(points, size // len(tree.turns) + 1)
         self.rows, self.precisions = tree.sites.rows[sites], tree.sites.precisions[sites]
         self._sites, self._prior = matrix.points[self.rows], self._kernel(points, points)
-        self._cross, squares = (
-            self._kernel(self._sites, points[:, None]),
-            (self._sites - points[:, None]).square(),
-        )
+        self._cross = self._kernel(self._sites, points[:, None])
+        squares = (self._sites - points[:, None]).square()
         self.distances, gains = squares.detach().sum(2).sqrt(), 2 * self._cross - self._prior[:, None]
         in_views = (view.remoteness(sites, squares, gains) for view in tree.views)
         self._outer, self._inner = map(torch.stack, zip(*in_views, strict=True))
@@ -81,7 +80,7 @@ class Neighbourhoods:
     def shares(self, size: int) -> Tensor:
         """How much of each site's precision counts in a model of so many."""
         first, last = self._remoteness(int(_WHOLE * size)), self._remoteness(size)
-        width = (last - first).maximum(1e-9 * last)
+        width = (last - first).maximum(1e-9 * last).clamp(min=1e-50)
         outer, inner = (
             _rise(((last - own[..., :size]) / width).amax(0)) for own in (self._outer, self._inner)
         )
@@ -129,14 +128,12 @@ class Neighbourhoods:
         noise = 1 / precisions.detach().clamp(min=1e-100)
         errors, variances = weights * noise, self._prior - explained
         from_noise = (weights * errors).sum(1)
-        if (
-            cross.requires_grad
-        ):  # The weights are at a minimum, so the variance's gradient needs none of theirs.
+        if cross.requires_grad:
+            # The weights are at a minimum, so the variance's gradient needs none of theirs.
             moved, gained = _change(cross), _change(precisions)
             variances = variances - (2 * weights * moved + errors.square() * gained).sum(1)
-            from_noise = from_noise + (
-                2 * echoes * moved + errors * (2 * echoes * noise - errors) * gained
-            ).sum(1)
+            changes = 2 * echoes * moved + errors * (2 * echoes * noise - errors) * gained
+            from_noise = from_noise + changes.sum(1)
             if border is not None and border.points.requires_grad:
                 variances = variances + self._border_change(border.points, size, weights)
         return LocalFit(variances.maximum(1e-15 * self._prior).clamp(min=1e-150), from_noise, weights)
@@ -160,17 +157,12 @@ class Neighbourhoods:
         ladder, fit = self.ladder()
         matrix, (sources, precisions) = self._matrix, self._tree.level(self._size**2 // 2)
         products = KernelProducts(matrix.function, matrix.shards.on_this_rank(), torch.float64)
-        densities = [
-            products.multiply(
-                matrix.coefficients, stretch * self._points, stretch * sources, precisions[:, None]
-            )
-            for stretch in _DENSITY_STRETCHES
-        ]
-        others = (
-            (fit.from_noise / fit.variances + 1e-3).log(),
-            self._outer[0, :, self._size].clamp(min=1e-100).log(),
-        )
-        return torch.cat([ladder, torch.stack(others, 1), torch.cat(densities, 1).nan_to_num().asinh()], 1)
+        multiply, masses = partial(products.multiply, matrix.coefficients), precisions[:, None]
+        densities = [multiply(own * self._points, own * sources, masses)[:, 0] for own in _DENSITY_STRETCHES]
+        noise_share = (fit.from_noise / fit.variances + 1e-3).log()
+        radius = self._outer[0, :, self._size].log()
+        others = noise_share, radius, *(density.nan_to_num().asinh() for density in densities)
+        return torch.cat([ladder, torch.stack(others, 1)], 1)
 
 
 def in_batches(

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ..backends.cpu.sparse._site_search import SiteIndex
 
 _NEAR_POWER, _WIDE_POWER = 0.3, 1.0  # At 0, a point's sites would be its nearest rows.
-_NEVER = 1e150  # The remoteness of a site that does not serve.
+_NEVER = 1e100  # The remoteness of a site that does not serve.
 _ENTRIES = 1 << 21  # Of the kernel, that are ranked at once.
 
 
@@ -52,7 +52,7 @@ class ByDistance:
         return self._index.nearest(points.cpu().numpy()[:, self._columns], count)
 
     def remoteness(self, sites: Tensor, squares: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
-        distances = squares[..., self._columns].sum(2).clamp(min=1e-200).sqrt()
+        distances = squares[..., self._columns].sum(2).clamp(min=1e-60).sqrt()
         sizes = (
             self._sites.outer_sizes[sites],
             (inner := self._sites.inner_sizes[sites]).where(inner > 0, 1.0),
@@ -86,7 +86,7 @@ class ByKernel:
 
     def remoteness(self, sites: Tensor, squares: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         factors = self._factors[sites]
-        outer = ((self._priors[sites] - gains) * factors).clamp(min=1e-100).where(factors > 0, _NEVER)
+        outer = ((self._priors[sites] - gains) * factors).clamp(min=1e-30).where(factors > 0, _NEVER)
         return outer, torch.full_like(outer, _NEVER)
 
 

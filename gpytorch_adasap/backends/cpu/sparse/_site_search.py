@@ -1,4 +1,4 @@
-"""A compiled search for the sites of least *remoteness*: their squared distance over their squared reach."""
+"""A compiled search for the sites of least *remoteness*: their distance over their node's *reach*."""
 
 from typing import NamedTuple
 
