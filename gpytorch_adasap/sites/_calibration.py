@@ -24,8 +24,8 @@ _ODD = (
     1.8,
 )  # Distances from the typical checks, in their own usual one, between which a point becomes odd.
 _HARD = 1.3  # Times the typical slope and gap.
-_AMPLITUDES = 0.02 * 3.0 ** torch.arange(5.0)
-_SCATTERS = 0.03 * 1.5 ** torch.arange(18.0)  # In slopes. They reach gaps that no slope shows.
+_AMPLITUDES = [0.02 * 3**power for power in range(5)]
+_SCATTERS = [0.03 * 1.5**power for power in range(18)]  # In slopes. They reach gaps that no slope shows.
 _SCATTER, _ODD_SCATTER = 0.2, 0.4  # The centres of log-normal priors.
 
 
@@ -132,7 +132,7 @@ class Calibration:
     def _likeliest(self, gaps: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         """The squares of the trends' amplitude and of the scatter."""
         checks = self._checks
-        amplitudes, scatters = (grid.to(gaps).square() for grid in (_AMPLITUDES, _SCATTERS))
+        amplitudes, scatters = (gaps.new_tensor(grid).square() for grid in (_AMPLITUDES, _SCATTERS))
         bases = checks.smooth(checks) + known.diag() + scatters[:, None, None] * checks.scatter.diag()
         matrices = bases + amplitudes[:, None, None, None] * (checks.trends @ checks.trends.T)
         costs = _costs(matrices, gaps) + (scatters.log() / 2 - math.log(_SCATTER)).square()
@@ -140,7 +140,7 @@ class Calibration:
 
     def _likeliest_odd_scatter(self, matrix: Tensor, odd: Tensor, gaps: Tensor) -> Tensor:
         """Its prior is the narrower, since the odd checks are few and unlike each other."""
-        scatters = _SCATTERS.to(gaps).square()
+        scatters = gaps.new_tensor(_SCATTERS).square()
         costs = _costs(matrix + scatters[:, None, None] * odd.diag(), gaps)
         return _averaged(costs + 2 * (scatters.log() / 2 - math.log(_ODD_SCATTER)).square(), scatters)
 

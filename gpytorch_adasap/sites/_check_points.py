@@ -33,7 +33,7 @@ def _odd_candidates(tree: SiteTree, rng: np.random.Generator) -> tuple[Tensor, T
     def spanning(values: Tensor) -> Tensor:
         """Rows whose values are spread evenly over the whole range, however few rows have them."""
         values, order = values.sort()
-        steps = torch.linspace(0, 1, count // 2).to(values)
+        steps = torch.linspace(0, 1, count // 2, dtype=values.dtype, device=device)
         return order[torch.searchsorted(values, values[0].lerp(values[-1], steps)).clamp(max=len(values) - 1)]
 
     shares = torch.from_numpy(rng.random((3, count, points.shape[1]))).to(device)
@@ -62,5 +62,5 @@ def pick_check_points(tree: SiteTree, count: int, seed: int) -> CheckPoints:
         chosen.append(int((needs * distances[chosen].min(0)).argmax()))
     # Any first few have both kinds.
     ranks = np.append(np.linspace(0, 1, typical), np.linspace(0, 1, count - typical))
-    order = torch.tensor(chosen)[ranks.argsort(kind="stable")].to(points.device)
+    order = torch.from_numpy(np.array(chosen)[ranks.argsort(kind="stable")]).to(points.device)
     return CheckPoints(points[order], left_out[order], order < typical)

@@ -27,12 +27,12 @@ def test_estimated_variance_has_no_jump_and_its_gradient_is_its_own(name):
     few = line[::20].clone().requires_grad_()
     with adasap(min_size=0):
         variances, alone = model(line).variance, model(few).variance
-        change = model(few + 1e-5 * direction).variance - model(few - 1e-5 * direction).variance
+        change = model(few + 1e-7 * direction).variance - model(few - 1e-7 * direction).variance
     part = model.prediction_strategy.posterior.parts[0]
     first, last = (own.tolist() for own in part._local.nearest(part.embed(line[::300]), 32)[0])
     assert first != last and torch.allclose(alone, variances[::20], rtol=1e-7, atol=0)
     assert variances.log().diff().abs().max() < 0.01
-    assert relative(torch.autograd.grad(alone.sum(), few)[0] @ direction, change / 2e-5) < 0.01
+    assert relative(torch.autograd.grad(alone.sum(), few)[0] @ direction, change / 2e-7) < 0.001
 
 
 def tree_of(x, kernel=None):

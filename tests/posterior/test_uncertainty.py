@@ -74,7 +74,7 @@ def test_variances_are_solved_once_and_ignore_other_points_and_fast_pred_var():
 @pytest.mark.parametrize("exact", [False, True])
 def test_variance_gradients(exact):
     model, test = Model(*data(1500)), torch.rand(5, 3).double().requires_grad_()
-    step = 1e-4 * torch.randn(5, 3).double()
+    step = (1e-4 if exact else 1e-7) * torch.randn(5, 3).double()
     with adasap(min_size=0, exact_variances=exact, tolerance=1e-8 if exact else 1e-3):
         (gradient,) = torch.autograd.grad(model(test).variance.sum(), test)
         change = (model(test + step).variance - model(test - step).variance) / 2
