@@ -114,6 +114,12 @@ class KernelMatrix:
         here = torch.from_numpy(points)
         return self.function.paired(self.coefficients.cpu(), here, here).numpy()
 
+    def bending(self, low: Tensor, middle: Tensor, high: Tensor) -> ndarray:
+        """The prior variance of the function at `middle` less its mean at two ends, for points on the CPU."""
+        terms = (1, middle, middle), (0.25, low, low), (0.25, high, high), (0.5, low, high)
+        pairs, coefficients = (*terms, (-1, low, middle), (-1, high, middle)), self.coefficients.cpu()
+        return np.asarray(sum(c * self.function.paired(coefficients, a, b).numpy() for c, a, b in pairs))
+
     def block(self, rows: ndarray, columns: ndarray, dtype: torch.dtype) -> Tensor:
         """Entries of K, without the noise."""
         return self._main_backend.block(self.points_at(rows), self.points_at(columns), dtype)

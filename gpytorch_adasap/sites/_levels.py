@@ -69,12 +69,8 @@ class _Moments(NamedTuple):
 
 
 def _bending(matrix: KernelMatrix, centres: ndarray, spreads: ndarray) -> ndarray:
-    """The prior variance of the function at each centre, less its mean a spread to either side."""
-    low, middle, high = (torch.from_numpy(centres + side * spreads) for side in (-1, 0, 1))
-    terms = (1, middle, middle), (0.25, low, low), (0.25, high, high), (0.5, low, high)
-    pairs = *terms, (-1, low, middle), (-1, high, middle)
-    coefficients = matrix.coefficients.cpu()
-    bending = sum(share * matrix.function.paired(coefficients, a, b).numpy() for share, a, b in pairs)
+    """From a spread below each centre to a spread above it, and never zero."""
+    bending = matrix.bending(*(torch.from_numpy(centres + side * spreads) for side in (-1, 0, 1)))
     return np.nan_to_num(bending).clip(min=1e-15 * (matrix.scale or 1.0))
 
 

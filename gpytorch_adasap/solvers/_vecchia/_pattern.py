@@ -41,22 +41,13 @@ def _site_starts(matrix: KernelMatrix, points: ndarray, precisions: ndarray) -> 
     """The first row of each site. An average is a largest node whose bending is lost in its noise."""
     tree = BoxTree.around(points, leaf_bounds(len(points), _SMALLEST_AVERAGE))
     totals, bounds = over_nodes(np.add, precisions, tree.bounds, 0.0), tree.bounds
-    inner, coefficients = np.zeros(len(points) + 1, np.int8), matrix.coefficients.cpu()
+    inner = np.zeros(len(points) + 1, np.int8)
     is_flat = np.ones(len(bounds) - 1, bool)
     while True:
         first, is_filled = len(is_flat), bounds[1:] > bounds[:-1]
         tried = np.flatnonzero(is_flat & is_filled)
         low, high = torch.from_numpy(tree.boxes[first + tried]).unbind(1)
-        middle = (low + high) / 2
-        pairs = [
-            (1, middle, middle),
-            (0.25, low, low),
-            (0.25, high, high),
-            (0.5, low, high),
-            (-1, low, middle),
-            (-1, high, middle),
-        ]
-        bending = sum(factor * matrix.function.paired(coefficients, a, b).numpy() for factor, a, b in pairs)
+        bending = matrix.bending(low, (low + high) / 2, high)
         is_flat[tried] = bending * totals[first + tried] <= _BENDING[_inputs(matrix)]
         chosen = tried[is_flat[tried]]
         inner[bounds[chosen] + 1] += 1
