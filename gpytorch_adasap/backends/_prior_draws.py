@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._features import FEATURE_SETS, ROUGH_DECADES, TermFeatures, draw_features
+from ..kernels._features import ROUGH_DECADES, TermFeatures, draw_features
 from ..kernels._formula import NOT_STATIONARY, Formula
 from ..support._autograd import recomputed
 from ..support._guards import guarded
@@ -48,7 +48,6 @@ class PriorDraws:
         origin: Tensor,
         gaussian: bool = True,
         rough_decades: int = ROUGH_DECADES,
-        sets: int = FEATURE_SETS,
     ) -> None:
         """Phases count from the point `origin`, so that draws do not depend on how the points were centred.
 
@@ -61,9 +60,7 @@ class PriorDraws:
             self._origin[factor.columns] = 0
         self._count = count
         self._rows = max(16, _PHASES_PER_CHUNK * (1 if coefficients.is_cpu else 64) // num_features)
-        self._terms = draw_features(
-            formula, coefficients, count, num_features, rng, gaussian, rough_decades, sets
-        )
+        self._terms = draw_features(formula, coefficients, count, num_features, rng, gaussian, rough_decades)
 
     def _chunk(self, points: Tensor) -> Tensor:
         return torch.stack([_term_values(term, points) for term in self._terms]).sum(0)[:, : self._count]

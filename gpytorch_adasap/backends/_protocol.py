@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -38,7 +37,6 @@ class LocalSolves(NamedTuple):
 
     explained: Tensor  # bᵀA⁻¹b
     weights: Tensor  # A⁻¹b
-    echoes: Tensor  # A⁻¹N weights, which gives the gradient of the noise's part in a prediction.
 
 
 class Backend(ABC):
@@ -76,10 +74,9 @@ class Backend(ABC):
             matrices.diagonal(dim1=1, dim2=2).add_(1)
             factors, failures = torch.linalg.cholesky_ex(matrices)
             factors[:, 0, 0].masked_fill_(failures.bool(), torch.nan)
-            forward = partial(torch.linalg.solve_triangular, factors, upper=False)
-            back = partial(torch.linalg.solve_triangular, factors.mT, upper=True)
-            solved = back(whitened := forward(roots * rhs[..., None]))
-            parts.append((whitened.square().sum(1), roots * solved, roots * back(forward(solved))))
+            whitened = torch.linalg.solve_triangular(factors, roots * rhs[..., None], upper=False)
+            solved = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
+            parts.append((whitened.square().sum(1), roots * solved))
         return LocalSolves(*(torch.cat(pieces)[..., 0] for pieces in zip(*parts, strict=True)))
 
     def can_skip(self, points: Tensor, negligible: float) -> bool:

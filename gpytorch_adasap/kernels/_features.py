@@ -33,7 +33,7 @@ from ._formula import (
 # Of the tail of a Matérn-1/2 spectrum, as a rule and for a very narrow posterior. It is so heavy that a few
 # reach finer than most data. Every other profile takes some more.
 ROUGH_DECADES, DEEP_DECADES, _SMOOTH_DECADES = 5, 9, 4
-FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
+_FEATURE_SETS = 8  # Independent sets among the draws, so that one set's error is not everyone's.
 _SCRAMBLING = 1e6  # A frequency so high that each category gets an unrelated phase.
 
 
@@ -133,13 +133,12 @@ def draw_features(
     rng: np.random.Generator,
     gaussian: bool = True,
     rough_decades: int = ROUGH_DECADES,
-    sets: int = FEATURE_SETS,
 ) -> list[TermFeatures]:
     """The frequencies and weights of at least `count` draws, in the dtype and device of the coefficients.
 
     If not `gaussian`, only the phases are random: the same covariance, and steadier quadratic forms.
     """
-    terms, sets, values = [], min(count, sets), np.array(coefficients.tolist())
+    terms, sets, values = [], min(count, _FEATURE_SETS), np.array(coefficients.tolist())
     for scale, factors in zip(values, formula, strict=False):
         stationary = [f for f in factors if f.profile not in NOT_STATIONARY]
         finite = [FiniteFeatures(f, coefficients) for f in factors if f.profile in NOT_STATIONARY]

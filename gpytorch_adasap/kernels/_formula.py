@@ -80,7 +80,8 @@ def squared_reach(profile: int, shape: tuple[float, ...], level: float) -> float
 def _squared_distances(u: Tensor, v: Tensor, paired: bool) -> Tensor:
     """From differences, since the form with a matrix product cancels for close points."""
     if paired:
-        return (u - v).square().sum(-1)
+        gaps = u - v
+        return gaps.square().sum(-1) if gaps.requires_grad else gaps.square_().sum(-1)
     if u.dtype == torch.float64 and torch.is_grad_enabled() and (u.requires_grad or v.requires_grad):
         # Float64 has the digits for that form's derivatives, which keep no difference in memory.
         expanded = u.square().sum(1)[:, None] + v.square().sum(1) - 2 * u @ v.T
@@ -126,7 +127,7 @@ def factor_values(profile: int, shape: Tensor, u: Tensor, v: Tensor, paired: boo
         products = (u * v).sum(-1) if paired else u @ v.T
         return products if profile == DOT else (1 + products).pow(shape[0])
     if profile in (CATEGORY, MIXTURE, DECAY):
-        return _one_column(profile, shape, u[:, 0] if paired else u, v[:, 0])
+        return _one_column(profile, shape, u[..., 0] if paired else u, v[..., 0])
     squared = _squared_distances(u, v, paired)
     if profile == GAUSSIAN:
         return torch.exp(-squared)
@@ -136,11 +137,14 @@ def factor_values(profile: int, shape: Tensor, u: Tensor, v: Tensor, paired: boo
 
 
 def evaluate(formula: Formula, coefficients: Tensor, a: Tensor, b: Tensor, paired: bool = False) -> Tensor:
-    """The kernel between all rows of `a` and `b`, or row by row if `paired`. Differentiable."""
+    """The kernel between all rows of `a` and `b`, or row by row if `paired`. Differentiable.
+
+    Paired rows may come in batches that broadcast.
+    """
     terms = []
     for term, factors in zip(coefficients, formula, strict=False):
         for factor in factors:
-            u, v = a[:, factor.columns], b[:, factor.columns]
+            u, v = a[..., factor.columns], b[..., factor.columns]
             term = term * factor_values(factor.profile, coefficients[factor.shape], u, v, paired)
         terms.append(term)
     return sum(terms[1:], terms[0])

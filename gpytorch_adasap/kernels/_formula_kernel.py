@@ -25,6 +25,10 @@ def _laid_out(terms: tuple[tuple[Atom, ...], ...]) -> Formula:
     return tuple(formula)
 
 
+def _inputs_of(term: tuple[Atom, ...]) -> frozenset[int]:
+    return frozenset(column for atom in term if atom.kind != "constant" for column in atom.columns)
+
+
 class FormulaKernel(KernelFunction):
     """A kernel that compiled back ends can evaluate, and that has random features.
 
@@ -36,18 +40,13 @@ class FormulaKernel(KernelFunction):
         lengths = [1 + sum(sum(atom.sizes) for atom in atoms) for atoms in terms]
         self.scale_slots = [0, *itertools.accumulate(lengths[:-1])]
         self.formula = _laid_out(terms)
-        self.num_inputs = len(
-            {c for atoms in terms for a in atoms if a.kind != "constant" for c in a.columns}
-        )
+        self.num_inputs = len(frozenset().union(*map(_inputs_of, terms)))
         self.had_no_formula = any(a.kind not in _OLDEST_KINDS for atoms in terms for a in atoms)
 
     @property
     def is_additive(self) -> bool:
         """Whether its terms read different inputs."""
-        inputs = {
-            frozenset(c for a in atoms if a.kind != "constant" for c in a.columns) for atoms in self._terms
-        }
-        return len(inputs - {frozenset()}) > 1
+        return len(set(map(_inputs_of, self._terms)) - {frozenset()}) > 1
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [size for atoms in self._terms for size in (1, *(s for atom in atoms for s in atom.sizes))]

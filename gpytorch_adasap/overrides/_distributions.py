@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.settings import min_variance
 from linear_operator import operators as ops
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..posterior._sampling import dense_root, fresh_samples
@@ -68,6 +70,22 @@ def _exact_divergence(
     if any(holds_ours(getattr(distribution, "_covar", None)) for distribution in (p, q)):
         return narrowed(torch.distributions.kl_divergence(_factorised(p), _factorised(q)), p.loc)
     return original(p, q)
+
+
+def _variance(original: Callable[..., Tensor], self: MultivariateNormal) -> Tensor:
+    """With much data, true variances reach GPyTorch's floor. Its own warning says that they were negative."""
+    variances = original(self)
+    if posterior_of(self) is not None:
+        floor = min_variance.value(variances.dtype)
+        if count := int((variances <= floor).sum()):
+            warnings.warn(
+                f"GPyTorch has raised {count:,} of {variances.numel():,} variances to its floor of "
+                f"{floor:g}, so they may be many times too large. With much data or little noise, true "
+                "variances are that small. Read them under gpytorch.settings.min_variance(0, 0, 0).",
+                NumericalWarning,
+                stacklevel=3,
+            )
+    return variances
 
 
 def _rsample(

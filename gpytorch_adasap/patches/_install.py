@@ -40,7 +40,8 @@ def _prepared(target: str, hook_name: str) -> Callable[[], object]:
     if not kind:
         module, _, path = name.partition(":")
         parent, _, attribute = path.rpartition(".")
-        return functools.partial(setattr, resolve_name(f"{module}:{parent}"), attribute, _hooked(found, hook))
+        hooked = found.getter(_hooked(found.fget, hook)) if hasattr(found, "fget") else _hooked(found, hook)
+        return functools.partial(setattr, resolve_name(f"{module}:{parent}"), attribute, hooked)
     key = resolve_name(kind)
     if found is torch.distributions.register_kl:
         return functools.partial(

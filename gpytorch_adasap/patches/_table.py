@@ -49,6 +49,9 @@ OVERRIDES = (
     Feature("matrix-free densities", {f"{_NORMAL}.log_prob": "overrides._distributions:_log_prob"}),
     Feature("samples from paths", {f"{_NORMAL}.rsample": "overrides._distributions:_rsample"}),
     Feature(
+        "warnings of the floor on variances", {f"{_NORMAL}.variance": "overrides._distributions:_variance"}
+    ),
+    Feature(
         "exact KL divergences",
         {f"torch.distributions:register_kl[{_NORMAL}]": "overrides._distributions:_exact_divergence"},
         ("torch.distributions.kl:_dispatch_kl",),

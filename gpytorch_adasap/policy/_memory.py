@@ -7,7 +7,7 @@ import torch
 Use = Literal[
     "leaf factors", "factor batch", "pivot loadings", "past passes", "solve vector", "cached vector",
     "sparse factor", "grid", "logdet factors", "logdet patterns", "cross weights", "paths", "pinned copy",
-    "kernel block",
+    "kernel block", "survey entries",
 ]  # fmt: skip
 
 BUDGET = 1 << 30  # Bytes for each rank. The shares add up to more, since no job has all uses at once.
@@ -28,6 +28,7 @@ SHARES: dict[Use, float] = {
     # What a posterior keeps for later calls.
     "cross weights": 1 / 8,
     "paths": 1 / 2,
+    "survey entries": 1 / 4,
     # Torch never frees pinned memory, so a larger copy to a GPU goes without it.
     "pinned copy": 1 / 4,
     "kernel block": 1 / 4,  # The entries that a GPU hands to one matrix product.

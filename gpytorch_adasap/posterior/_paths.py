@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._features import FEATURE_SETS
 from ..kernels._formula_kernel import FormulaKernel
 from ..solvers._solve import WarmStart
 from ..support._purpose import Purpose
@@ -35,10 +34,10 @@ def solve_draws(
             "They exist for most of GPyTorch's and BoTorch's own kernels, and their scales, sums and "
             "products. `rsample` works for any kernel, through the exact covariance."
         )
-    seed, sets, for_variances = system.shards.from_first_rank(seed), FEATURE_SETS, purpose == "variances"
+    seed, for_variances = system.shards.from_first_rank(seed), purpose == "variances"
     features = precision.draws_dtype(system.dtype)
     rng, decades, points = _generator(seed), precision.rough_decades, system.points.detach()
-    prior = system.prior_draws(count, rng, features, rough_decades=decades, sets=sets)
+    prior = system.prior_draws(count, rng, features, rough_decades=decades)
     noise = system.matrix.noise
     observed = noise.draw(torch.from_numpy(rng.standard_normal((system.size, count))).to(points.device))
     errors = observed.clone() if count >= _PRUNING_PATHS and not for_variances else None
@@ -49,7 +48,7 @@ def solve_draws(
     columns = SolvedColumns(weights.to(dtype), image, dtype, precision.split_error_for(weights))
     # f − K w is D w + residual − ε, with no product.
     at_rows = None if errors is None else noise.multiply(weights).add_(residual).sub_(errors).float()
-    return SolvedDraws(seed, sets, decades, features, columns, at_rows)
+    return SolvedDraws(seed, decades, features, columns, at_rows)
 
 
 class Paths:
@@ -60,11 +59,7 @@ class Paths:
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
         self._products = system.products(draws.columns.dtype, draws.columns.split_error)
         self.prior = system.prior_draws(
-            self.count,
-            _generator(draws.seed),
-            draws.dtype,
-            rough_decades=draws.rough_decades,
-            sets=draws.feature_sets,
+            self.count, _generator(draws.seed), draws.dtype, rough_decades=draws.rough_decades
         )
 
     def update(self, points: Tensor) -> Tensor:

@@ -133,9 +133,11 @@ class SystemPosterior:
     @property
     def _local(self) -> SiteTree | WholeFactor:
         if self._caches.local is None:
-            places = Places.of(self.system.matrix)
-            kind = SiteTree if len(places.rows) > MOST_SITES else WholeFactor
-            self._caches.local = kind(self.system.matrix, places)
+            places = Places.of(matrix := self.system.matrix)
+            if len(places.rows) > MOST_SITES:
+                self._caches.local = SiteTree(matrix, places, self.system.route.surveyed_rows)
+            else:
+                self._caches.local = WholeFactor(matrix, places)
         return self._caches.local
 
     @cached_property

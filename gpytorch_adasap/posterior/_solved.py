@@ -21,7 +21,6 @@ class SolvedDraws:
     """Prior draws f, by what it takes to draw them again, and the solve for their noisy values f(X) + ε."""
 
     seed: int
-    feature_sets: int
     rough_decades: int
     dtype: torch.dtype  # Of the features.
     columns: SolvedColumns

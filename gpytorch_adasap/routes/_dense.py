@@ -24,7 +24,7 @@ class DenseRoute(Route):
     """It takes any solver."""
 
     solves_for_draws_from = 5000
-    shares_passes, check_columns = True, 8
+    shares_passes, check_columns, surveyed_rows = True, 8, 1024
 
     def preconditioners(
         self, layouts: Layouts, signs: Tensor, dtype: torch.dtype, patience: float

@@ -27,7 +27,7 @@ class NearLinearRoute(Route):
     product: SplitProduct
 
     solves_for_draws_from = math.inf
-    shares_passes, check_columns = False, 4
+    shares_passes, check_columns, surveyed_rows = False, 4, 64
 
     def after_solve(self) -> None:
         if self.solver.factor is not None:  # It knows the least eigenvalues better than the noise tells them.

@@ -35,6 +35,7 @@ class Route(ABC):
     solves_for_draws_from: float
     shares_passes: bool  # Whether a further column costs far less than a solve of its own.
     check_columns: int  # Of the solve that checks estimated variances.
+    surveyed_rows: int  # At which the local models of those variances are tried.
 
     def __init__(self, settings: Solver, product: DenseProduct) -> None:
         self.settings, self.product, self.matrix = settings, product, product.matrix

@@ -1,8 +1,9 @@
 """Learns from a few exact variances how much the rows beyond a point's sites take off its local variance.
 
 That *gap*, in logarithms, is a small Gaussian-process regression on the point's features. Its prior shrinks
-with the point's *slope*: how much the local variance still changes as the sites double. So a point whose
-model has settled gets no correction. One that has not, and is unlike those checked, gets a wide error.
+with the point's *slope*: how much the local variance still changes as the sites double, and how much of it
+the survey explains. So a point whose model has settled gets no correction. One that has not, and is unlike
+those checked, gets a wide error.
 """
 
 import math
@@ -13,16 +14,15 @@ from torch import Tensor
 
 from ..support._linalg import smooth_step
 
-_USUAL_GAP = 0.6  # Over the last doubling's change, before any check.
+# Before any check: the gap over each of the two doublings' changes and the survey's, and the doubt in that.
+_USUAL_GAP, _GAP_SPREAD = (0.4, 0.0, 1.0), (0.5, 0.2, 1.0)
 _NOVELTY, _LENGTH = 0.3, 3.0  # The part of the gap over the slope that is not linear, and its lengthscale.
 _SATURATION = 0.25  # Of the typical slope. From about there, the gap may follow the features alone.
 _FURTHEST = 5.0  # Standardised features stay within this.
 _LEAST_SPREAD = 0.15  # Of a feature. Smaller differences in a logarithm are mostly chance.
 _CHECK_ERROR = 0.007  # What the solve leaves in an exact variance.
-_ODD = (
-    0.9,
-    1.8,
-)  # Distances from the typical checks, in their own usual one, between which a point becomes odd.
+# Distances from the typical checks, in their own usual one, between which a point becomes odd.
+_ODD = 0.9, 1.8
 _HARD = 1.3  # Times the typical slope and gap.
 _AMPLITUDES = [0.02 * 3**power for power in range(5)]
 _SCATTERS = [0.03 * 1.5**power for power in range(18)]  # In slopes. They reach gaps that no slope shows.
@@ -36,9 +36,14 @@ class Estimates(NamedTuple):
     hardness: Tensor  # By how much a point's slope and gap exceed those of most typical checks.
 
 
-def slopes(features: Tensor) -> Tensor:
+def doubling_changes(ladder: Tensor) -> Tensor:
     """From both doublings, so that one's chance of being zero does not matter."""
-    return (features[:, 1].square() / 2 + features[:, 2].square() / 12 + 1e-8).sqrt()
+    return (ladder[:, 1].square() / 2 + ladder[:, 2].square() / 12 + 1e-8).sqrt()
+
+
+def slopes(features: Tensor) -> Tensor:
+    """The survey counts for most: it sees the far rows that no doubling has reached."""
+    return (doubling_changes(features).square() / 2 + (2 * features[:, 3]).square()).sqrt()
 
 
 def standardised(features: Tensor, like: Tensor) -> Tensor:
@@ -121,7 +126,8 @@ class Calibration:
         own, places, typical = slopes(features), standardised(features, self._like), self._typical_slope
         unit = typical * (own / (_SATURATION * typical)).tanh()
         trends = unit[:, None] * torch.cat([torch.full_like(places[:, :1], 3.0), places], 1)
-        changes, mean = features[:, 1:3] * features.new_tensor([0.5, 0.2]), _USUAL_GAP * features[:, 1]
+        changes = features[:, 1:4] * features.new_tensor(_GAP_SPREAD)
+        mean = features[:, 1:4] @ features.new_tensor(_USUAL_GAP)
         distances = _distances_to(_squared_distances(places, self._typical)) / self._usual_distance
         oddness = smooth_step((distances - _ODD[0]) / (_ODD[1] - _ODD[0]))
         return _Terms(mean, places, own, changes, trends, (own.square() + unit.square()) / 2, oddness)

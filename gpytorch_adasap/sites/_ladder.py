@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ..support._linalg import smooth_step
-from ._calibration import Calibration, slopes
+from ._calibration import Calibration, doubling_changes, slopes
 from ._check_points import CheckPoints
 from ._local_models import MOST_SITES, Border, Neighbourhoods, in_batches
 from ._tree import SiteTree
 
-_RISKS = 0.25, 0.1, 1.5  # The errors to fear from a slope, from crowding and from hardness, each of 1.
+_RISKS = 0.045, 0.1, 0.7  # The errors to fear from steepness, crowding and hardness, each of 1.
+_STEEP = 0.3  # About the slope from which a model has not begun to settle.
 _CLIMB = 2.0, 2.6  # Errors, in tolerances, between which the next model takes over.
 
 
@@ -38,12 +39,13 @@ class Ladder:
         # Errors have heavy tails, above all at odd or hard points, and where few sites stand for many rows.
         # While climbing is cheap, a point does so on any such sign.
         cheapness, crowding = self.tree.fewest_sites / size, near.crowding(features[:, 0].exp())
-        signs = (_RISKS[0] * slopes(features) + _RISKS[1] * crowding) * cheapness**0.5 + _RISKS[2] * hardness
-        feared = (errors * (1 + oddness * cheapness)).hypot(signs * cheapness)
+        steepness = (slopes(features) / _STEEP).tanh()
+        signs = (_RISKS[0] * steepness + _RISKS[1] * crowding) * cheapness + _RISKS[2] * hardness
+        feared = (errors * (1 + oddness * cheapness)).hypot(signs * cheapness**0.5)
         if border is not None:
             # The far rows add to a point's precision as its last doublings do, with a border as without.
             bordered, gaps = near.ladder(border)[0], features[:, 0] - logarithms
-            before, after = (-(-slopes(own)).expm1() for own in (features, bordered))
+            before, after = (-(-doubling_changes(own)).expm1() for own in (features, bordered))
             logarithms = bordered[:, 0] - gaps.sign() * (gaps.abs().expm1() * (after / before)).log1p()
         return torch.stack([logarithms, errors, feared], 1)
 

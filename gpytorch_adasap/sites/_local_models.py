@@ -6,15 +6,17 @@ result has no jumps, although each point has sites of its own.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 from torch.utils.checkpoint import checkpoint
 
 from ..backends._protocol import LocalSolves
 from ..matrix._noise import Noise
 from ..matrix._products import KernelProducts
+from ..support._autograd import Gradients, backward_pass
 from ..support._checks import IndefiniteError
 from ._tree import SiteTree
 
@@ -23,7 +25,6 @@ _WHOLE = 0.55  # The share of a model's sites that come before those that fade i
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-7)  # Of the kernel's scale, as further noise at each site.
 _CROWD = 20  # Rows whose mean would have a point's variance, at which it is half crowded.
 _ENTRIES = 1 << 20  # Of the sites' points, for all the models that are made at once.
-_DENSITY_STRETCHES = 1, 2  # Of the points. The kernel then sums the rows' precisions over two widths.
 
 
 class Border(NamedTuple):
@@ -34,7 +35,7 @@ class Border(NamedTuple):
 
 
 class LocalFit(NamedTuple):
-    """One model of each point. Its weights have no gradient."""
+    """One model of each point."""
 
     variances: Tensor
     from_noise: Tensor  # The part of them that the sites' noise causes.
@@ -52,20 +53,35 @@ def _change(values: Tensor) -> Tensor:
     return values - values.detach()
 
 
+class _Weights(torch.autograd.Function):
+    """Passes on weights that were solved for. Their gradient in the right-hand side takes one more solve."""
+
+    @staticmethod
+    def forward(ctx: Any, solve: Callable[[Tensor], LocalSolves], weights: Tensor, rhs: Tensor) -> Tensor:
+        ctx.solve = solve
+        return weights.clone()
+
+    @staticmethod
+    @backward_pass
+    def backward(ctx: Any, cotangent: Tensor) -> Gradients:
+        return None, None, ctx.solve(cotangent).weights
+
+
 class Neighbourhoods:
     """The `size` nearest sites of some points. Any fewer of them make a model too."""
 
     def __init__(self, tree: SiteTree, points: Tensor, size: int, left_out: Tensor | None) -> None:
         """`left_out` has a training row for each point, which its models lack, or else -1."""
-        matrix, self._points = tree.matrix, points
+        matrix, self._points, self._left_out = tree.matrix, points, left_out
         self._matrix, self._size, self._tree = matrix, size, tree
         sites, self._is_new = tree.nearest(points, size // len(tree.turns) + 1)
         self.rows, self.precisions = tree.sites.rows[sites], tree.sites.precisions[sites]
-        self._sites, self._prior = matrix.points[self.rows], self._kernel(points, points)
+        self._sites = embedding(self.rows, matrix.points)  # Quicker than indexing.
+        self._prior = self._kernel(points, points)
         self._cross = self._kernel(self._sites, points[:, None])
-        squares = (self._sites - points[:, None]).square()
-        self.distances, gains = squares.detach().sum(2).sqrt(), 2 * self._cross - self._prior[:, None]
-        in_views = (view.remoteness(sites, squares, gains) for view in tree.views)
+        offsets, gains = self._sites - points[:, None], 2 * self._cross - self._prior[:, None]
+        self.distances = offsets.detach().norm(dim=2)
+        in_views = (view.remoteness(sites, offsets, gains) for view in tree.views)
         self._outer, self._inner = map(torch.stack, zip(*in_views, strict=True))
         if left_out is not None:
             is_own = (self.distances == 0) & (left_out >= 0)[:, None]
@@ -73,9 +89,7 @@ class Neighbourhoods:
             self.precisions = (self.precisions - own * is_own).clamp(min=0)
 
     def _kernel(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b = torch.broadcast_tensors(a, b)
-        values = self._matrix.function.paired(self._matrix.coefficients, a.flatten(0, -2), b.flatten(0, -2))
-        return values.view(a.shape[:-1])
+        return self._matrix.function.paired(self._matrix.coefficients, a, b)
 
     def shares(self, size: int) -> Tensor:
         """How much of each site's precision counts in a model of so many."""
@@ -99,16 +113,20 @@ class Neighbourhoods:
         noise = (shares * noise).sum(1) / shares.sum(1)
         return noise / (noise + _CROWD * variances)
 
+    def _local_solves(self, sites: Tensor, precisions: Tensor, rhs: Tensor) -> LocalSolves:
+        device = self._matrix.shards.main_device
+        given = (tensor.detach().to(device) for tensor in (sites, precisions, rhs))
+        found = self._matrix.backend_on(device).local_solves(*given)
+        return LocalSolves(*(tensor.to(rhs.device) for tensor in found))
+
     def _solve(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> tuple[LocalSolves, Tensor]:
         """With each system's precisions after the least jitter that lets it be factorised."""
-        matrix, device = self._matrix, self._matrix.shards.main_device
         pending: Tensor | slice = slice(None)
         jitters, solves = torch.zeros_like(cross[:, :1]), None
         for jitter in _JITTERS:
-            jitters[pending] = jitter * matrix.scale
+            jitters[pending] = jitter * self._matrix.scale
             resolved = precisions / (1 + jitters.clone() * precisions)
-            given = (tensor.detach()[pending].to(device) for tensor in (sites, resolved, cross))
-            found = LocalSolves(*(t.to(cross.device) for t in matrix.backend_on(device).local_solves(*given)))
+            found = self._local_solves(sites[pending], resolved[pending], cross[pending])
             solves = solves or found
             for whole, part in zip(solves, found, strict=True):
                 whole[pending] = part
@@ -124,18 +142,18 @@ class Neighbourhoods:
             own = 1 / border.noise.at_least(1e-100).variances.expand(len(sites), -1)
             sites, precisions = torch.cat([sites, added], 1), torch.cat([precisions, own], 1)
             cross = torch.cat([cross, self._kernel(added, self._points[:, None])], 1)
-        (explained, weights, echoes), precisions = self._solve(sites, precisions, cross)
-        noise = 1 / precisions.detach().clamp(min=1e-100)
-        errors, variances = weights * noise, self._prior - explained
-        from_noise = (weights * errors).sum(1)
+        (explained, weights), precisions = self._solve(sites, precisions, cross)
+        variances = self._prior - explained
         if cross.requires_grad:
             # The weights are at a minimum, so the variance's gradient needs none of theirs.
-            moved, gained = _change(cross), _change(precisions)
-            variances = variances - (2 * weights * moved + errors.square() * gained).sum(1)
-            changes = 2 * echoes * moved + errors * (2 * echoes * noise - errors) * gained
-            from_noise = from_noise + changes.sum(1)
+            noise = 1 / precisions.detach().clamp(min=1e-100)
+            moved, lost_noise = _change(cross), noise.square() * _change(precisions)
+            variances = variances - (weights * (2 * moved + weights * lost_noise)).sum(1)
             if border is not None and border.points.requires_grad:
                 variances = variances + self._border_change(border.points, size, weights)
+            solve = partial(self._local_solves, sites, precisions)
+            weights = _Weights.apply(solve, weights, moved + weights * lost_noise)
+        from_noise = (weights.square() / precisions.clamp(min=1e-100)).sum(1)
         return LocalFit(variances.maximum(1e-15 * self._prior).clamp(min=1e-150), from_noise, weights)
 
     def _border_change(self, added: Tensor, size: int, weights: Tensor) -> Tensor:
@@ -157,11 +175,12 @@ class Neighbourhoods:
         ladder, fit = self.ladder()
         matrix, (sources, precisions) = self._matrix, self._tree.level(self._size**2 // 2)
         products = KernelProducts(matrix.function, matrix.shards.on_this_rank(), torch.float64)
-        multiply, masses = partial(products.multiply, matrix.coefficients), precisions[:, None]
-        densities = [multiply(own * self._points, own * sources, masses)[:, 0] for own in _DENSITY_STRETCHES]
+        density = products.multiply(matrix.coefficients, self._points, sources, precisions[:, None])[:, 0]
         noise_share = (fit.from_noise / fit.variances + 1e-3).log()
         radius = self._outer[0, :, self._size].log()
-        others = noise_share, radius, *(density.nan_to_num().asinh() for density in densities)
+        rows = self.rows[:, : self._size].contiguous()
+        missed = self._tree.survey.explained(self._points, rows, fit.weights, self._left_out) / fit.variances
+        others = missed.log1p(), noise_share, radius, density.nan_to_num().asinh()
         return torch.cat([ladder, torch.stack(others, 1)], 1)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..matrix._matrix import KernelMatrix
 from ._levels import ENDLESS, Level, Places, in_lanes, levels_of
+from ._survey import Survey
 from ._views import Sites, turns_for
 
 if TYPE_CHECKING:
@@ -40,7 +41,9 @@ def _index(matrix: KernelMatrix, down: list[Level], rows: ndarray, is_missing: n
 class SiteTree:
     """The `views` take `turns` to name a point's sites."""
 
-    def __init__(self, matrix: KernelMatrix, places: Places) -> None:
+    def __init__(self, matrix: KernelMatrix, places: Places, surveyed: int) -> None:
+        """At most so many rows are `surveyed`."""
+        self.survey = Survey(matrix, places, surveyed)
         self.matrix, self.places, down = matrix, places, list(levels_of(matrix, places))[::-1]
         rows, precisions = _table(down, "rows", 0), _table(down, "precisions", 0.0)
         index = _index(matrix, down, rows, precisions == 0)

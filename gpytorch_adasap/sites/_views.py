@@ -32,10 +32,10 @@ class View(Protocol):
     def nearest(self, points: Tensor, count: int) -> ndarray:
         """For each point, so many sites in order of growing remoteness."""
 
-    def remoteness(self, sites: Tensor, squares: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    def remoteness(self, sites: Tensor, offsets: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         """That of some points' sites, and that which their children would have in their place.
 
-        `squares` are their squared offsets in each column. `gains` are 2 k(point, site) − k(point, point).
+        `offsets` are those from the point. `gains` are 2 k(point, site) − k(point, point).
         """
 
 
@@ -51,8 +51,8 @@ class ByDistance:
     def nearest(self, points: Tensor, count: int) -> ndarray:
         return self._index.nearest(points.cpu().numpy()[:, self._columns], count)
 
-    def remoteness(self, sites: Tensor, squares: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
-        distances = squares[..., self._columns].sum(2).clamp(min=1e-60).sqrt()
+    def remoteness(self, sites: Tensor, offsets: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        distances = offsets[..., self._columns].norm(dim=2).clamp(min=1e-30)
         sizes = (
             self._sites.outer_sizes[sites],
             (inner := self._sites.inner_sizes[sites]).where(inner > 0, 1.0),
@@ -84,7 +84,7 @@ class ByKernel:
             found.append(self._places[entries.mul_(factors).topk(count, largest=False).indices])
         return torch.cat(found).cpu().numpy()
 
-    def remoteness(self, sites: Tensor, squares: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    def remoteness(self, sites: Tensor, offsets: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         factors = self._factors[sites]
         outer = ((self._priors[sites] - gains) * factors).clamp(min=1e-30).where(factors > 0, _NEVER)
         return outer, torch.full_like(outer, _NEVER)

@@ -12,7 +12,7 @@ from ..backends._prior_draws import PriorDraws
 from ..context._dense_warnings import warn_once
 from ..context._options import Options
 from ..context._scope import Scope
-from ..kernels._features import FEATURE_SETS, ROUGH_DECADES, needs_float64
+from ..kernels._features import ROUGH_DECADES, needs_float64
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction, centre
 from ..matrix._matrix import KernelMatrix
@@ -140,14 +140,13 @@ class System:
         dtype: torch.dtype | None = None,
         gaussian: bool = True,
         rough_decades: int = ROUGH_DECADES,
-        sets: int = FEATURE_SETS,
     ) -> PriorDraws:
         """Functions of covariance K. Only a `FormulaKernel` has the random features for them."""
         assert isinstance(self.function, FormulaKernel)
         dtype = torch.float64 if needs_float64(self.function.formula) else dtype or self.dtype
         coefficients = self.coefficients.detach().to(self.shards.main_device, dtype)
         formula, features, origin = self.function.formula, self.options.num_features, self.points.detach()[0]
-        return PriorDraws(formula, coefficients, count, features, rng, origin, gaussian, rough_decades, sets)
+        return PriorDraws(formula, coefficients, count, features, rng, origin, gaussian, rough_decades)
 
     def solve(
         self,

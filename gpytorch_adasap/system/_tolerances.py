@@ -1,4 +1,7 @@
-"""How small each column's residual has to be. The user's `tolerance` is an upper bound on all of these."""
+"""How small each column's residual has to be.
+
+The user's `tolerance` bounds all of them but the checks of variances, which follow `variance_tolerance`.
+"""
 
 from typing import NamedTuple
 

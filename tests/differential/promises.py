@@ -23,7 +23,7 @@ def check_exact_variances(found, variance):
 
 
 def check_estimated_variances(found, variance):
-    """The docs promise 3% in the median and 10% at the 95th percentile of typical points, and 25% anywhere.
+    """The docs aim at 3% in the median and 10% at the 95th percentile of typical points, and 25% anywhere.
 
     Few of these points are typical, and neighbours share their errors, so the first two limits are wider.
     """

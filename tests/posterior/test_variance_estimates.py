@@ -193,3 +193,16 @@ def test_points_far_away_get_the_prior_and_spoil_no_other():
 def test_a_run_pickled_with_no_variance_reports_still_prints():
     del (run := Run()).variance_reports
     assert str(pickle.loads(pickle.dumps(run))) == "no solves"
+
+
+def test_variances_under_gpytorchs_floor_get_a_warning_with_the_remedy():
+    x = torch.rand(2000, 1)
+    model = Model(x, x[:, 0].sin(), rbf(0.5), 2e-4)
+    expected = posterior(model, x[:50])[1].diagonal()
+    with adasap(min_size=0), warnings.catch_warnings(record=True, action="always") as caught:
+        prediction = model(x[:50])
+        assert (model.likelihood(prediction).variance > 2e-4).all() and not caught
+        with gpytorch.settings.min_variance(0, 0, 0):
+            assert (prediction.variance / expected - 1).abs().max() < 0.15 and not caught
+        count = int((prediction.variance == 1e-6).sum())
+    assert count and any(f"raised {count} of 50 variances to its floor" in str(own.message) for own in caught)

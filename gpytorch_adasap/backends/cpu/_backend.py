@@ -112,9 +112,7 @@ class CpuBackend(Backend):
         return factorise
 
     def local_solves(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
-        out = LocalSolves(
-            cross.new_zeros(len(cross)), cross.new_zeros(cross.shape), cross.new_zeros(cross.shape)
-        )
+        out = LocalSolves(cross.new_zeros(len(cross)), cross.new_zeros(cross.shape))
         given, rows = [tensor.contiguous() for tensor in (sites, precisions, cross)], sites.shape[1]
         step = max(torch.get_num_threads(), 16 * _ENTRIES_PER_CALL // rows**3)
         for parts in zip(*(tensor.split(step) for tensor in (*given, *out)), strict=True):

@@ -51,7 +51,7 @@ def local_solves_loop(worker: int, workers: int, arguments: tuple) -> None:
     """As `Backend.local_solves`, into outputs that hold zeros. Sites of no precision cost nothing."""
     if worker == ALL_WORKERS:
         return run_workers(workers, *addresses(arguments))
-    sites, precisions, cross, factors, coefficients, explained, weights, echoes = arguments
+    sites, precisions, cross, factors, coefficients, explained, weights = arguments
     width, features = lanes(sites), sites.shape[2]
     most = -(-sites.shape[1] // width)
     points = scratch(sites, most * features * width).reshape((most, features, width))
@@ -87,8 +87,3 @@ def local_solves_loop(worker: int, workers: int, arguments: tuple) -> None:
         _substitute_back(upper, panels, values)
         for row in range(count):
             weights[system, places[row]] = values[row]
-            values[row] *= noise[row]
-        _substitute_forward(upper, panels, values)
-        _substitute_back(upper, panels, values)
-        for row in range(count):
-            echoes[system, places[row]] = values[row]

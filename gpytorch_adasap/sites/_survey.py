@@ -1,0 +1,93 @@
+"""A fixed sample of all the rows, which shows what a local model has missed.
+
+A best prediction's error is independent of every row. That of a local model is not, wherever far rows matter.
+So the part of its variance that the sample explains is direct evidence of their worth.
+"""
+
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+from torch.nn.functional import embedding_bag, normalize
+
+from ..matrix._matrix import KernelMatrix
+from ..policy._memory import room_for
+from ..support._autograd import recomputed
+from ..support._linalg import cholesky
+from ._levels import Places
+
+_FEWEST_PLACES = 5  # That each row of the sample stands for.
+_LEAST_NOISE = 1e-11  # Of the kernel's scale. With less, the factor would magnify rounding.
+_STRIP = 64  # Rows of the sample whose entries are read together, from a CPU's cache.
+
+
+def _sample(places: Places, count: int) -> tuple[ndarray, ndarray]:
+    """One of each run of neighbouring places, drawn by precision, and the precision of the whole run."""
+    bounds = np.arange(count + 1) * len(places.rows) // count
+    keys = places.precisions / np.random.default_rng(0).exponential(size=len(places.rows))
+    picks = [start + keys[start:stop].argmax() for start, stop in pairwise(bounds)]
+    return np.array(picks), np.add.reduceat(places.precisions, bounds[:-1])
+
+
+def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+    if weights.requires_grad or not table.is_cpu:
+        return embedding_bag(rows, table.double(), per_sample_weights=weights, mode="sum")
+    from ..backends.cpu.sparse._weighted_rows import weighted_rows  # Importing numba takes a noticeable time.
+
+    return torch.from_numpy(weighted_rows(table.numpy(), rows.numpy(), weights.numpy()))
+
+
+class Survey:
+    def __init__(self, matrix: KernelMatrix, places: Places, most: int) -> None:
+        self._matrix, self._places, device = matrix, places, matrix.points.device
+        self._picks, precisions = _sample(places, min(most, len(places.rows) // _FEWEST_PLACES))
+        self._points = matrix.points[places.rows[self._picks]]
+        block = self._entries(self._points, self._points)
+        block.diagonal().add_(torch.from_numpy(1 / precisions + _LEAST_NOISE * matrix.scale).to(device))
+        self._root = cholesky(block, matrix.scale)
+        self._dtype, self._parts = matrix.dtype_for("factors"), self._points.split(_STRIP)
+        # A lone strip is made as quickly as it is read.
+        fits = self._dtype.itemsize * matrix.size * len(block) <= room_for("survey entries", device)
+        is_kept = fits and len(self._parts) > 1
+        self._kept = [self._strip(matrix.points, part) for part in self._parts] if is_kept else None
+
+    def _entries(self, a: Tensor, b: Tensor) -> Tensor:
+        matrix, device = self._matrix, self._matrix.shards.main_device
+        if a.requires_grad:
+            return matrix.function.evaluate(matrix.coefficients, a, b)
+        return matrix.backend_on(device).block(a.to(device), b.to(device), torch.float64).to(a).contiguous()
+
+    def _strip(self, sites: Tensor, part: Tensor) -> Tensor:
+        return self._entries(sites, part).to(self._dtype)
+
+    def _predicted(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """The covariance of each prediction with the sample."""
+        if self._kept is not None and weights.is_cpu and not weights.requires_grad:
+            return torch.cat([_weighted_rows(strip, rows, weights) for strip in self._kept], 1)
+        distinct, rows = rows.unique(return_inverse=True)
+        sites = self._matrix.points[distinct]
+
+        def with_part(number: int, own: Tensor) -> Tensor:
+            strip = self._kept[number][distinct] if self._kept else self._strip(sites, self._parts[number])
+            return _weighted_rows(strip, rows, own)
+
+        return torch.cat(
+            [recomputed(partial(with_part, part), weights) for part in range(len(self._parts))], 1
+        )
+
+    def _whitened(self, covariances: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._root, covariances.T, upper=False).T
+
+    def explained(self, points: Tensor, rows: Tensor, weights: Tensor, left_out: Tensor | None) -> Tensor:
+        """Of the error's variance, for predictions with these weights on these training rows."""
+        whitened = self._whitened(self._entries(points, self._points) - self._predicted(rows, weights))
+        if left_out is not None:
+            # A row that is left out must leave the sample too.
+            given = left_out.cpu().numpy()
+            is_own = (self._places.of_rows[given, None] == self._picks) & (given >= 0)[:, None]
+            lost = normalize(self._whitened(torch.from_numpy(is_own).to(whitened)), dim=1, eps=1e-300)
+            whitened = whitened - lost * (lost * whitened).sum(1, keepdim=True)
+        return whitened.square().sum(1)

@@ -1,0 +1,97 @@
+"""The parts of a local model, each against dense algebra."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from reference import Model, matern, rbf, relative
+
+from gpytorch_adasap import adasap
+from gpytorch_adasap.backends._torch import TorchBackend
+from gpytorch_adasap.policy import _memory
+from gpytorch_adasap.sites import _local_models, _survey
+from gpytorch_adasap.sites._levels import Places
+from gpytorch_adasap.sites._local_models import Neighbourhoods
+from gpytorch_adasap.sites._tree import SiteTree
+
+
+def tree_of(x, kernel=None):
+    model = Model(x, x[:, 0].sin(), kernel, noise=0.5)
+    with adasap(min_size=0, tolerance=0.5):
+        model(x[:1])
+    matrix = model.prediction_strategy.posterior.parts[0].system.matrix
+    return SiteTree(matrix, Places.of(matrix), 200)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@torch.no_grad()
+def test_the_search_finds_the_least_remote_sites_in_order(seed):
+    x = torch.from_numpy(np.random.default_rng(seed).normal(size=(3000 + seed, 2 * seed + 1)))
+    tree = tree_of([x, (4 * x).round(), x**5, x[:1500].repeat(2, 1)][seed])  # Ties, outliers and repeats.
+    points = torch.cat([tree.matrix.points[:10], torch.randn(10, x.shape[1]).double()])
+    distances = (points[:, None] - tree.matrix.points[tree.sites.rows]).norm(dim=2)
+    remoteness = (distances / tree.sites.outer_sizes**0.3).where(tree.sites.precisions > 0, torch.inf)
+    sites, is_new = tree.nearest(points, 200)
+    assert is_new.all() and torch.allclose(remoteness.gather(1, sites), remoteness.sort().values[:, :200])
+    for most in (8, 1000, 10_000):
+        assert torch.isclose(tree.level(most)[1].sum(), tree.matrix.precisions().sum())
+
+
+@torch.no_grad()
+def test_compiled_local_solves_equal_those_in_torch():
+    tree = tree_of(torch.rand(1500, 3).double(), matern(1.5) + rbf(0.1))
+    matrix, near = tree.matrix, Neighbourhoods(tree, tree.matrix.points[:7] + 0.1, 100, None)
+    given = near._sites[:, :99], near.shares(100)[:, :99] * near.precisions[:, :99], near._cross[:, :99]
+    backends = (
+        matrix.backend_on(torch.device("cpu")),
+        TorchBackend(matrix.function.evaluate, matrix.coefficients),
+    )
+    assert (given[1] == 0).any()
+    for found, expected in zip(*(backend.local_solves(*given) for backend in backends), strict=True):
+        assert relative(found, expected) < 1e-9
+
+
+@torch.no_grad()
+def test_only_the_systems_that_fail_get_more_jitter(monkeypatch):
+    tree = tree_of(torch.rand(1500, 2).double(), rbf(0.5))
+    near, given = Neighbourhoods(tree, tree.matrix.points[:2] + 0.01, 128, None), torch.ones(2, 129).double()
+    given[1] = 1e30
+    monkeypatch.setattr(_local_models, "_JITTERS", (0.0, 1e-9))
+    found = near.fit(128, precisions=given).variances
+    monkeypatch.setattr(_local_models, "_JITTERS", (0.0,))
+    assert found[0] == near.fit(128, precisions=torch.ones_like(given)).variances[0] and 0 < found[1] < 1e-8
+    with pytest.raises(RuntimeError, match="not positive definite"):
+        near.fit(128, precisions=given)
+
+
+@pytest.mark.parametrize("share", [0, 1], ids=["made", "kept"])
+def test_the_survey_gives_the_error_that_its_rows_explain(share, monkeypatch):
+    """Two of the points are rows that are left out, and the first of those is in the sample."""
+    monkeypatch.setitem(_memory.SHARES, "survey entries", share)
+    tree = tree_of(torch.rand(1500, 5).double(), matern(1.5, 0.5))
+    matrix, (picks, precisions) = tree.matrix, _survey._sample(tree.places, 200)
+    sample, others = tree.places.rows[picks], np.delete(tree.places.rows, picks)
+    left_out = torch.tensor([sample[7], others[0], -1])
+    rows, weights = torch.randint(1500, (3, 8)), torch.rand(3, 8).double().requires_grad_()
+    points = (matrix.points[left_out] + 0.1 * (left_out < 0)[:, None]).requires_grad_()
+
+    def dense(index):
+        kept = sample != int(left_out[index])
+        sites, kernel = matrix.points[sample[kept]], partial(matrix.function.evaluate, matrix.coefficients)
+        missed = kernel(points, sites)[index] - weights[index] @ kernel(matrix.points[rows[index]], sites)
+        return missed @ torch.linalg.solve(
+            kernel(sites, sites) + torch.tensor(1 / precisions[kept]).diag(), missed
+        )
+
+    found, expected = (
+        tree.survey.explained(points, rows, weights, left_out),
+        torch.stack([*map(dense, range(3))]),
+    )
+    plain = tree.survey.explained(points.detach(), rows, weights.detach(), left_out)
+    assert (tree.survey._kept is not None) == share and np.isclose(precisions.sum(), 3000)
+    assert relative(found, expected) < 1e-5 and relative(plain, found) < 1e-12
+    for pair in zip(
+        *(torch.autograd.grad(own.sum(), (points, weights)) for own in (found, expected)), strict=True
+    ):
+        assert relative(*pair) < 1e-5
