@@ -23,6 +23,7 @@ _LEAST_SPREAD = 0.15  # Of a feature. Smaller differences in a logarithm are mos
 _CHECK_ERROR = 0.007  # What the solve leaves in an exact variance.
 # Distances from the typical checks, in their own usual one, between which a point becomes odd.
 _ODD = 0.9, 1.8
+_ODD_FADING = 0.75  # Of the trends at an odd point, to which they would be extrapolated far.
 _HARD = 1.3  # Times the typical slope and gap.
 _AMPLITUDES = [0.02 * 3**power for power in range(5)]
 _SCATTERS = [0.03 * 1.5**power for power in range(18)]  # In slopes. They reach gaps that no slope shows.
@@ -125,11 +126,12 @@ class Calibration:
     def _terms(self, features: Tensor) -> _Terms:
         own, places, typical = slopes(features), standardised(features, self._like), self._typical_slope
         unit = typical * (own / (_SATURATION * typical)).tanh()
-        trends = unit[:, None] * torch.cat([torch.full_like(places[:, :1], 3.0), places], 1)
         changes = features[:, 1:4] * features.new_tensor(_GAP_SPREAD)
         mean = features[:, 1:4] @ features.new_tensor(_USUAL_GAP)
         distances = _distances_to(_squared_distances(places, self._typical)) / self._usual_distance
         oddness = smooth_step((distances - _ODD[0]) / (_ODD[1] - _ODD[0]))
+        trends = torch.cat([torch.full_like(places[:, :1], 3.0), places], 1)
+        trends = trends * (unit * (1 - _ODD_FADING * oddness))[:, None]
         return _Terms(mean, places, own, changes, trends, (own.square() + unit.square()) / 2, oddness)
 
     def _covariance(self, terms: _Terms) -> Tensor:
