@@ -1,5 +1,6 @@
 """Where each public data set comes from, whose it is, and how its files become inputs X and targets y."""
 
+import zipfile
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -88,6 +89,18 @@ def _sea_temperatures(*files):
     return np.c_[np.tile(places, (len(months), 1)), months.repeat(len(places))], anomalies.T.ravel()
 
 
+def _run_times(file):
+    """Fourteen settings, and then four timings of each."""
+    with zipfile.ZipFile(file) as archive, archive.open("sgemm_product.csv") as text:
+        table = pd.read_csv(text).to_numpy(float)
+    return table[:, :14], np.log(table[:, 14:].mean(1))
+
+
+def _carbon_dioxide(file):
+    table = _r_table(file)
+    return table[["lon", "lat", "day"]], table.co2avgret
+
+
 SOURCES = {
     "kin40k": _uci("kin40k", "Seeger et al. (2003)."),
     "protein": _uci("protein", "P. Rana (2013), UCI Machine Learning Repository."),
@@ -112,5 +125,17 @@ SOURCES = {
         ["data/SSTdata.rda", "data/SSTlonlat.rda", "data/SSTlandmask.rda"],
         _sea_temperatures,
         "NOAA Climate Prediction Center, as packaged by Wikle, Zammit-Mangion and Cressie. GPL.",
+    ),
+    "sgemm": Source(
+        "Eeshan007/Clustering-Feature-Selection-Classification/f10c54ec19c92645b1175d0bf825988cc1f1d49d",
+        ["sgemm_product_dataset.zip"],
+        _run_times,
+        "E. Paredes and R. Ballester-Ripoll (2018), UCI Machine Learning Repository.",
+    ),
+    "airs": Source(
+        "cran/FRK/132549c8a5672c688f234f799e2bf48c695f0019",
+        ["data/AIRS_05_2003.rda"],
+        _carbon_dioxide,
+        "NASA's Atmospheric Infrared Sounder, Chahine et al. (2006), as packaged by A. Zammit-Mangion. GPL.",
     ),
 }

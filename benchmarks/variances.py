@@ -4,14 +4,16 @@ import warnings
 
 import gpytorch
 import torch
-from exact import exact_posterior
+from exact import exact_posterior, nearest_variances
 from harness import Table, clock, isolated, run
-from problems import FITTED, HYPERPARAMETERS, chosen, load
+from problems import chosen, load
 
 from gpytorch_adasap import adasap
 
 TEST_ROWS = 4000
 CHECKED, LARGEST_CHOLESKY = 128, 16_000  # With more rows, so many test points get exact columns.
+MOST_NEAREST, SETTLED = 6144, 0.002  # Rows of a reference, unless an eighth of them change it less than this.
+NEAREST_WORK = 48 * MOST_NEAREST**3
 
 
 def _errors(found, exact):
@@ -21,14 +23,33 @@ def _errors(found, exact):
 def _exact_columns(model, points):
     """At this tolerance a variance is at most 1% off, and as a rule under 0.1%."""
     with adasap(exact_variances=True, tolerance=1e-2), gpytorch.settings.min_variance(0, 0, 0):
+        model.train_targets = 0 * model.train_targets  # The mean then needs no solve.
         return model.double()(points.double()).variance
+
+
+def _figures(name, data, report, errors, alone, both):
+    return {
+        "data": name,
+        "rows": len(data.x),
+        "sites": report.sites,
+        "reported error": f"{report.median_error:.1%}",
+        "points": len(errors),
+        "median error": f"{errors.median():.1%}",
+        "95th percentile": f"{errors.quantile(0.95):.1%}",
+        "over 25%": int((errors > 0.25).sum()),
+        "largest": f"{errors.max():.0%}",
+        "mean, s": alone,
+        "with variances, s": both,
+        "ratio": f"{both / alone:.1f}",
+    }
 
 
 @torch.no_grad()
 def real_data(arguments):
     """All rows but 4,000 test points. The mean alone, and then a new model with `fast_pred_var`."""
     table = Table()
-    for name in chosen(arguments, *HYPERPARAMETERS, *(f"{name}-fitted" for name in FITTED)):
+    names = "kin40k kin40k-fitted protein protein-fitted pol elevators benzene malonaldehyde satellite"
+    for name in chosen(arguments, *names.split()):
         data = load(arguments.data, name, arguments.rows, TEST_ROWS)
         with adasap(seed=0, min_size=0), clock() as alone:
             data.model()(data.x_test)
@@ -36,23 +57,35 @@ def real_data(arguments):
             found = data.model()(data.x_test).variance
         is_small, (report,) = len(data.x) <= LARGEST_CHOLESKY, solves.variance_reports
         exact = exact_posterior(data)[1] if is_small else _exact_columns(data.model(), data.x_test[:CHECKED])
-        errors = _errors(found, exact)
-        table.add(
-            {
-                "data": name,
-                "rows": len(data.x),
-                "sites": report.sites,
-                "reported error": f"{report.median_error:.1%}",
-                "points": len(errors),
-                "median error": f"{errors.median():.1%}",
-                "95th percentile": f"{errors.quantile(0.95):.1%}",
-                "over 25%": int((errors > 0.25).sum()),
-                "largest": f"{errors.max():.0%}",
-                "mean, s": alone.seconds,
-                "with variances, s": both.seconds,
-                "ratio": f"{both.seconds / alone.seconds:.1f}",
-            }
-        )
+        table.add(_figures(name, data, report, _errors(found, exact), alone.seconds, both.seconds))
+
+
+def _nearest_references(data):
+    """For as many points as the work allows: each one's variance, and the fall of its last doubling."""
+    found, work, most = [], 0, min(MOST_NEAREST, len(data.x))
+    while work < NEAREST_WORK and len(found) < min(500, len(data.x_test)):
+        for count in (most // 8, most):
+            bounds = nearest_variances(data, data.x_test[len(found)], count)
+            work += count**3
+            if (fall := bounds[count // 2] / bounds[-1] - 1) < SETTLED:
+                break
+        found.append((bounds[-1], fall))
+    return torch.tensor(found).T
+
+
+@torch.no_grad()
+def large_data(arguments):
+    """The mean, and then the variances, where one exact column would take minutes."""
+    table = Table()
+    for name in chosen(arguments, "sst", "airs-fitted", "flights", "sgemm-fitted"):
+        data = load(arguments.data, name, arguments.rows, TEST_ROWS)
+        with adasap(seed=0, min_size=0) as solves, clock() as both:
+            with clock() as alone:
+                prediction = data.model()(data.x_test)
+            found = prediction.variance
+        (report,), (bounds, falls) = solves.variance_reports, _nearest_references(data)
+        figures = _figures(name, data, report, _errors(found, bounds), alone.seconds, both.seconds)
+        table.add(figures | {"reference's last fall": f"{falls.median():.1%}"})
 
 
 class _Regions(gpytorch.models.ExactGP):
@@ -117,6 +150,36 @@ def rare_regions(arguments):
 
 
 @torch.no_grad()
+def other_kernels(arguments):
+    """Kernels other than Matérn's on the near-linear route: 4,000 points, of which 8 have exact columns."""
+    kernels, table = gpytorch.kernels, Table()
+
+    def rbf(length):
+        return kernels.RBFKernel().initialize(lengthscale=length)
+
+    seasons = kernels.PeriodicKernel().initialize(period_length=0.02, lengthscale=0.5)
+    weather = kernels.MaternKernel(1.5).initialize(lengthscale=1e-3)
+    cases = {"RBF, two inputs": (2, rbf(0.02)), "trend + seasons + Matérn": (1, rbf(0.3) + seasons + weather)}
+    for name, (dims, kernel) in cases.items():
+        for rows in (arguments.rows,) if arguments.rows else (50_000, 500_000):
+            torch.manual_seed(0)
+            x, points = torch.rand(rows + TEST_ROWS, dims, dtype=torch.float64).split([rows, TEST_ROWS])
+            with adasap(seed=0, min_size=0) as solves, clock() as both:
+                with clock() as alone:
+                    prediction = _Regions(x, 0.1, kernel).eval()(points)
+                found = prediction.variance
+            errors = _errors(found, _exact_columns(_Regions(x, 0.1, kernel).eval(), points[:8]))
+            solvers = ", ".join(dict.fromkeys(report.solver for report in solves.reports))
+            figures = {
+                "kernel": name,
+                "rows": rows,
+                "solver": solvers,
+                "largest error": f"{errors.max():.1%}",
+            }
+            table.add(figures | {"mean, s": alone.seconds, "with variances, s": both.seconds})
+
+
+@torch.no_grad()
 def _many_points(folder, name, count):
     data = load(folder, name, 250_000 if name == "towns" else None, 20_000 if name == "towns" else TEST_ROWS)
     picks = torch.randint(len(data.x_test), (count,))
@@ -137,4 +200,4 @@ def many_points(arguments):
 
 
 if __name__ == "__main__":
-    run(__doc__, real_data, rare_regions, many_points)
+    run(__doc__, real_data, large_data, rare_regions, other_kernels, many_points)

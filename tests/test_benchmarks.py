@@ -1,6 +1,7 @@
 """The tools that make the benchmarks repeatable. Nothing here is timed or downloaded."""
 
 import json
+import zipfile
 from pathlib import Path
 
 import fetch
@@ -56,7 +57,23 @@ def _sea(files):
     return [[7, 0.5, 0], [9, 0.5, 0], [7, 0.5, 1], [9, 0.5, 1]], [1, 3, 4, 6]
 
 
+def _timings(files):
+    with zipfile.ZipFile(files[0], "w") as archive:
+        archive.writestr("Readme.txt", "not a table")
+        archive.writestr(
+            "sgemm_product.csv", pd.DataFrame([[*range(14), 0.5, 1, 1, 1.5]]).to_csv(index=False)
+        )
+    return [range(14)], [0]
+
+
+def _soundings(files):
+    columns = {"year": 2003.0, "day": [1.0, 2], "lon": [3.0, 4], "lat": [5.0, 6], "co2avgret": [7.0, 8]}
+    rdata.write_rda(files[0], {"AIRS_05_2003": pd.DataFrame(columns)})
+    return [[3, 5, 1], [4, 6, 2]], [7, 8]
+
+
 COPIES = {"kin40k": _table, "benzene": _frames, "satellite": _clouds, "flights": _flights, "sst": _sea}
+COPIES |= {"sgemm": _timings, "airs": _soundings}
 
 
 @pytest.mark.parametrize("name", COPIES)
@@ -77,7 +94,7 @@ def test_a_local_copy_is_prepared_checked_and_credited(name, tmp_path, monkeypat
 
 
 def test_every_data_set_has_a_checksum_and_a_model():
-    assert SOURCES.keys() == fetch.CHECKSUMS.keys() == problems.HYPERPARAMETERS.keys()
+    assert SOURCES.keys() == fetch.CHECKSUMS.keys() == (problems.HYPERPARAMETERS | problems.FITTED).keys()
 
 
 def test_a_benchmark_runs_on_synthetic_data_and_saves_its_figures(tmp_path):

@@ -18,6 +18,9 @@ COLUMNS = 64  # Handled at once, so that memory does not grow with the number of
 _TIGHTENINGS = 4
 # Fine weights are so much more accurate: a line search compares fantasies that differ in the ninth digit.
 _FINE, _LEAST_FINE_TOLERANCE = 300, 1e-11
+# The squared weights sum to at most variance / noise. So a product may err by this share of
+# tolerance · noise, and hardly move a variance.
+_PRODUCT_SHARE = 0.1
 _OVER_LEAST = 20  # A first guess at a variance, over its lower bound. A high one costs a second solve.
 
 
@@ -60,7 +63,9 @@ def solve_cross(
         tolerances = np.minimum(tolerances, wanted)
     assert weights is not None
     # Scaled to be orthogonal to its true residual, a column gives its own variance to second order.
-    image = system.products().multiply(matrix.coefficients, matrix.points, matrix.points, weights)
+    allowed = _PRODUCT_SHARE * system.options.tolerance * noise.least / (_FINE if fine else 1)
+    products = system.products(error=system.route.test_product_error(lambda: allowed))
+    image = products.multiply(matrix.coefficients, matrix.points, matrix.points, weights)
     energy = (weights * (image + matrix.noise.multiply(weights))).sum(0)
     return weights * safe_ratio((weights * rhs).sum(0), energy), tolerances
 

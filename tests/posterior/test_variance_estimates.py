@@ -11,7 +11,9 @@ from gpytorch import kernels
 from reference import Model, data, matern, posterior, rbf
 
 from gpytorch_adasap import ConvergenceWarning, Run, adasap
+from gpytorch_adasap.matrix._products import KernelProducts
 from gpytorch_adasap.posterior import _local_variances, _variance_plan
+from gpytorch_adasap.sites._survey import Survey
 from gpytorch_adasap.solvers import Adasap, Vecchia
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -206,3 +208,26 @@ def test_variances_under_gpytorchs_floor_get_a_warning_with_the_remedy():
             assert (prediction.variance / expected - 1).abs().max() < 0.15 and not caught
         count = int((prediction.variance == 1e-6).sum())
     assert count and any(f"raised {count} of 50 variances to its floor" in str(own.message) for own in caught)
+
+
+def test_near_linear_exact_variances_make_no_dense_product_of_all_rows(monkeypatch):
+    sizes, original = [], KernelProducts._spread
+
+    def spread(self, coefficients, whole, *others):
+        sizes.append(min(len(whole.a), len(whole.b)))
+        return original(self, coefficients, whole, *others)
+
+    monkeypatch.setattr(KernelProducts, "_spread", spread)
+    model, test = Model(*data(4000, 1), matern(1.5, 0.05)), torch.rand(5, 1).double()
+    errors, run = errors_and_run(model, test, solver=Vecchia(), exact_variances=True)
+    assert run.reports[-1].purpose == "variances" and max(sizes) == 5 and errors.max() < 1e-3
+
+
+def test_with_many_inputs_the_survey_spares_sites(monkeypatch):
+    scales = torch.arange(1, 41).double() ** -0.5
+    x, test = (torch.randn(rows, 40) * scales for rows in (4000, 300))
+    errors, run = errors_and_run(with_noise(x, 1e-3, matern(2.5, 5.0)), test)
+    monkeypatch.setattr(Survey, "explained", lambda self, points, *others: 0 * points[:, 0])
+    _, without = errors_and_run(with_noise(x, 1e-3, matern(2.5, 5.0)), test[:1])
+    assert errors.median() < 0.03 and errors.max() < 0.2
+    assert run.variance_reports[0].sites < without.variance_reports[0].sites

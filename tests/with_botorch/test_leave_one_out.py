@@ -23,8 +23,7 @@ def test_latent_moments_are_as_accurate_as_predictions(dims, lengthscale, noise)
         exact = loo_cv(model, observation_noise=False).posterior
     errors, ratios = (found.mean - exact.mean).abs() / exact.variance.sqrt(), found.variance / exact.variance
     assert errors.median() < 0.05 and errors.quantile(0.99) < 0.3
-    assert ratios.log().abs().median() < 0.04 and ratios.log().abs().max() < 0.45
-    assert ratios.log().abs().quantile(0.998) < 0.22
+    assert ratios.log().abs().median() < 0.04 and ratios.log().abs().max() < 0.22
     assert {report.purpose for report in run.reports} == {
         "mean",
         "variances",
