@@ -21,9 +21,9 @@ _SATURATION = 0.25  # Of the typical slope. From about there, the gap may follow
 _FURTHEST = 5.0  # Standardised features stay within this.
 _LEAST_SPREAD = 0.15  # Of a feature. Smaller differences in a logarithm are mostly chance.
 _CHECK_ERROR = 0.007  # What the solve leaves in an exact variance.
-# Distances from the typical checks, in their own usual one, between which a point becomes odd.
-_ODD = 0.9, 1.8
-_ODD_FADING = 0.75  # Of the trends at an odd point, to which they would be extrapolated far.
+# Distances from the typical checks, in their usual one, between which a point becomes odd, and then alien.
+_ODD, _ALIEN = (0.9, 1.8), (1.8, 3.0)
+_FADING = 0.75  # Of the trends at an alien point, to which they would be extrapolated far.
 _HARD = 1.3  # Times the typical slope and gap.
 _AMPLITUDES = [0.02 * 3**power for power in range(5)]
 _SCATTERS = [0.03 * 1.5**power for power in range(18)]  # In slopes. They reach gaps that no slope shows.
@@ -129,9 +129,9 @@ class Calibration:
         changes = features[:, 1:4] * features.new_tensor(_GAP_SPREAD)
         mean = features[:, 1:4] @ features.new_tensor(_USUAL_GAP)
         distances = _distances_to(_squared_distances(places, self._typical)) / self._usual_distance
-        oddness = smooth_step((distances - _ODD[0]) / (_ODD[1] - _ODD[0]))
+        oddness, alienness = (smooth_step((distances - low) / (high - low)) for low, high in (_ODD, _ALIEN))
         trends = torch.cat([torch.full_like(places[:, :1], 3.0), places], 1)
-        trends = trends * (unit * (1 - _ODD_FADING * oddness))[:, None]
+        trends = trends * (unit * (1 - _FADING * alienness))[:, None]
         return _Terms(mean, places, own, changes, trends, (own.square() + unit.square()) / 2, oddness)
 
     def _covariance(self, terms: _Terms) -> Tensor:
