@@ -49,7 +49,7 @@ def real_data(arguments):
     """All rows but 4,000 test points. The mean alone, and then a new model with `fast_pred_var`."""
     table = Table()
     names = "kin40k kin40k-fitted protein protein-fitted pol elevators benzene malonaldehyde satellite"
-    for name in chosen(arguments, *names.split()):
+    for name in chosen(arguments, *names.split(), "airs-fitted"):
         data = load(arguments.data, name, arguments.rows, TEST_ROWS)
         with adasap(seed=0, min_size=0), clock() as alone:
             data.model()(data.x_test)
@@ -75,10 +75,10 @@ def _nearest_references(data):
 
 @torch.no_grad()
 def large_data(arguments):
-    """The mean, and then the variances, where one exact column would take minutes."""
+    """The mean, and then the variances, on sets too large for many exact columns."""
     table = Table()
-    for name in chosen(arguments, "sst", "airs-fitted", "flights", "sgemm-fitted"):
-        data = load(arguments.data, name, arguments.rows, TEST_ROWS)
+    for name in chosen(arguments, "sst", "flights", "sgemm-fitted"):
+        data = load(arguments.data, name, arguments.rows or {"sgemm-fitted": 100_000}.get(name), TEST_ROWS)
         with adasap(seed=0, min_size=0) as solves, clock() as both:
             with clock() as alone:
                 prediction = data.model()(data.x_test)
