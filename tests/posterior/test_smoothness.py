@@ -25,6 +25,7 @@ def test_estimated_variance_has_no_jump_and_its_gradient_is_its_own(name):
     with adasap(min_size=0):
         line, alone = along(steps), along(few := steps[::20].clone().requires_grad_())
         change = along(few + 1e-8) - along(few - 1e-8)
+        short = model(0.4 + steps[:, None] * direction / 10).variance.log()
         # Close in on the roughest steps. A slope's step shrinks with its width, and a jump's does not.
         starts = steps[line.diff(n=3).abs().topk(6).indices + 1]
         for zoom in range(1, 5):
@@ -34,5 +35,6 @@ def test_estimated_variance_has_no_jump_and_its_gradient_is_its_own(name):
     part = model.prediction_strategy.posterior.parts[0]
     first, last = part._local.nearest(part.embed(0.3 + steps[::300, None] * direction), 32)[0].tolist()
     assert first != last and torch.allclose(alone, line[::20], rtol=0, atol=1e-7)
+    assert short.diff().abs().max() < 0.01
     assert largest.max() * 8**4 < 5 * line.diff().abs().max()
     assert relative(torch.autograd.grad(alone.sum(), few)[0], change / 2e-8) < 0.001
