@@ -16,18 +16,18 @@ MOST_NEAREST, SETTLED = 6144, 0.002  # Rows of a reference, unless an eighth of 
 NEAREST_WORK = 48 * MOST_NEAREST**3
 
 
-def _errors(found, exact):
+def relative_errors(found, exact):
     return (found[: len(exact)].double() / exact - 1).abs()
 
 
-def _exact_columns(model, points):
+def exact_columns(model, points):
     """At this tolerance a variance is at most 1% off, and as a rule under 0.1%."""
-    with adasap(exact_variances=True, tolerance=1e-2), gpytorch.settings.min_variance(0, 0, 0):
+    with adasap(exact_variances=True, tolerance=1e-2, min_size=0), gpytorch.settings.min_variance(0, 0, 0):
         model.train_targets = 0 * model.train_targets  # The mean then needs no solve.
         return model.double()(points.double()).variance
 
 
-def _figures(name, data, report, errors, alone, both):
+def variance_figures(name, data, report, errors, alone, both):
     return {
         "data": name,
         "rows": len(data.x),
@@ -56,8 +56,10 @@ def real_data(arguments):
         with adasap(seed=0, min_size=0) as solves, gpytorch.settings.fast_pred_var(), clock() as both:
             found = data.model()(data.x_test).variance
         is_small, (report,) = len(data.x) <= LARGEST_CHOLESKY, solves.variance_reports
-        exact = exact_posterior(data)[1] if is_small else _exact_columns(data.model(), data.x_test[:CHECKED])
-        table.add(_figures(name, data, report, _errors(found, exact), alone.seconds, both.seconds))
+        exact = exact_posterior(data)[1] if is_small else exact_columns(data.model(), data.x_test[:CHECKED])
+        table.add(
+            variance_figures(name, data, report, relative_errors(found, exact), alone.seconds, both.seconds)
+        )
 
 
 def _nearest_references(data):
@@ -84,7 +86,9 @@ def large_data(arguments):
                 prediction = data.model()(data.x_test)
             found = prediction.variance
         (report,), (bounds, falls) = solves.variance_reports, _nearest_references(data)
-        figures = _figures(name, data, report, _errors(found, bounds), alone.seconds, both.seconds)
+        figures = variance_figures(
+            name, data, report, relative_errors(found, bounds), alone.seconds, both.seconds
+        )
         table.add(figures | {"reference's last fall": f"{falls.median():.1%}"})
 
 
@@ -137,7 +141,7 @@ def rare_regions(arguments):
     torch.manual_seed(0)
     table = Table()
     for name, (*problem, points) in _rare_regions(arguments.rows or 20_000).items():
-        exact, ratios = _exact_columns(_Regions(*problem).eval(), points), []
+        exact, ratios = exact_columns(_Regions(*problem).eval(), points), []
         with warnings.catch_warnings(record=True, action="always") as caught:
             for seed in range(4):
                 with adasap(seed=seed, min_size=0) as solves:
@@ -168,7 +172,7 @@ def other_kernels(arguments):
                 with clock() as alone:
                     prediction = _Regions(x, 0.1, kernel).eval()(points)
                 found = prediction.variance
-            errors = _errors(found, _exact_columns(_Regions(x, 0.1, kernel).eval(), points[:8]))
+            errors = relative_errors(found, exact_columns(_Regions(x, 0.1, kernel).eval(), points[:8]))
             solvers = ", ".join(dict.fromkeys(report.solver for report in solves.reports))
             figures = {
                 "kernel": name,

@@ -18,3 +18,8 @@ def threaded():
     """`make test` gives each worker one thread, which would leave the threaded loops untried."""
     with switched(torch.set_num_threads, 2, torch.get_num_threads()):
         yield
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request):
+    return request.param

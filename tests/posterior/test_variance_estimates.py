@@ -25,11 +25,15 @@ def no_gradients():
         yield
 
 
-def errors_and_run(model, test, **options):
-    expected = posterior(model, test)[1].diagonal()
-    with adasap(min_size=0, **options) as run:
-        found = model(test).lazy_covariance_matrix.diagonal()
-    return (found / expected - 1).abs(), run
+@pytest.fixture
+def errors_and_run(device):
+    def measure(model, test, **options):
+        expected = posterior(model.to(device), test.to(device))[1].diagonal()
+        with adasap(min_size=0, **options) as run:
+            found = model(test.to(device)).lazy_covariance_matrix.diagonal()
+        return (found / expected - 1).abs().cpu(), run
+
+    return measure
 
 
 def with_noise(x, noise, kernel):
@@ -55,19 +59,19 @@ def rare_region(name, dims):
     ("dims", "solver"), [(1, Vecchia()), (2, Vecchia()), (4, Adasap())], ids=["1", "2", "4"]
 )
 @pytest.mark.parametrize("name", ["cluster", "burst", "hole", "loud", "quiet", "outside"])
-def test_no_rare_region_is_far_off(name, dims, solver):
+def test_no_rare_region_is_far_off(name, dims, solver, errors_and_run):
     x, noise, test = rare_region(name, dims)
     errors, run = errors_and_run(with_noise(x, noise, matern(1.5, 0.1 * dims)), test, solver=solver)
     assert run.variance_reports[0].converged and errors.max() < 0.2
 
 
-def test_a_precise_row_does_not_hide_its_neighbours():
+def test_a_precise_row_does_not_hide_its_neighbours(errors_and_run):
     x = torch.rand(2000, 3).double()
     model = with_noise(x, torch.where(torch.arange(2000) < 60, 1e-6, 0.02), rbf(0.1))
     assert errors_and_run(model, x[:60] + 0.04 * torch.randn(60, 3))[0].max() < 0.15
 
 
-def test_a_task_learns_from_the_rows_of_another():
+def test_a_task_learns_from_the_rows_of_another(errors_and_run):
     """The first task has dense, noisy rows, and the second precise ones."""
     x, tasks = torch.rand(2400, 1).double(), torch.arange(2400)[:, None] % 2
     index = kernels.IndexKernel(2, 1, active_dims=[1]).double()
@@ -79,7 +83,7 @@ def test_a_task_learns_from_the_rows_of_another():
     assert errors.median() < 0.03 and errors.max() < 0.15
 
 
-def test_rows_that_are_near_in_the_inputs_of_one_term_alone_are_found():
+def test_rows_that_are_near_in_the_inputs_of_one_term_alone_are_found(errors_and_run):
     """Only one test point in two is near a row in the first input."""
     x = torch.rand(2000, 3).double()
     model = with_noise(
@@ -90,7 +94,7 @@ def test_rows_that_are_near_in_the_inputs_of_one_term_alone_are_found():
     assert errors_and_run(model, test)[0].max() < 0.15
 
 
-def test_the_report_is_true_and_a_tighter_tolerance_takes_more_sites():
+def test_the_report_is_true_and_a_tighter_tolerance_takes_more_sites(errors_and_run):
     model, test, sizes = Model(*data(3000, 7), rbf(0.6), 0.005), torch.rand(300, 7).double(), []
     for tolerance in (0.1, 0.015):
         errors, run = errors_and_run(model, test, variance_tolerance=tolerance)
@@ -114,7 +118,7 @@ def few_sites(monkeypatch):
     monkeypatch.setattr(_variance_plan, "_SIZES", (256,))
 
 
-def test_a_missed_tolerance_takes_draws_and_warns_with_the_error(few_sites, monkeypatch):
+def test_a_missed_tolerance_takes_draws_and_warns_with_the_error(few_sites, monkeypatch, errors_and_run):
     monkeypatch.setattr(_variance_plan, "_DRAWS_FROM", 0.0)
     with pytest.warns(ConvergenceWarning, match="misses variance_tolerance=0.03") as caught:
         errors, run = errors_and_run(additive(2000), torch.rand(50, 4).double())
@@ -123,12 +127,12 @@ def test_a_missed_tolerance_takes_draws_and_warns_with_the_error(few_sites, monk
     assert f"{report.median_error:.1%}" in str(caught[0].message)
 
 
-def test_a_missed_tolerance_gives_exact_variances_where_a_factor_is_allowed(few_sites):
+def test_a_missed_tolerance_gives_exact_variances_where_a_factor_is_allowed(few_sites, errors_and_run):
     errors, run = errors_and_run(additive(4100), torch.rand(20, 4).double())
     assert run.variance_reports[0].sites == 0 and errors.max() < 0.005
 
 
-def test_draws_mend_a_poor_estimate_and_spare_a_good_one(few_sites, monkeypatch):
+def test_draws_mend_a_poor_estimate_and_spare_a_good_one(few_sites, monkeypatch, errors_and_run):
     test = torch.rand(100, 4).double()
     good = errors_and_run(Model(*data(2000, 4), matern(1.5, 0.1)), test, num_variance_samples=2)[0]
     original = _local_variances.LocalVariances._estimates
@@ -143,7 +147,7 @@ def test_draws_mend_a_poor_estimate_and_spare_a_good_one(few_sites, monkeypatch)
 
 
 @pytest.mark.parametrize("count", [5, 70])
-def test_points_in_doubt_get_exact_columns_or_a_warning(count, monkeypatch):
+def test_points_in_doubt_get_exact_columns_or_a_warning(count, monkeypatch, errors_and_run):
     monkeypatch.setattr(_local_variances, "_DOUBT", (-2.0, -1.0))
     with warnings.catch_warnings(record=True, action="always") as caught:
         errors, run = errors_and_run(Model(*data(2000, 6), rbf(0.6)), torch.rand(count, 6).double())
@@ -166,18 +170,18 @@ def test_the_checks_are_exact_to_within_their_crosstalk(solver):
     assert errors.median() < 0.003 and (errors < 0.04 + 4 * checks.crosstalk).all()
 
 
-def test_fast_pred_var_makes_one_solve_for_the_mean_and_variances():
+def test_fast_pred_var_makes_one_solve_for_the_mean_and_variances(errors_and_run, device):
     model, test = Model(*data(2500, 6), matern(2.5, 0.5)), torch.rand(100, 6).double()
     mean, covariance = posterior(model, test)
     with gpytorch.settings.fast_pred_var():
         errors, run = errors_and_run(model, test)
     with adasap(min_size=0):
-        shifts = (model(test).mean - mean).abs() / covariance.diagonal().sqrt()
+        shifts = (model(test.to(device)).mean.cpu() - mean).abs() / covariance.diagonal().sqrt()
     assert [(report.purpose, report.columns) for report in run.reports] == [("mean", 9)]
     assert errors.median() < 0.03 and shifts.median() < 0.05
 
 
-def test_few_distinct_rows_are_exact_with_no_solve():
+def test_few_distinct_rows_are_exact_with_no_solve(errors_and_run):
     x = torch.rand(300, 2).double().repeat(8, 1)
     errors, run = errors_and_run(with_noise(x, 0.01 + torch.rand(2400), matern()), torch.rand(50, 2).double())
     assert len(run.reports) == 1 and errors.max() < 1e-6
@@ -210,7 +214,7 @@ def test_variances_under_gpytorchs_floor_get_a_warning_with_the_remedy():
     assert count and any(f"raised {count} of 50 variances to its floor" in str(own.message) for own in caught)
 
 
-def test_near_linear_exact_variances_make_no_dense_product_of_all_rows(monkeypatch):
+def test_near_linear_exact_variances_make_no_dense_product_of_all_rows(monkeypatch, errors_and_run):
     sizes, original = [], KernelProducts._spread
 
     def spread(self, coefficients, whole, *others):
@@ -223,7 +227,7 @@ def test_near_linear_exact_variances_make_no_dense_product_of_all_rows(monkeypat
     assert run.reports[-1].purpose == "variances" and max(sizes) == 5 and errors.max() < 1e-3
 
 
-def test_with_many_inputs_the_survey_spares_sites(monkeypatch):
+def test_with_many_inputs_the_survey_spares_sites(monkeypatch, errors_and_run):
     scales = torch.arange(1, 41).double() ** -0.5
     x, test = (torch.randn(rows, 40) * scales for rows in (4000, 300))
     errors, run = errors_and_run(with_noise(x, 1e-3, matern(2.5, 5.0)), test)
