@@ -5,15 +5,13 @@ random signs. What each picks up from the others is its *crosstalk*. The columns
 large that is.
 """
 
-from functools import partial
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..sites._check_points import CheckPoints, pick_check_points
-from ..sites._local_models import Neighbourhoods, in_batches
+from ..sites._guesses import Guesses
 from ..sites._tree import SiteTree
 from ..system._system import System
 from ..system._tolerances import FurtherColumns, followed_noise, tolerances_for
@@ -44,15 +42,6 @@ def _memberships(points: Tensor, radii: Tensor, count: int) -> Tensor:
     return torch.from_numpy(members).to(points.device)
 
 
-def _guesses(precisions: Tensor, near: Neighbourhoods) -> Tensor:
-    """A guess at the variance, its radius, and a predictor from plain rows: variance, rows, weights."""
-    guess, real = near.fit(_START_SITES), near.fit(_START_SITES, precisions=precisions[near.rows])
-    sizes = guess.weights.abs() + 1e-100
-    radii = (sizes * near.distances[:, :_START_SITES]).sum(1) / sizes.sum(1)
-    scalars = torch.stack([guess.variances, radii, real.variances], 1)
-    return torch.cat([scalars, near.rows[:, :_START_SITES].to(scalars), real.weights], 1)
-
-
 class CheckColumns:
     """The `columns` to solve for. All ranks get the first one's.
 
@@ -63,13 +52,12 @@ class CheckColumns:
     def __init__(self, system: System, tree: SiteTree, checks: CheckPoints, count: int) -> None:
         self._system, self._checks, matrix, shared = system, checks, system.matrix, system.shards.broadcast
         points, left_out, _ = checks
-        table = in_batches(tree, points, _START_SITES, left_out, partial(_guesses, matrix.precisions()))
-        (guesses, radii, bounds), (rows, weights) = table[:, :3].T, table[:, 3:].tensor_split(2, 1)
+        guesses, radii, bounds, rows, weights = Guesses.at(tree, points, _START_SITES, left_out)
         self._is_row, self._own_rows = is_row, own_rows = left_out >= 0, left_out.clamp(min=0)
         self._noise = noise = matrix.noise.variances[own_rows]
         self._guesses = guesses = guesses.clamp(min=1e-15 * matrix.scale + 1e-100)
         # Each point's part of the start. A row's is the error of its prediction, over that error's variance.
-        self._rows = torch.cat([rows.long(), own_rows[:, None]], 1)
+        self._rows = torch.cat([rows, own_rows[:, None]], 1)
         errors = pad(-weights, (0, 1), value=1.0) / (bounds + noise)[:, None]
         self._starts = errors.where(is_row[:, None], pad(weights, (0, 1)))
         # At these scales, an error in the solve's energy is a relative error in a variance.

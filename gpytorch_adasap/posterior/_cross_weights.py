@@ -1,6 +1,7 @@
 """The weights (K + D)⁻¹k(X, z) of test points z, solved to an accuracy that suits their posterior."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +25,23 @@ _PRODUCT_SHARE = 0.1
 _OVER_LEAST = 20  # A first guess at a variance, over its lower bound. A high one costs a second solve.
 
 
+class Start(NamedTuple):
+    """Guesses at the weights of some points, and at their variances."""
+
+    weights: Tensor | None = None
+    variances: Tensor | None = None
+
+
+Guesser = Callable[[Tensor], Start]
+
+
 def solve_cross(
     system: System,
     rhs: Tensor,
     prior: Tensor,
     purpose: Purpose,
     fine: bool = False,
-    start: Tensor | None = None,
+    start: Start | None = None,
 ) -> tuple[Tensor, ndarray]:
     """Weights and their tolerances for columns of cross-covariances, whose prior variances are `prior`.
 
@@ -38,7 +49,7 @@ def solve_cross(
     moves a covariance by at most δ of the posterior's, and δ is the root of the user's tolerance.
     """
     rhs, prior, matrix = rhs.detach(), prior.detach(), system.matrix
-    noise = followed_noise(system)
+    noise, (weights, guess) = followed_noise(system), start or Start()
 
     def needed(variance: Tensor) -> ndarray:
         allowed = (system.options.tolerance * variance.clamp(min=0) * noise.least).sqrt()
@@ -46,9 +57,11 @@ def solve_cross(
         finer = tolerances_for(system, rhs, allowed / _FINE).clip(min=_LEAST_FINE_TOLERANCE)
         return np.minimum(usual, finer) if fine else usual
 
-    # No variance is below what it would be if its point were the only unknown.
-    least = prior / (1 + (rhs * noise.solve(rhs)).sum(0) / prior.clamp(min=1e-300))
-    tolerances, weights = needed(prior.clamp(max=noise.least).minimum(_OVER_LEAST * least)), start
+    if guess is None:
+        # No variance is below what it would be if its point were the only unknown.
+        least = prior / (1 + (rhs * noise.solve(rhs)).sum(0) / prior.clamp(min=1e-300))
+        guess = prior.clamp(max=noise.least).minimum(_OVER_LEAST * least)
+    tolerances = needed(guess)
     for _ in range(_TIGHTENINGS):
         solution = system.solve(rhs, purpose, tolerances, weights)
         weights = solution.weights
@@ -101,12 +114,15 @@ class CrossWeights:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def __call__(self, system: System, points: Tensor, purpose: Purpose, fine: bool) -> tuple[Tensor, float]:
+    def __call__(
+        self, system: System, points: Tensor, purpose: Purpose, fine: bool, guesser: Guesser | None
+    ) -> tuple[Tensor, float]:
         """A column for each point, with all new ones from one solve, and the least of their tolerances."""
         keys, kept = [row.tobytes() for row in points.detach().cpu().numpy()], self._kept
         missing = {key: row for row, key in enumerate(keys) if key not in kept or fine > kept[key].fine}
         if missing:
-            self._solve(system, list(missing), points[list(missing.values())], purpose, fine)
+            own = points[list(missing.values())]
+            self._solve(system, list(missing), own, purpose, fine, guesser(own) if guesser else Start())
         for key in keys:
             kept.move_to_end(key)
         while missing and len(kept) > max(self.capacity, len(keys)):
@@ -114,10 +130,11 @@ class CrossWeights:
         columns = [kept[key] for key in keys]
         return torch.stack([column.weights for column in columns]).T, min(c.tolerance for c in columns)
 
-    def _solve(self, system: System, keys: list[bytes], points: Tensor, purpose: Purpose, fine: bool) -> None:
-        start = None
+    def _solve(
+        self, system: System, keys: list[bytes], points: Tensor, purpose: Purpose, fine: bool, start: Start
+    ) -> None:
         if all(key in self._kept for key in keys):
-            start = torch.stack([self._kept[key].weights for key in keys], dim=1)
+            start = start._replace(weights=torch.stack([self._kept[key].weights for key in keys], dim=1))
         prior = system.function.paired(system.coefficients, points, points)
         weights, tolerances = solve_cross(
             system, cross_covariance(system, points), prior, purpose, fine, start

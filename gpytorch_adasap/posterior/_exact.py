@@ -15,7 +15,7 @@ from ..support._checks import Unsupported
 from ..support._purpose import Purpose
 from ..system._gradients import with_gradient
 from ..system._system import System
-from ._cross_weights import COLUMNS, CrossWeights, cross_covariance, solve_cross
+from ._cross_weights import COLUMNS, CrossWeights, Guesser, cross_covariance, solve_cross
 from ._repeats import distinct_rows
 
 _SOLVED_TOGETHER = 512  # Distinct points, as of all the t-batches of an acquisition function.
@@ -58,12 +58,14 @@ def _attached_blocks(system: System, purpose: Purpose, points: Tensor) -> Tensor
 class ExactCovariance:
     """A `VarianceEstimator` that makes no estimate, and that gives covariances too."""
 
-    def __init__(self, system: System, weights: CrossWeights, is_only_way: bool) -> None:
+    def __init__(
+        self, system: System, weights: CrossWeights, is_only_way: bool, guesser: Guesser | None = None
+    ) -> None:
         """It `is_only_way` for a kernel with no random features."""
-        self._system, self._weights, self._is_only_way = system, weights, is_only_way
+        self._system, self._weights, self._is_only_way, self._guesser = system, weights, is_only_way, guesser
 
     def weights(self, points: Tensor, purpose: Purpose, fine: bool) -> tuple[Tensor, float]:
-        return self._weights(self._system, points, purpose, fine)
+        return self._weights(self._system, points, purpose, fine, self._guesser)
 
     def blocks(self, points: Tensor, fine: bool = False, purpose: Purpose = "covariance") -> Tensor:
         """The covariance within each group of points: (groups, t, features) to (groups, t, t)."""

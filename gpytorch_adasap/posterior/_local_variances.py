@@ -5,17 +5,20 @@ gets an exact column, or else a warning.
 """
 
 import warnings
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..matrix._noise import Noise
 from ..report import ConvergenceWarning
+from ..sites._guesses import Guesses
 from ..sites._ladder import Ladder
-from ..sites._local_models import Border
+from ..sites._local_models import MOST_SITES, Border
+from ..sites._tree import SiteTree
 from ..support._linalg import smooth_step
 from ..system._system import System
-from ._cross_weights import COLUMNS
+from ._cross_weights import COLUMNS, CrossWeights, Start
 from ._exact import ExactCovariance
 from ._paths import Paths
 from ._variance_plan import draws_share
@@ -25,14 +28,20 @@ _BATCH = 1 << 16  # Points that share one product with the draws' weights.
 _FURTHEST = 1e50  # Beyond it, a squared distance over a node's size could overflow.
 
 
+def _start(tree: SiteTree, points: Tensor) -> Start:
+    guesses = Guesses.at(tree, points.clamp(-_FURTHEST, _FURTHEST), MOST_SITES)
+    return Start(guesses.columns(tree.matrix.size), guesses.variances)
+
+
 class LocalVariances:
     """A `VarianceEstimator`. A point's variance does not depend on which others are asked for."""
 
     def __init__(
-        self, system: System, ladder: Ladder, size: int, paths: Paths | None, exact: ExactCovariance
+        self, system: System, ladder: Ladder, size: int, paths: Paths | None, weights: CrossWeights
     ) -> None:
         """Each point starts with a model of `size` sites."""
-        self._system, self._ladder, self._size, self._paths, self._exact = system, ladder, size, paths, exact
+        self._system, self._ladder, self._size, self._paths = system, ladder, size, paths
+        self._exact = ExactCovariance(system, weights, False, partial(_start, ladder.tree))
         self._tolerance = system.options.variance_tolerance
 
     def _estimates(

@@ -175,7 +175,7 @@ class SystemPosterior:
         if caches.ladder is None or caches.ladder[0] is not known:
             paths = None if known.draws is None else Paths(system, known.draws)
             caches.ladder = known, ladder or ladder_for(tree, known.checks), paths
-        return LocalVariances(system, caches.ladder[1], known.sites, caches.ladder[2], self.exact)
+        return LocalVariances(system, caches.ladder[1], known.sites, caches.ladder[2], caches.cross_weights)
 
     def _variance_draws(self, count: int) -> SolvedDraws:
         """Appended rows go on from the old draws."""

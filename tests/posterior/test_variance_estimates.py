@@ -155,6 +155,16 @@ def test_points_in_doubt_get_exact_columns_or_a_warning(count, monkeypatch, erro
     assert is_warned == (count > 64) and (errors.max() < 0.002) == (count <= 64)
 
 
+def test_points_in_doubt_start_from_their_local_models(monkeypatch, errors_and_run):
+    monkeypatch.setattr(_local_variances, "_DOUBT", (-2.0, -1.0))
+    problem, test, passes = (*data(3000, 6), rbf(0.4), 0.002), torch.rand(4, 6).double(), []
+    for is_exact in (False, True):
+        errors, run = errors_and_run(Model(*problem), test, exact_variances=is_exact)
+        passes.append(sum(report.passes for report in run.reports if report.columns == 4))
+        assert errors.max() < 0.002
+    assert 0 < passes[0] < 0.8 * passes[1]
+
+
 @pytest.mark.parametrize("solver", [Adasap(), Vecchia()], ids=["dense", "near-linear"])
 def test_the_checks_are_exact_to_within_their_crosstalk(solver):
     model = Model(*data(2000, 2), matern(1.5, 0.05), 0.01)
