@@ -1,4 +1,4 @@
-"""One GPU: kernel products, predictions and fits beside stock code and Cholesky, and the choice of route."""
+"""One GPU: kernel products, predictions and fits beside stock code and Cholesky, variances, and routes."""
 
 import gc
 from contextlib import contextmanager, nullcontext
@@ -10,6 +10,7 @@ from exact import exact_posterior
 from harness import Table, best_seconds, clock, run
 from problems import Model, chosen, load
 from training import adam
+from variances import CHECKED, LARGE_SETS, SETS, errors_and_times, exact_columns, rate_of_points
 
 from gpytorch_adasap import adasap
 from gpytorch_adasap.backends._choice import choose_backend
@@ -24,8 +25,8 @@ def _on_gpu(arguments, name, rows=None):
     return load(arguments.data, name, arguments.rows or rows, TEST_ROWS).to("cuda", torch.float32)
 
 
-def _first_rows(data):
-    return replace(data, x=data.x[:WARM_UP_ROWS], y=data.y[:WARM_UP_ROWS])
+def _first_rows(data, rows=WARM_UP_ROWS):
+    return replace(data, x=data.x[:rows], y=data.y[:rows])
 
 
 @contextmanager
@@ -116,6 +117,33 @@ def prediction(arguments):
             table.add({"data": name, "rows": len(data.x), "code": None, "mean, s": None} | row)
 
 
+def _exact_variances(data):
+    if len(data.x) <= CHOLESKY_UP_TO:
+        return exact_posterior(data, strip=4096)[1]
+    return exact_columns(data.model(), data.x_test[: CHECKED if len(data.x) < 500_000 else CHECKED // 4])
+
+
+def variance_errors(arguments):
+    """Every data set with all its rows, against Cholesky or else exact columns."""
+    table = Table()
+    for name in chosen(arguments, *SETS, *LARGE_SETS):
+        data = _on_gpu(arguments, name)
+        # It may compile, and needs no reference.
+        errors_and_times(name, _first_rows(data, CHOLESKY_UP_TO), lambda own: own.y[:1])
+        table.add(errors_and_times(name, data, _exact_variances))
+
+
+def many_points(arguments):
+    """Variances at a million points beside the held-out rows."""
+    table = Table()
+    for name in chosen(arguments, "satellite", "kin40k"):
+        data, peak = _on_gpu(arguments, name), {}
+        rate_of_points(name, data, TEST_ROWS)  # It may compile.
+        with _with_peak(peak):
+            figures = rate_of_points(name, data, 1_000_000)
+        table.add(figures | peak)
+
+
 def _fit(data, code, steps):
     torch.manual_seed(0)
     model, figures = Model(data.x, data.y, data.kernel()).cuda(), {}
@@ -167,4 +195,4 @@ def routes(arguments):
 if __name__ == "__main__":
     if not torch.cuda.is_available():
         raise SystemExit("No GPU is visible.")
-    run(__doc__, products, prediction, whole_job, routes)
+    run(__doc__, products, prediction, variance_errors, many_points, whole_job, routes)

@@ -11,12 +11,15 @@ from problems import chosen, load
 from gpytorch_adasap import adasap
 
 TEST_ROWS = 4000
+SETS = ["kin40k", "kin40k-fitted", "protein", "protein-fitted", "pol", "elevators", "benzene"]
+SETS += ["malonaldehyde", "satellite", "airs-fitted"]
+LARGE_SETS = ["sst", "flights", "sgemm-fitted"]
 CHECKED, LARGEST_CHOLESKY = 128, 16_000  # With more rows, so many test points get exact columns.
 MOST_NEAREST, SETTLED = 6144, 0.002  # Rows of a reference, unless an eighth of them change it less than this.
 NEAREST_WORK = 48 * MOST_NEAREST**3
 
 
-def relative_errors(found, exact):
+def _errors(found, exact):
     return (found[: len(exact)].double() / exact - 1).abs()
 
 
@@ -27,7 +30,7 @@ def exact_columns(model, points):
         return model.double()(points.double()).variance
 
 
-def variance_figures(name, data, report, errors, alone, both):
+def _figures(name, data, report, errors, alone, both):
     return {
         "data": name,
         "rows": len(data.x),
@@ -45,21 +48,27 @@ def variance_figures(name, data, report, errors, alone, both):
 
 
 @torch.no_grad()
+def errors_and_times(name, data, reference):
+    """The mean alone, and then a new model with `fast_pred_var`. `reference` gives some exact variances."""
+    with adasap(seed=0, min_size=0), clock() as alone:
+        data.model()(data.x_test)
+    with adasap(seed=0, min_size=0) as solves, gpytorch.settings.fast_pred_var(), clock() as both:
+        found = data.model()(data.x_test).variance
+    errors, (report,) = _errors(found, reference(data)), solves.variance_reports
+    return _figures(name, data, report, errors, alone.seconds, both.seconds)
+
+
+def _reference(data):
+    if len(data.x) <= LARGEST_CHOLESKY:
+        return exact_posterior(data)[1]
+    return exact_columns(data.model(), data.x_test[:CHECKED])
+
+
 def real_data(arguments):
-    """All rows but 4,000 test points. The mean alone, and then a new model with `fast_pred_var`."""
+    """All rows but 4,000 test points."""
     table = Table()
-    names = "kin40k kin40k-fitted protein protein-fitted pol elevators benzene malonaldehyde satellite"
-    for name in chosen(arguments, *names.split(), "airs-fitted"):
-        data = load(arguments.data, name, arguments.rows, TEST_ROWS)
-        with adasap(seed=0, min_size=0), clock() as alone:
-            data.model()(data.x_test)
-        with adasap(seed=0, min_size=0) as solves, gpytorch.settings.fast_pred_var(), clock() as both:
-            found = data.model()(data.x_test).variance
-        is_small, (report,) = len(data.x) <= LARGEST_CHOLESKY, solves.variance_reports
-        exact = exact_posterior(data)[1] if is_small else exact_columns(data.model(), data.x_test[:CHECKED])
-        table.add(
-            variance_figures(name, data, report, relative_errors(found, exact), alone.seconds, both.seconds)
-        )
+    for name in chosen(arguments, *SETS):
+        table.add(errors_and_times(name, load(arguments.data, name, arguments.rows, TEST_ROWS), _reference))
 
 
 def _nearest_references(data):
@@ -79,16 +88,14 @@ def _nearest_references(data):
 def large_data(arguments):
     """The mean, and then the variances, on sets too large for many exact columns."""
     table = Table()
-    for name in chosen(arguments, "sst", "flights", "sgemm-fitted"):
-        data = load(arguments.data, name, arguments.rows or {"sgemm-fitted": 100_000}.get(name), TEST_ROWS)
+    for name in chosen(arguments, *LARGE_SETS):
+        data = load(arguments.data, name, arguments.rows, TEST_ROWS)
         with adasap(seed=0, min_size=0) as solves, clock() as both:
             with clock() as alone:
                 prediction = data.model()(data.x_test)
             found = prediction.variance
         (report,), (bounds, falls) = solves.variance_reports, _nearest_references(data)
-        figures = variance_figures(
-            name, data, report, relative_errors(found, bounds), alone.seconds, both.seconds
-        )
+        figures = _figures(name, data, report, _errors(found, bounds), alone.seconds, both.seconds)
         table.add(figures | {"reference's last fall": f"{falls.median():.1%}"})
 
 
@@ -172,7 +179,7 @@ def other_kernels(arguments):
                 with clock() as alone:
                     prediction = _Regions(x, 0.1, kernel).eval()(points)
                 found = prediction.variance
-            errors = relative_errors(found, exact_columns(_Regions(x, 0.1, kernel).eval(), points[:8]))
+            errors = _errors(found, exact_columns(_Regions(x, 0.1, kernel).eval(), points[:8]))
             solvers = ", ".join(dict.fromkeys(report.solver for report in solves.reports))
             figures = {
                 "kernel": name,
@@ -184,16 +191,20 @@ def other_kernels(arguments):
 
 
 @torch.no_grad()
-def _many_points(folder, name, count):
-    data = load(folder, name, 250_000 if name == "towns" else None, 20_000 if name == "towns" else TEST_ROWS)
+def rate_of_points(name, data, count):
     picks = torch.randint(len(data.x_test), (count,))
-    points, model = data.x_test[picks] + 1e-3 * torch.randn(count, data.x.shape[1]), data.model()
+    points, model = data.x_test[picks] + 1e-3 * torch.randn(count, data.x.shape[1]).to(data.x), data.model()
     with adasap(seed=0, min_size=0) as solves:
         prediction = model(points)
         with clock() as timer:
             _ = prediction.variance
     figures = {"data": name, "rows": len(data.x), "points": count, "sites": solves.variance_reports[0].sites}
     return figures | {"variances, s": timer.seconds, "points a second": round(count / timer.seconds)}
+
+
+def _many_points(folder, name, count):
+    data = load(folder, name, 250_000 if name == "towns" else None, 20_000 if name == "towns" else TEST_ROWS)
+    return rate_of_points(name, data, count)
 
 
 def many_points(arguments):

@@ -32,8 +32,12 @@ def _sample(places: Places, count: int) -> tuple[ndarray, ndarray]:
     return np.array(picks), np.add.reduceat(places.precisions, bounds[:-1])
 
 
+def _is_compiled(weights: Tensor) -> bool:
+    return weights.is_cpu and not weights.requires_grad
+
+
 def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-    if weights.requires_grad or not table.is_cpu:
+    if not _is_compiled(weights):
         return embedding_bag(rows, table.double(), per_sample_weights=weights, mode="sum")
     from ..backends.cpu.sparse._weighted_rows import weighted_rows  # Importing numba takes a noticeable time.
 
@@ -65,9 +69,9 @@ class Survey:
 
     def _predicted(self, rows: Tensor, weights: Tensor) -> Tensor:
         """The covariance of each prediction with the sample."""
-        if self._kept is not None and weights.is_cpu and not weights.requires_grad:
-            return torch.cat([_weighted_rows(strip, rows, weights) for strip in self._kept], 1)
-        distinct, rows = rows.unique(return_inverse=True)
+        distinct: Tensor | slice = slice(None)
+        if not (self._kept and _is_compiled(weights)):  # Only the rows in use are then made, or widened.
+            distinct, rows = rows.unique(return_inverse=True)
         sites = self._matrix.points[distinct]
 
         def with_part(number: int, own: Tensor) -> Tensor:

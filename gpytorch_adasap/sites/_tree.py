@@ -58,15 +58,15 @@ class SiteTree:
 
     def nearest(self, points: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
         """Each point's sites from so many rounds of turns, and whether each is named for the first time."""
+        if len(self.views) == 1:
+            only = torch.from_numpy(self.views[0].nearest(points.detach(), rounds)).to(points.device).long()
+            return only, torch.ones_like(only, dtype=torch.bool)
         namers = np.tile(self.turns, rounds)
         sites, is_new = (np.empty((len(points), len(namers)), dtype) for dtype in (np.int64, bool))
         for number, view in enumerate(self.views):
             sites[:, namers == number] = view.nearest(points.detach(), int((namers == number).sum()))
-        if len(self.views) == 1:
-            is_new[:] = True
-        else:
-            named, order = np.divmod(np.sort(sites * len(namers) + np.arange(len(namers))), len(namers))
-            np.put_along_axis(is_new, order, np.diff(named, prepend=-1) > 0, 1)
+        named, order = np.divmod(np.sort(sites * len(namers) + np.arange(len(namers))), len(namers))
+        np.put_along_axis(is_new, order, np.diff(named, prepend=-1) > 0, 1)
         return torch.from_numpy(sites).to(points.device), torch.from_numpy(is_new).to(points.device)
 
     def spacings(self) -> Tensor:

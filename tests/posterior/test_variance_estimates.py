@@ -224,6 +224,7 @@ def test_variances_under_gpytorchs_floor_get_a_warning_with_the_remedy():
     assert count and any(f"raised {count} of 50 variances to its floor" in str(own.message) for own in caught)
 
 
+@pytest.mark.parametrize("device", ["cpu"])  # At this size, a GPU's dense product is the quicker.
 def test_near_linear_exact_variances_make_no_dense_product_of_all_rows(monkeypatch, errors_and_run):
     sizes, original = [], KernelProducts._spread
 
