@@ -10,7 +10,7 @@ from .report import ConvergenceWarning, Run, SolveReport, VarianceReport
 from .settings import adasap
 from .solvers import Solver
 
-__version__ = "0.2.3"
+__version__ = "0.2.4"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = [
     "AdasapLinearOperator",
