@@ -32,7 +32,7 @@ def _odd_candidates(tree: SiteTree, rng: np.random.Generator) -> tuple[Tensor, T
 
     def spanning(values: Tensor) -> Tensor:
         """Rows whose values are spread evenly over the whole range, however few rows have them."""
-        values, order = values.sort(stable=True)
+        values, order = values.sort(stable=True)  # Ties are many, and each device breaks them its own way.
         steps = torch.linspace(0, 1, count // 2, dtype=values.dtype, device=device)
         return order[torch.searchsorted(values, values[0].lerp(values[-1], steps)).clamp(max=len(values) - 1)]
 
