@@ -13,7 +13,6 @@ from ..policy._memory import room_for
 Factoriser = Callable[[Tensor, Tensor, list[int]], list[Tensor]]
 
 _BUSY_ROWS, _LEAST_SOURCES = 1 << 16, 2048
-_LEAST_PRECISION = 1e-150  # Stands for none.
 
 
 def source_groups(targets: int, sources: int) -> int:
@@ -68,18 +67,16 @@ class Backend(ABC):
 
     def local_solves(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
         """In float64, for sites of shape (systems, rows, features). N is one over the `precisions`."""
-        batch, parts = max(1, room_for("factor batch", sites.device) // (16 * sites.shape[1] ** 2)), []
+        batch, parts = max(1, room_for("factor batch", sites.device) // (24 * sites.shape[1] ** 2)), []
         for points, own, rhs in zip(*(t.split(batch) for t in (sites, precisions, cross)), strict=True):
-            # In LAPACK's order, so that each matrix is factorised where it is.
-            factors = self.blocks(points, points, torch.float64).mT
-            factors.diagonal(dim1=1, dim2=2).add_(1 / own.clamp(min=_LEAST_PRECISION))
-            _, failures = torch.linalg.cholesky_ex(
-                factors, out=(factors, own.new_empty(0, dtype=torch.int32))
-            )
+            roots = own.sqrt()[..., None]  # Scaled by these, a row of no precision is one of the identity's.
+            matrices = self.blocks(points, points, torch.float64).mul_(roots).mul_(roots.mT)
+            matrices.diagonal(dim1=1, dim2=2).add_(1)
+            factors, failures = torch.linalg.cholesky_ex(matrices)
             factors[:, 0, 0].masked_fill_(failures.bool(), torch.nan)
-            whitened = torch.linalg.solve_triangular(factors, rhs[..., None], upper=False)
+            whitened = torch.linalg.solve_triangular(factors, roots * rhs[..., None], upper=False)
             solved = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
-            parts.append((whitened.square().sum(1), solved))
+            parts.append((whitened.square().sum(1), roots * solved))
         return LocalSolves(*(torch.cat(pieces)[..., 0] for pieces in zip(*parts, strict=True)))
 
     def can_skip(self, points: Tensor, negligible: float) -> bool:
