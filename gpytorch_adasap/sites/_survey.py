@@ -38,7 +38,9 @@ def _is_compiled(weights: Tensor) -> bool:
 
 def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     if not _is_compiled(weights):
-        return embedding_bag(rows, table.double(), per_sample_weights=weights, mode="sum")
+        # Torch 2.4 fails if only the weights need a gradient. Nobody asks for the table's, so it is not made.
+        table = table.double().detach().requires_grad_(weights.requires_grad)
+        return embedding_bag(rows, table, per_sample_weights=weights, mode="sum")
     from ..backends.cpu.sparse._weighted_rows import weighted_rows  # Importing numba takes a noticeable time.
 
     return torch.from_numpy(weighted_rows(table.numpy(), rows.numpy(), weights.numpy()))
