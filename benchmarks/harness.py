@@ -109,13 +109,17 @@ def _measured(work, *arguments):
     return work(*arguments) | {"memory, GB": resident_gb()}
 
 
-def isolated(work, *arguments):
+def isolated(work, *arguments, timeout=None):
     """`work`'s figures and peak resident memory, from a process of its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         try:
-            return pool.submit(_measured, work, *arguments).result()
+            return pool.submit(_measured, work, *arguments).result(timeout)
         except BrokenProcessPool:
             return {"outcome": "killed, probably out of memory"}
+        except TimeoutError:
+            for process in multiprocessing.active_children():
+                process.kill()
+            return {"outcome": f"not done in {timeout:,.0f} s"}
 
 
 def thrice(work, *arguments):

@@ -33,6 +33,10 @@ class Data:
             return gpytorch.kernels.ScaleKernel(family.RBFKernel(ard_num_dims=dims))
         return gpytorch.kernels.ScaleKernel(family.MaternKernel(int(kind[-2]) / 2, ard_num_dims=dims))
 
+    def unfitted(self):
+        """With a constant mean, at GPyTorch's starting values."""
+        return Model(self.x, self.y, self.kernel(), gpytorch.means.ConstantMean()).to(self.x.dtype)
+
     def model(self, family=gpytorch.kernels):
         """The fixed model, ready to predict."""
         model = Model(self.x, self.y, self.kernel(family)).to(self.x.dtype)
@@ -85,7 +89,7 @@ def load(folder, name, rows=None, test_rows=2000, dtype=torch.float32, split=0):
     x, y = (torch.tensor((v - v.mean(0)) / np.where(v.std(0) > 0, v.std(0), 1), dtype=dtype) for v in (x, y))
     if rows is not None:
         test_rows = min(test_rows, max(len(y) - rows, len(y) // 10))
-    hyper = (FITTED if is_fitted else HYPERPARAMETERS)[name]
+    hyper = (FITTED if is_fitted else FITTED | HYPERPARAMETERS)[name]
     return Data(x[test_rows:][:rows], y[test_rows:][:rows], x[:test_rows], y[:test_rows], hyper)
 
 

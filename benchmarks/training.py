@@ -1,11 +1,10 @@
-"""Fitting hyperparameters on all the data."""
+"""Unchanged Adam loops on all the data."""
 
 import gpytorch
 import torch
 from exact import exact_backward
-from gpytorch import means
 from harness import Table, clock, isolated, run
-from problems import Model, chosen, load
+from problems import chosen, load
 
 from gpytorch_adasap import adasap
 
@@ -30,7 +29,7 @@ def adam(model, steps, rate=0.1, backward=_backward):
 def _fit(folder, name, rows, code):
     torch.manual_seed(0)
     data = load(folder, name, rows)
-    model = Model(data.x, data.y, data.kernel(), means.ConstantMean())
+    model = data.unfitted()
     with clock() as timer, adasap(min_size=0 if code == "ours" else 10**12):
         adam(model, 50, backward=exact_backward if code == "Cholesky" else _backward)
     with torch.no_grad(), adasap(seed=0, min_size=0):
@@ -61,5 +60,27 @@ def against_cholesky(arguments):
     _compare(arguments, ("kin40k", "protein"), 5000, ("ours", "Cholesky", "stock"))
 
 
+def step_costs(arguments):
+    """A likelihood with its gradient, in mean solves: the first, the second, and the mean of four more."""
+    table = Table()
+    for name in chosen(arguments, "kin40k-fitted", "protein-fitted", "sgemm-fitted", "airs-fitted"):
+        data, seconds = load(arguments.data, name, arguments.rows or 20_000), []
+        model = data.model()
+
+        def timed(mll, seconds=seconds):
+            with clock() as timer:
+                loss = _backward(mll)
+            seconds.append(timer.seconds)
+            return loss
+
+        with adasap(seed=0, min_size=0):
+            with torch.no_grad(), clock() as mean:
+                model(data.x_test[:10])
+            adam(model, 6, 0.03, timed)
+        ratios = {"first step": seconds[0], "second": seconds[1], "later": sum(seconds[2:]) / 4}
+        row = {"data": name, "rows": len(data.y), "mean, s": mean.seconds}
+        table.add(row | {step: f"{own / mean.seconds:.1f}×" for step, own in ratios.items()})
+
+
 if __name__ == "__main__":
-    run(__doc__, against_stock, against_cholesky)
+    run(__doc__, step_costs, against_stock, against_cholesky)

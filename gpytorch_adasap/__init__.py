@@ -4,22 +4,26 @@ from typing import TYPE_CHECKING
 
 from . import settings as settings
 from . import solvers
+from ._fit import fit
 from ._subsets import fit_on_subsets
 from .operator import AdasapLinearOperator
-from .report import ConvergenceWarning, Run, SolveReport, VarianceReport
+from .report import ConvergenceWarning, FitReport, LikelihoodReport, Run, SolveReport, VarianceReport
 from .settings import adasap
 from .solvers import Solver
 
-__version__ = "0.2.4"
+__version__ = "0.2.5"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = [
     "AdasapLinearOperator",
     "ConvergenceWarning",
+    "FitReport",
+    "LikelihoodReport",
     "Run",
     "SolveReport",
     "Solver",
     "VarianceReport",
     "adasap",
+    "fit",
     "fit_on_subsets",
     "solvers",
 ]

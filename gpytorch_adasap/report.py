@@ -4,10 +4,11 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
 
 from .support._purpose import Purpose
 
-__all__ = ["ConvergenceWarning", "Run", "SolveReport", "VarianceReport"]
+__all__ = ["ConvergenceWarning", "FitReport", "LikelihoodReport", "Run", "SolveReport", "VarianceReport"]
 
 
 class ConvergenceWarning(NumericalWarning):
@@ -86,6 +87,66 @@ class VarianceReport:
         )
 
 
+@dataclass(frozen=True)
+class LikelihoodReport:
+    """How accurate one estimate of a marginal likelihood is. Each matrix of a batch has its own.
+
+    Attributes:
+        standard_error: In nats a row, as `ExactMarginalLogLikelihood` counts. It comes from the probes.
+        rows: The training rows.
+        probes: The probe vectors behind the log-determinant.
+        passes: Their products with the whole matrix.
+        seconds: Wall-clock time, set-up included.
+    """
+
+    standard_error: float
+    rows: int
+    probes: int
+    passes: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class FitReport:
+    """The outcome of a fit. Print it for a table of the hyperparameters.
+
+    Attributes:
+        converged: Whether no step promises a gain that matters. If not, there was a `ConvergenceWarning`.
+        steps: Evaluations of the likelihood on all rows.
+        subset_steps: The cheap ones on subsets, which came first.
+        seconds: Wall-clock time, with the solve that the first prediction uses.
+        log_likelihood: In nats a row, at the result and without priors. A batch gives its mean.
+        log_likelihood_error: Its standard error, which is 0 where a Cholesky factor gave it.
+        hyperparameters: The fitted values, after their constraints. They go by the names of
+            `model.named_parameters()` without "raw_". A network's weights are left out.
+        standard_errors: Theirs, by the same names, from the likelihood's curvature. One that the data leaves
+            open is huge or infinite.
+    """
+
+    converged: bool
+    steps: int
+    subset_steps: int
+    seconds: float
+    log_likelihood: float
+    log_likelihood_error: float
+    hyperparameters: dict[str, Tensor] = field(repr=False)
+    standard_errors: dict[str, Tensor] = field(repr=False)
+
+    def _headline(self) -> str:
+        return (
+            f"The fit {'converged' if self.converged else 'did not converge'} in {self.seconds:.2f} s and "
+            f"{self.steps} step{'s' * (self.steps != 1)} on all rows, to a log likelihood of "
+            f"{self.log_likelihood:.4f} ± {self.log_likelihood_error:.4f} a row."
+        )
+
+    def __str__(self) -> str:
+        lines = [self._headline()]
+        for name, values in self.hyperparameters.items():
+            pairs = zip(values.flatten().tolist(), self.standard_errors[name].flatten().tolist(), strict=True)
+            lines.append(f"{name}: " + ", ".join(f"{value:.4g} ± {error:.2g}" for value, error in pairs))
+        return "\n".join(lines)
+
+
 @dataclass(eq=False, repr=False)
 class Run:
     """What `with adasap() as run` gives: a record of the work done in that context. Print it for a summary.
@@ -95,14 +156,30 @@ class Run:
             that finish after the context has ended.
         logdet_seconds: Time spent on log-determinants, which are not solves and have no reports.
         variance_reports: One for each model whose variances were set up to be estimated.
+        likelihood_reports: One for each estimate of a marginal likelihood, with its standard error.
+        fit_reports: One for each `fit`, and for each `fit_gpytorch_mll` that went to it.
     """
 
     reports: list[SolveReport] = field(default_factory=list)
     logdet_seconds: float = 0.0
     variance_reports: list[VarianceReport] = field(default_factory=list)
+    likelihood_reports: list[LikelihoodReport] = field(default_factory=list)
+    fit_reports: list[FitReport] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"variance_reports": []} | state)  # Pickles from before version 0.2.2 have none.
+        vars(self).update(vars(Run()) | state)  # Pickles of older versions lack the newer lists.
+
+    def _add(self, report: SolveReport | VarianceReport | LikelihoodReport | FitReport) -> None:
+        match report:
+            case SolveReport():
+                self.reports.append(report)
+            case VarianceReport():
+                self.variance_reports.append(report)
+            case LikelihoodReport():
+                self.likelihood_reports.append(report)
+                self.logdet_seconds += report.seconds
+            case FitReport():
+                self.fit_reports.append(report)
 
     def summary(self) -> str:
         """A table of where the time went, with a line for each kind of solve."""
@@ -114,6 +191,11 @@ class Run:
             lines += _aligned([_HEADINGS, *map(_summary_row, kinds.values())])
         if self.logdet_seconds:
             lines.append(f"Log-determinants took another {self.logdet_seconds:.2f} s.")
+        if self.fit_reports:
+            lines.append(self.fit_reports[-1]._headline())
+        elif self.likelihood_reports:
+            error = self.likelihood_reports[-1].standard_error
+            lines.append(f"The last log likelihood has a standard error of {error:.2g} a row.")
         if self.variance_reports:
             lines.append(str(max(self.variance_reports, key=lambda report: report.median_error)))
         return "\n".join(lines)

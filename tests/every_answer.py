@@ -5,9 +5,10 @@ import warnings
 
 import gpytorch
 import torch
-from reference import log_likelihood, posterior, relative
+from optimum import fresh_model
+from reference import data, log_likelihood, posterior, relative
 
-from gpytorch_adasap import adasap
+from gpytorch_adasap import adasap, fit
 
 
 def flat_gradient(value, model):
@@ -42,3 +43,12 @@ def check_everything(model, test, device, **options):
         and relative(found[-1], gradient) < 0.1
     )
     return {report.backend for report in run.reports}
+
+
+def check_fit(device, **options):
+    """A fit ends at the optimum, with its model and figures on the device."""
+    model = fresh_model(*data(150, 2, dtype=torch.float32)).to(device)
+    report = fit(model, min_size=0, seed=0, **options)
+    assert {own.device for own in report.standard_errors.values()} == {model.train_targets.device}
+    assert report.converged
+    return model.cpu()

@@ -11,9 +11,10 @@ from unittest import mock
 import gpytorch
 import torch
 import torch.distributed as dist
+from optimum import fresh_model
 from reference import Model, data, matern
 
-from gpytorch_adasap import AdasapLinearOperator, adasap
+from gpytorch_adasap import AdasapLinearOperator, adasap, fit
 from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.solvers import PCG, Adasap, Vecchia
 from gpytorch_adasap.solvers._adasap import _sweeps
@@ -69,6 +70,22 @@ def near_linear(rank, group, folder):
         "value": value.detach(),
         "gradient": torch.cat([p.grad.flatten() for p in model.parameters()]),
     }
+
+
+def unfitted():
+    torch.manual_seed(0)
+    return fresh_model(*data(1100, 2))
+
+
+def fits(rank, group, folder):
+    results = {}
+    for solver in (Adasap(), Vecchia()):
+        model, name = unfitted(), type(solver).__name__
+        torch.manual_seed(100 + rank)
+        report = fit(model, min_size=0, process_group=group, solver=solver, checkpoint=f"{folder}/{name}")
+        assert report.converged
+        results[name] = model.state_dict()
+    return results
 
 
 def relay(rank, group, folder):

@@ -135,6 +135,9 @@ class Options:
         """Without the process group, devices and file, which belong to the process that named them."""
         return self._holding(vars(self) | dict.fromkeys(("process_group", "devices", "checkpoint")))
 
+    def without_checkpoint(self) -> "Options":
+        return self._holding(vars(self) | {"checkpoint": None})
+
     def shaping(self, *results: Shaped) -> tuple[object, ...]:
         """The values of the options that shape these results. No other option can change them."""
         return tuple(getattr(self, f.name) for f in fields(self) if vars(Options)[f.name].shapes in results)

@@ -9,7 +9,7 @@ import torch
 
 from ..matrix._ranks import own_gpus
 from ..matrix._shards import Shards
-from ..report import Run, SolveReport, VarianceReport
+from ..report import FitReport, LikelihoodReport, Run, SolveReport, VarianceReport
 from ..solvers._checkpoint import CheckpointPath
 from ..support._active import active
 from ..support._devices import working_device
@@ -69,20 +69,10 @@ class Scope:
             else np.random.default_rng(options.seed)
         )
 
-    def record(self, report: SolveReport) -> None:
-        self.run.reports.append(report)
+    def record(self, report: SolveReport | VarianceReport | LikelihoodReport | FitReport) -> None:
+        self.run._add(report)
         if self.outer is not None:
             self.outer.record(report)
-
-    def record_variances(self, report: VarianceReport) -> None:
-        self.run.variance_reports.append(report)
-        if self.outer is not None:
-            self.outer.record_variances(report)
-
-    def record_logdet(self, seconds: float) -> None:
-        self.run.logdet_seconds += seconds
-        if self.outer is not None:
-            self.outer.record_logdet(seconds)
 
     def fresh_seed(self) -> int:
         """A different seed at each call, for random draws."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
@@ -80,19 +81,26 @@ def _rows_of(prior: MultivariateNormal, any_structure: bool = False) -> PriorRow
     return PriorRows(prior.loc, x, hyperparameters, None, function)
 
 
-def read_training_rows(
-    model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
-) -> tuple[MultivariateNormal, AdasapLinearOperator, Tensor]:
-    """The prior at the training inputs, its covariance with the noise, and the targets in the same order."""
-    prior = _prior(model, inputs, scope, kwargs)
+def with_noise(
+    likelihood: Likelihood, prior: MultivariateNormal, scope: Scope, *params: object
+) -> AdasapLinearOperator:
+    """The covariance of a prior at the training rows, once the likelihood has added its noise."""
     with at_any_size(scope):
-        operator = model.likelihood(prior, inputs).lazy_covariance_matrix
+        operator = likelihood(prior, *params).lazy_covariance_matrix
     if operator is prior.lazy_covariance_matrix:
         raise ValueError("The likelihood's fixed noise must have one value for each training row.")
     if not isinstance(operator, AdasapLinearOperator):
         check_pointwise(describe(prior.lazy_covariance_matrix))
         raise Unsupported("its likelihood's noise is not diagonal")
-    return prior, operator, _flat_targets(model.train_targets, prior)
+    return operator
+
+
+def read_training_rows(
+    model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
+) -> tuple[MultivariateNormal, AdasapLinearOperator, Tensor]:
+    """The prior at the training inputs, its covariance with the noise, and the targets in the same order."""
+    prior = _prior(model, inputs, scope, kwargs)
+    return prior, with_noise(model.likelihood, prior, scope, inputs), flat_targets(model.train_targets, prior)
 
 
 class TrainingProblem:
@@ -287,7 +295,7 @@ class TrainingProblem:
         )
 
 
-def _flat_targets(targets: Tensor, prior: MultivariateNormal) -> Tensor:
+def flat_targets(targets: Tensor, prior: MultivariateNormal) -> Tensor:
     """The targets in the order of the prior's rows, with the tasks of each input together."""
     event = prior.event_shape
     if targets.shape[targets.dim() - len(event) :] != event:

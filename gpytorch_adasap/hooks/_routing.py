@@ -52,8 +52,6 @@ def _check_structure(model: ExactGP) -> None:
 def check_trainable(mll: MarginalLogLikelihood, prior: MultivariateNormal) -> None:
     """Raise `Unsupported` if this marginal likelihood will not reach our operator."""
     _check_structure(mll.model)
-    if isinstance(mll, gpytorch.mlls.LeaveOneOutPseudoLikelihood):
-        raise Unsupported("leave-one-out needs the whole inverse. Use `ExactMarginalLogLikelihood`")
     if not isinstance(prior.lazy_covariance_matrix, AdasapLinearOperator):
         describe(prior.lazy_covariance_matrix)
 

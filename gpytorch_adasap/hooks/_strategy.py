@@ -1,6 +1,7 @@
 """Stands in for GPyTorch's prediction strategy: it keeps a model's posterior, and makes its predictions."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -35,6 +36,15 @@ _NO_COMPONENT = (
 )
 
 
+def hand_over(model: ExactGP, solves: list[Solved]) -> None:
+    """Give a warm start to the model's next solves."""
+    _last_solved[model] = solves
+
+
+def last_solves(model: ExactGP) -> Sequence[Solved | None]:
+    return _last_solved.get(model) or (None,)
+
+
 class PredictionStrategy(StandIn):
     """Sits in `model.prediction_strategy` for as long as the model's training problem stays the same."""
 
@@ -49,7 +59,7 @@ class PredictionStrategy(StandIn):
         super().__init__(
             scope, origin, model.train_inputs, problem.prior, model.train_targets, model.likelihood
         )
-        self.problem, earlier = problem, _last_solved.get(model) or (None,)
+        self.problem, earlier = problem, last_solves(model)
         self.posterior = BatchPosterior(problem.frozen_data(), scope, earlier, problem.attached, twin)
 
     def has_solves_for(self, scope: Scope) -> bool:
@@ -91,7 +101,7 @@ class PredictionStrategy(StandIn):
                 raise
             return self._predict_component(model, inputs, kwargs)
         update = self.posterior.mean_update(rows.x, rows.hyperparameters, _announces_variances(model))
-        _last_solved[model] = self.posterior.solves()
+        hand_over(model, self.posterior.solves())
         batch = torch.broadcast_shapes(update.shape, rows.mean.shape)[:-1]
         return _prediction(
             self.problem.prior, rows, update, self.posterior.covariance(rows.x.expand(*batch, -1, -1))
@@ -142,7 +152,7 @@ class FantasyStrategy(StandIn):
 
     def hand_to(self, model: ExactGP) -> None:
         """Give a warm start to the model's own solves."""
-        _last_solved[model] = self.parent.posterior.solves()
+        hand_over(model, self.parent.posterior.solves())
 
     def get_fantasy_strategy(self, *args: Any, **kwargs: Any) -> "FantasyStrategy":
         return FantasyStrategy(self.parent, self, *args, **kwargs)

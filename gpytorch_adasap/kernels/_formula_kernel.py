@@ -1,5 +1,6 @@
 """A kernel that has a `Formula`, and the map from its inputs and hyperparameters to that formula's points."""
 
+import copy
 import itertools
 
 import torch
@@ -39,6 +40,10 @@ class FormulaKernel(KernelFunction):
         self.name, self._terms = name, terms
         lengths = [1 + sum(sum(atom.sizes) for atom in atoms) for atoms in terms]
         self.scale_slots = [0, *itertools.accumulate(lengths[:-1])]
+        kinds = [
+            kind for atoms in terms for kind in ("", *(a.kind for a in atoms for _ in range(sum(a.sizes))))
+        ]
+        self.task_slots = [slot for slot, kind in enumerate(kinds) if kind == "index"]
         self.formula = _laid_out(terms)
         self.num_inputs = len(frozenset().union(*map(_inputs_of, terms)))
         self.had_no_formula = any(a.kind not in _OLDEST_KINDS for atoms in terms for a in atoms)
@@ -47,6 +52,12 @@ class FormulaKernel(KernelFunction):
     def is_additive(self) -> bool:
         """Whether its terms read different inputs."""
         return len(set(map(_inputs_of, self._terms)) - {frozenset()}) > 1
+
+    def with_formula(self, formula: Formula) -> "FormulaKernel":
+        """Another kernel on the same points and coefficients, for products alone."""
+        other = copy.copy(self)
+        other.formula = formula
+        return other
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [size for atoms in self._terms for size in (1, *(s for atom in atoms for s in atom.sizes))]

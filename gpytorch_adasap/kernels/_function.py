@@ -1,6 +1,7 @@
 """A kernel as a function of plain tensors, so that autograd and batching need no modules."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ class KernelFunction(ABC):
 
     name: str  # That of the user's kernel class, for messages.
     scale_slots: list[int]  # Scaling these hyperparameters scales the kernel.
+    task_slots: Sequence[int] = ()  # These are the entries of covariances between tasks.
     # Whether float32 entries are right to rounding, so that a product needs no check in float64.
     is_stable_in_float32 = True
     # Whether version 0.1.2 had no formula for it. Its checkpoints then describe it by other numbers.

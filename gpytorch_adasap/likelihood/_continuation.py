@@ -31,7 +31,7 @@ class PastStep:
     weights: Tensor  # Of the step's solve, to start a later one.
     draws: Tensor
     energy: float  # Of the draws, under their own matrix.
-    solved: bool  # Whether the draws are the last columns of the weights, as continuation needs.
+    solved: bool  # Whether the draws are the last columns of the weights.
     logdet: float = math.nan
     error: float = 0.0  # A row's share of what continuation may have added since the last fresh estimate.
 

@@ -1,115 +1,60 @@
-"""One evaluation of the likelihood, and what it hands to the next."""
+"""Evaluates one model's likelihood afresh, at step after step of its training."""
 
-import math
-from dataclasses import replace
-from typing import NamedTuple
+import time
 
 import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
-from ..kernels._features import vary_smoothly
-from ..kernels._formula_kernel import FormulaKernel
-from ..routes._layouts import position
-from ..solvers._solve import Solution
+from ..report import LikelihoodReport
+from ..routes._layouts import Layouts
+from ..solvers._solve import Solution, solving
 from ..support._checks import IndefiniteError
 from ..system._system import System
 from ..system._tolerances import noise_tolerances
-from ._continuation import PastStep
-from ._logdet import LogdetEstimator, unchecked_dtype
+from ._lanczos import by_lanczos
+from ._parts import Parts
 
-_DRIFT = 20  # In tolerances a row: the continuation error that calls for a fresh estimate.
+_EXACT_TRACE_ROWS = 128  # Up to here, there is a probe for each row.
+_JOINING_COLUMNS = 16  # Up to so many targets share the probes' passes, which gives their solve a start.
 _STEADY_SHARE = 0.01  # Of the noise. A residual this small leaves no trace of its warm start in the value.
-_PAST_STEPS = 4  # A line search comes back to near where it began.
-
-
-class Step(NamedTuple):
-    """The solves and the log-determinant behind one value of the likelihood."""
-
-    weights: Tensor
-    residual: Tensor
-    logdet: float
-    draws: Tensor  # Of covariance (K + D)⁻¹. There are none if no gradient is needed.
 
 
 class LikelihoodEstimator:
-    """Evaluates one model's likelihood at step after step of its training.
+    """Keeps its probes and layouts between calls, so that its value is smooth in the parameters."""
 
-    Lanczos gives the log-determinant and the draws behind its gradient as functions of the parameters alone,
-    which a line search needs. Only between the steps of an optimiser that ignores the value do large problems
-    take the quicker route, which solves for the draws and continues the value from the last step's.
-    """
+    def __init__(self, system: System, probes: int | None = None) -> None:
+        """The user's `num_probes` goes before `probes`."""
+        size = system.size
+        count = system.options.num_probes or probes or (31 if size < 5000 else 15 if size < 15000 else 7)
+        self.seed = system.shards.from_first_rank(system.scope.fixed_seed())
+        signs = np.random.default_rng([self.seed, 1]).integers(2, size=(size, count), dtype=np.int8) * 2 - 1
+        # So few rows afford one probe each, which makes the trace exact.
+        white = np.eye(size) * size**0.5 if size <= max(count, _EXACT_TRACE_ROWS) else signs
+        self.signs, self._layouts = torch.from_numpy(white).to(system.points.device), Layouts(self.seed)
 
-    def __init__(self, system: System) -> None:
-        self._logdet = LogdetEstimator(system)
-        self._past_steps: list[PastStep] = []
-
-    def step(self, system: System, rhs: Tensor, ignores_loss: bool) -> Step:
-        """Evaluate at the system's parameters, starting from the nearest of the past steps.
-
-        If the optimiser `ignores_loss`, the value may depend slightly on the steps before it.
-        """
-        near, place = None, position(system.matrix)
-        if self._past_steps:
-            nearest = np.argmin([np.abs(past.position - place).sum() for past in self._past_steps])
-            self._past_steps.append(near := self._past_steps.pop(system.shards.from_first_rank(int(nearest))))
-        ignores_loss = bool(system.shards.from_first_rank(int(ignores_loss)))
-        has_probes = isinstance(system.function, FormulaKernel) and vary_smoothly(system.function.formula)
-        is_lanczos_slow = system.size >= system.route.solves_for_draws_from
-        if ignores_loss and has_probes and is_lanczos_slow and system.requires_grad:
-            here, residual = self._by_solving(system, rhs, near, place)
-        else:
-            here, residual = self._by_lanczos(system, rhs, near, place, steady=not ignores_loss)
-        system.router.release()
-        self._past_steps = [*self._past_steps, here][-_PAST_STEPS:]
-        width, count = rhs.shape[1], here.draws.shape[1]
-        # The draws' energy is known in advance, and imposing it removes the noise along the overall scale.
-        draws = here.draws * (system.size * count / here.energy) ** 0.5 if count else here.draws
-        return Step(here.weights[:, :width], residual[:, :width], here.logdet, draws)
-
-    def _by_lanczos(
-        self, system: System, rhs: Tensor, near: PastStep | None, place: ndarray, steady: bool
-    ) -> tuple[PastStep, Tensor]:
-        """The step and its residual. If `steady`, solve so closely that the warm start leaves no trace."""
-        value, draws = self._logdet(system, system.requires_grad)
-        weights, residual = _solve(system, rhs, near, steady)[:2] if rhs.shape[1] else (rhs, rhs)
-        return PastStep(system.matrix, place, weights, draws, draws.numel(), False, value), residual
-
-    def _by_solving(
-        self, system: System, rhs: Tensor, near: PastStep | None, place: ndarray
-    ) -> tuple[PastStep, Tensor]:
-        """The step and its residual, with the draws as further columns of the solve."""
-        width, probes = rhs.shape[1], self._probes(system)
-        continues = near is not None and near.solved and near.weights.shape[1] == width + probes.shape[1]
-        # First, since a singular matrix shows there long before a solve gives up.
-        value, error = (math.nan, math.inf) if continues else (self._logdet(system, False)[0], 0.0)
-        solution = _solve(system, torch.cat([rhs, probes], dim=1), near)
-        draws = solution.weights[:, width:]
-        own = float((draws * (probes - solution.residual[:, width:])).sum())
-        here = PastStep(system.matrix, place, solution.weights, draws, own, True)
-        if near is not None and continues:
-            onward = float(solution.start_energies[width:].sum())
-            value, error = near.continued(here, onward, unchecked_dtype(system))
-        if system.shards.from_first_rank(int(not error < _DRIFT * system.options.tolerance)):
-            value, error = self._logdet(system, False)[0], 0.0
-        return replace(here, logdet=value, error=error), solution.residual
-
-    def _probes(self, system: System) -> Tensor:
-        """Columns of covariance K + D, from the same random numbers at every step."""
-        signs, matrix = self._logdet.signs, system.matrix
-        rng = np.random.default_rng([self._logdet.seed, 4])
-        prior = system.prior_draws(signs.shape[1], rng, gaussian=False)
-        return system.shards.broadcast(prior(matrix.points) + matrix.noise.draw(signs))
+    def __call__(
+        self, system: System, rhs: Tensor, start: Tensor | None, with_draws: bool, steady: bool = False
+    ) -> Parts:
+        """`start` holds earlier weights. For `steady`, see `checked_solve`."""
+        dtype, began = system.unchecked_dtype, time.perf_counter()
+        joins = system.route.shares_passes and 0 < rhs.shape[1] <= _JOINING_COLUMNS
+        with solving():
+            problem = system.router.preconditioned(self._layouts, dtype)
+            parts = by_lanczos(system, problem, self.signs, rhs if joins else rhs[:, :0], start, with_draws)
+        error, seconds = parts.logdet_error / (2 * system.size), time.perf_counter() - began
+        system.scope.record(LikelihoodReport(error, system.size, self.signs.shape[1], parts.passes, seconds))
+        if not rhs.shape[1]:
+            return parts
+        weights, residual, *_ = checked_solve(system, rhs, parts.weights if joins else start, steady)
+        return parts._replace(weights=weights, residual=residual)
 
 
-def _solve(system: System, rhs: Tensor, near: PastStep | None, steady: bool = False) -> Solution:
-    """Solve from the weights of a near step, and raise an error if the matrix is singular."""
-    start = near.weights[:, : rhs.shape[1]] if near is not None else None
+def checked_solve(system: System, rhs: Tensor, start: Tensor | None, steady: bool = False) -> Solution:
+    """Raises an error if the matrix is singular. If `steady`, the `start` leaves no trace in the value."""
     tolerances = noise_tolerances(system, rhs, _STEADY_SHARE) if steady else noise_tolerances(system, rhs)
-    solution = system.solve(
-        rhs, "likelihood", tolerances, start if start is not None and start.shape == rhs.shape else None
-    )
+    fits = start is not None and start.shape == rhs.shape
+    solution = system.solve(rhs, "likelihood", tolerances, start if fits else None)
     if solution.singular and solution.report.residual > system.options.tolerance:
         raise IndefiniteError("The kernel matrix plus noise is numerically singular. Raise the noise.")
     return solution

@@ -1,92 +1,123 @@
-"""A preconditioned log-determinant by Lanczos quadrature, with the coefficients of conjugate gradients."""
+"""The likelihood's terms by Lanczos quadrature: what a preconditioner P misses of A = K + D, from probes."""
 
-import warnings
+from functools import partial
 
 import numpy as np
 import torch
-from numpy import ndarray
-from scipy.linalg import eigh_tridiagonal
+from torch import Tensor
 
-from ..context._options import Options
 from ..matrix._columns import Columns
-from ..report import ConvergenceWarning
 from ..routes._route import Preconditioned
-from ..support._checks import IndefiniteError
+from ..solvers._solve import column_scales
 from ..support._linalg import safe_ratio
+from ..system._system import System
+from ._krylov import Krylov
+from ._parts import Parts
 
-_EXHAUSTED = 1e-10  # Of a probe's squared norm: its Krylov space has nothing more to give.
-
-
-def _spectrum(lengths: ndarray, turns: ndarray) -> tuple[ndarray, ndarray]:
-    """The eigenpairs of the tridiagonal matrix behind one probe's step lengths and direction updates."""
-    lengths, turns = lengths[lengths > 0], turns[lengths > 0]
-    diagonal = 1 / lengths
-    diagonal[1:] += turns[:-1] / lengths[:-1]
-    if len(diagonal) == 1:  # Older releases of SciPy refuse this size.
-        return diagonal, np.ones((1, 1))
-    nodes, vectors = eigh_tridiagonal(diagonal, -np.sqrt(turns[:-1]) / lengths[:-1], lapack_driver="stev")
-    return nodes.clip(min=1e-300), vectors
+_TRUSTED_TAIL = 5  # An extrapolation is right to about one part in so many.
+_FINEST = 0.01  # Of the tolerance: the least bias that is asked for, however many probes there are.
+_MISSED_GRAM = 0.25  # Curvature only steers, and a standard error goes as its root.
 
 
-def _remainder(estimates: list[float]) -> float:
-    """The estimates fall to their limit about geometrically, which tells what is left."""
-    if len(estimates) < 3:
-        return 0.0
-    before, last = np.diff(estimates[-3:])
-    rate = np.clip(last / before, 0, 0.97) if before else 0.0
-    return float(last * rate / (1 - rate))
+class _Quadrature:
+    """Follows the probes of an iteration. Its figures are for a row of log det(P⁻¹A)."""
 
+    def __init__(self, system: System, probes: int, basis_dtype: torch.dtype | None) -> None:
+        """With a `basis_dtype`, it keeps what `draws` needs."""
+        self._system, self._probes, self._basis_dtype = system, probes, basis_dtype
+        self._basis: list[Columns] = []
+        self.estimates: list[float] = []
+        self.error = self.bias = 0.0
 
-def lanczos(
-    problem: Preconditioned, dtype: torch.dtype, options: Options, with_draws: bool
-) -> tuple[float, Columns | None] | None:
-    """log det(P⁻¹A) from probes of covariance P, and if wanted, draws of covariance A⁻¹.
+    def advance(self, krylov: Krylov) -> bool:
+        """Take a step, and say whether stopping now would add little to the random error."""
+        if self._basis_dtype is not None:
+            vectors = krylov.preconditioned.select(np.arange(self._probes))
+            norm = float(krylov.first_sizes[0] / krylov.sizes[0]) ** 0.5
+            self._basis.append(vectors.mul_(norm).stored(self._basis_dtype))
+        krylov.advance()
+        steps, size, tolerance = krylov.steps, self._system.size, self._system.options.tolerance
+        estimate, variance = steps.continued().log_moments()
+        self.estimates.append(estimate)
+        self.error = (2 * variance / (size * self._probes)) ** 0.5 if self._probes < size else 0.0
+        tail = abs(steps.log_moments()[0] - estimate) / _TRUSTED_TAIL
+        self.bias = 0.0 if krylov.is_exhausted[0] else max(tail, float(np.ptp(self.estimates[-3:])) / 2)
+        has_rate = krylov.passes > 1 or krylov.is_exhausted[0]
+        return bool(has_rate and self.bias <= np.clip(self.error / 2, _FINEST * tolerance, tolerance))
 
-    Or nothing, if it has not settled within the problem's patience. After `max_passes`, it warns.
-    """
-    _, multiply, precondition, probes, _, patience = problem
-    residual, solved = probes, precondition(probes)
-    direction = solved.clone()
-    first = size = residual.dot(solved)
-    basis, lengths, turns, estimates = [], [], [], []
-    for _ in range(max(1, int(options.max_passes))):
-        if with_draws:
-            basis.append(solved.stored(dtype).mul_(safe_ratio(first, size).sqrt()))
-        image = multiply(direction)
-        energy, alive = direction.dot(image), size > _EXHAUSTED * first
-        if not (energy[alive] > 0).all():
-            raise IndefiniteError("The kernel matrix plus noise is not positive definite.")
-        length = safe_ratio(size, energy) * alive
-        solved = precondition(residual.add_(image, -length))
-        new_size = residual.dot(solved).clamp(min=0) * alive
-        turn, size = safe_ratio(new_size, size), new_size
-        direction.mul_(turn).add_(solved)
-        lengths.append(length.cpu().numpy())
-        turns.append(turn.cpu().numpy())
-        spectra = [_spectrum(*pair) for pair in zip(np.transpose(lengths), np.transpose(turns), strict=True)]
-        estimates.append(
-            float(np.mean([(vectors[0] ** 2 * np.log(nodes)).sum() for nodes, vectors in spectra]))
-        )
-        left = float((size / first).mean())
-        settled = len(estimates) >= 3 and abs(_remainder(estimates)) < 4 * options.tolerance
-        settled &= left < 4 * options.tolerance or not with_draws
-        if probes.placement.shards.from_first_rank(int(settled or left < _EXHAUSTED)):
-            break
-        if len(estimates) >= patience:
+    def draws(self, krylov: Krylov) -> Columns | None:
+        """The inverse square root of the preconditioned matrix, applied to the probes."""
+        if not self._basis:
             return None
-    else:
-        warnings.warn(
-            "The log-determinant had not settled after max_passes. Raise max_passes, or loosen tolerance.",
-            ConvergenceWarning,
-            stacklevel=2,
+        nodes, vectors = krylov.steps.spectrum()
+        total = self._basis[0].stored(torch.float64).mul_(0.0)
+        for share in (vectors @ (vectors[0] / np.sqrt(nodes)))[::-1]:
+            total.add_(self._basis.pop(), float(share))
+        return total
+
+
+def by_lanczos(
+    system: System,
+    problem: Preconditioned,
+    signs: Tensor,
+    rhs: Tensor,
+    start: Tensor | None,
+    with_draws: bool,
+) -> Parts:
+    """`rhs` shares the probes' passes, from the weights `start`. Its weights are only a start for a solve."""
+    scatter, count, device = system.matrix.placement.scatter, signs.shape[1], rhs.device
+    columns, weights, residual = problem.correlate(signs), torch.zeros_like(rhs), rhs
+    if rhs.numel():
+        if start is not None and start.shape == rhs.shape:
+            image = problem.product(scatter(start)).collect(device)
+            # The multiple of least energy, so that a poor start does no harm.
+            length = safe_ratio((start * rhs).sum(0), (start * image).sum(0))
+            weights, residual = start * length, rhs - image * length
+        scales = column_scales(residual)
+        columns = columns.beside(problem.enter(scatter(residual / scales)))
+    krylov, is_settled = Krylov(problem, columns, count), False
+    quadrature = _Quadrature(system, count, system.unchecked_dtype if with_draws else None)
+    while not is_settled and krylov.passes < max(1, system.options.max_passes):
+        is_settled = bool(system.shards.from_first_rank(int(quadrature.advance(krylov))))
+    if rhs.numel():
+        weights += (
+            problem.restore(krylov.solution.select(np.arange(count, columns.width))).collect(device) * scales
         )
-    logdet = probes.placement.size * (estimates[-1] + _remainder(estimates))
-    if not with_draws:
-        return logdet, None
-    # The inverse square root of the preconditioned matrix, applied to each probe within its Krylov space.
-    shares, draws = np.zeros((len(basis), probes.width)), probes.zeros_like()
-    for column, (nodes, vectors) in enumerate(spectra):
-        shares[: len(nodes), column] = (vectors * (vectors[0] / np.sqrt(nodes))).sum(1)
-    for vector, share in zip(basis, shares, strict=True):
-        draws.add_(vector, torch.from_numpy(share))
-    return logdet, draws
+    draws = quadrature.draws(krylov)
+    return Parts(
+        weights=weights,
+        residual=rhs[:, :0],
+        logdet=problem.logdet + system.size * quadrature.estimates[-1],
+        logdet_error=system.size * float(np.hypot(quadrature.error, quadrature.bias)),
+        draws=rhs[:, :0] if draws is None else problem.restore(draws).collect(device),
+        passes=krylov.passes,
+        is_settled=is_settled,
+        gram=partial(_gram, system, problem),
+    )
+
+
+def _gram(system: System, problem: Preconditioned, columns: Tensor) -> Tensor:
+    """columnsᵀ A⁻¹ columns, to about a tenth in every direction."""
+    scatter, device = system.matrix.placement.scatter, columns.device
+    entered = problem.enter(scatter(columns))
+    # A ridge is a small difference of columns. Orthonormal ones give it an accuracy of its own.
+    rough = entered.collect(device).T @ problem.precondition(entered).collect(device)
+    norms = rough.diagonal().clamp(min=1e-300).sqrt()
+    values, vectors = torch.linalg.eigh(rough / norms / norms[:, None])
+    vectors, roots = vectors[:, values > 1e-12], values[values > 1e-12].sqrt()
+    basis = system.shards.broadcast(vectors / roots / norms[:, None])
+    if not basis.numel():
+        return torch.zeros_like(rough)
+    rhs = entered.collect(device) @ basis
+    krylov = Krylov(problem, scatter(rhs), basis.shape[1])
+    while True:
+        krylov.advance()
+        found, left = krylov.steps.energies()
+        if system.shards.from_first_rank(
+            int(left <= _MISSED_GRAM * found or krylov.passes >= system.options.max_passes)
+        ):
+            break
+    solution = krylov.solution.collect(device)
+    overlaps, energies = solution.T @ rhs, solution.T @ (rhs - krylov.residual.collect(device))
+    back = overlaps @ (vectors * roots * norms[:, None]).T
+    return back.T @ torch.linalg.pinv((energies + energies.T) / 2, hermitian=True) @ back * (1 + left / found)

@@ -9,7 +9,7 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from ..context._options import Options
 from ..system._system import System
-from ._estimator import LikelihoodEstimator, Step
+from ._steps import Step, TrainingSteps
 
 _REMEMBERED = 16  # Estimators, for the models and batch elements that are trained together.
 
@@ -34,7 +34,7 @@ class TrainingSession:
 
     def __init__(self) -> None:
         # Each with the number of optimiser steps that had been taken at its last evaluation.
-        self._estimators: dict[_Identity, tuple[LikelihoodEstimator, int]] = {}
+        self._estimators: dict[_Identity, tuple[TrainingSteps, int]] = {}
         self._steps, self._ignores_loss = 0, False  # Whether the last step could not have looked at the loss.
         self._thread, self._hook = threading.get_ident(), register_optimizer_step_pre_hook(self._note_step)
 
@@ -62,7 +62,7 @@ class TrainingSession:
         )
         # Taken out here, and put back only by a step that succeeds.
         known = self._estimators.pop(key, None)
-        estimator, seen = known or (LikelihoodEstimator(system), self._steps)
+        estimator, seen = known or (TrainingSteps(system), self._steps)
         step = estimator.step(system, rhs, ignores_loss=self._ignores_loss and seen != self._steps)
         self._estimators[key] = estimator, self._steps
         if len(self._estimators) > _REMEMBERED:

@@ -115,6 +115,11 @@ class Columns:
     def select(self, columns: ndarray) -> "Columns":
         return Columns(self.placement, [part[torch.from_numpy(columns)] for part in self.parts])
 
+    def beside(self, other: "Columns") -> "Columns":
+        return Columns(
+            self.placement, [torch.cat(pair) for pair in zip(self.parts, other.parts, strict=True)]
+        )
+
     def assign(self, columns: ndarray, source: "Columns", source_columns: ndarray) -> None:
         """Overwrite some columns with as many of `source`."""
         for part, other in zip(self.parts, source.parts, strict=True):

@@ -215,7 +215,12 @@ class KernelMatrix:
         self.shards.on_each_device(work)
 
     def subtract_product(
-        self, target: Columns, weights: Columns, dtype: torch.dtype, negligible: float = 0.0
+        self,
+        target: Columns,
+        weights: Columns,
+        dtype: torch.dtype,
+        negligible: float = 0.0,
+        rounding: float = 0.0,
     ) -> Columns:
         """target -= (K + D) @ weights, skipping what is `negligible` or below the rounding of `dtype`."""
         negligible = max(negligible, below_rounding(self.scale, dtype))
@@ -223,7 +228,7 @@ class KernelMatrix:
         for first in range(0, self.size, STREAMED_ROWS):
             rows = np.arange(first, min(first + STREAMED_ROWS, self.size))
             located, values = self.placement.locate(rows), whole[first : first + STREAMED_ROWS]
-            self.subtract_columns([(target, 1.0)], located, values, dtype, negligible)
+            self.subtract_columns([(target, 1.0)], located, values, dtype, negligible, rounding)
         return target
 
     def rows_product(self, located: LocatedRows, weights: Columns, by_blocks: bool = False) -> Tensor:

@@ -103,10 +103,13 @@ HOOKS = (
     ),
     Feature(
         "warnings of training on stock code",
-        {
-            "gpytorch.mlls:ExactMarginalLogLikelihood.forward": "hooks._models:_marginal_likelihood",
-            "gpytorch.mlls:LeaveOneOutPseudoLikelihood.forward": "hooks._models:_marginal_likelihood",
-        },
+        {"gpytorch.mlls:ExactMarginalLogLikelihood.forward": "hooks._models:_marginal_likelihood"},
+    ),
+    Feature(
+        "matrix-free leave-one-out scores",
+        {"gpytorch.mlls:LeaveOneOutPseudoLikelihood.forward": "hooks._leave_one_out:_score"},
+        ("gpytorch.mlls:ExactMarginalLogLikelihood._add_other_terms",),
+        (_SOLVES,),
     ),
 )
 

@@ -23,6 +23,7 @@ _ROUNDING = {torch.float32: 3e-7, torch.float64: 6e-16}  # Of a sum, relative to
 
 LEAST_TOLERANCE = 1e-13  # We tighten no tolerance further, since float64 products could not confirm it.
 FOLLOWED_NOISE = 1e-10  # Tolerances get tighter as the noise falls, down to this level.
+FITTED_NOISE = 1e-11  # A fit goes no lower, since its likelihood would soon be lost in rounding.
 SINGULAR_NOISE = 1e-12  # A pivot of a Cholesky factor that is smaller is mostly rounding.
 RESOLVED_NOISE = 1e-13  # Rows with less noise are weighted as if they had this much.
 

@@ -55,9 +55,11 @@ class SystemPosterior:
     ) -> None:
         """`earlier` holds the model's last solves, from before its data or parameters changed."""
         self.system, self.hyperparameters, self.solved = system, hyperparameters, solved
-        # Only appended rows warm-start, so that the same model and seed always give the same answer.
+        # Only a fit and appended rows warm-start, so that the same model and seed give the same answer.
         grown = (
-            earlier is not None and len(earlier.x) < system.size and earlier.x.shape[1] == solved.x.shape[1]
+            earlier is not None
+            and len(earlier.x) < system.size + earlier.is_from_fit
+            and earlier.x.shape[1] == solved.x.shape[1]
         )
         self._earlier, self._caches = earlier if grown else None, _Caches(CrossWeights(system.size))
         # Random features know nothing of hyperparameter gradients, so those take the exact route.

@@ -55,3 +55,4 @@ class Solved:
     noise: Tensor
     mean: SolvedColumns | None = None
     variances: SolvedVariances | None = None
+    is_from_fit: bool = False  # Whether a fit made it, for the first prediction to go on from.

@@ -77,7 +77,7 @@ def plan_variances(
     report = VarianceReport(
         *_quantiles(errors), _meets(errors, tolerance), size, count, len(checks.points), seconds
     )
-    system.scope.record_variances(report)
+    system.scope.record(report)
     if not report.converged:
         warnings.warn(
             f"Estimated variances are about {report.median_error:.1%} off in the median, and "

@@ -63,6 +63,12 @@ class Costs:
         preconditioning = RATES.preconditioning * own * self._matrix.size
         return product.kernel.cost(self._error, own, USUAL_PASSES) + preconditioning
 
+    def leaf_factors(self, block_size: int, pivots: int) -> float:
+        """Of one partition's leaves, given the pivots."""
+        operations = block_size**2 / 3 + block_size * pivots + pivots**2
+        row = operations * RATES.operation + (block_size + pivots) * self._entry(0)
+        return self._matrix.size * row / self._direct_speed / self._matrix.shards.num_ranks
+
     def cholesky_factor(self) -> float:
         size = self._matrix.size
         return size**2 * (size / 3 * RATES.operation + self._entry(0)) / self._direct_speed

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ..solvers._vecchia._pattern import Pattern
 
 Layout = TypeVar("Layout")
+_FAR = 0.7
 
 
 def log_distances(matrix: KernelMatrix) -> ndarray:
@@ -31,6 +32,11 @@ def position(matrix: KernelMatrix) -> ndarray:
     """Coordinates whose L1 distance is a cheap stand-in for how much two matrices differ."""
     levels, distances = np.log([matrix.scale + 1e-300, matrix.noise.mean + 1e-300]), log_distances(matrix)
     return np.concatenate([levels, distances / len(distances)])
+
+
+def is_near(here: ndarray, then: ndarray) -> bool:
+    """Whether a layout that was made for a matrix at one position still suits that at another."""
+    return bool(np.abs(here - then).sum() < _FAR)
 
 
 class Kept(Generic[Layout]):
@@ -55,6 +61,5 @@ class Layouts:
     """Those of one model's training. `seed` fixes the new ones."""
 
     seed: int
-    ladders: Kept[list[BlockPlan]] = field(default_factory=Kept)  # Plans of growing block size.
+    plans: Kept[tuple[BlockPlan, ndarray]] = field(default_factory=Kept)  # Each with its `log_distances`.
     patterns: Kept["Pattern"] = field(default_factory=Kept)
-    failures: Kept[bool] = field(default_factory=Kept)  # Where Vecchia's factor did not settle in time.

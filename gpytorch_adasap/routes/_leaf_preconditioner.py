@@ -1,28 +1,48 @@
 """P, the matrix that keeps K + D exactly within each leaf and links the leaves through the pivots alone."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends._kdtree import KdTree
 from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
 from ..policy._precision import SINGULAR_NOISE
-from ..solvers._adasap._projections import Projections
+from ..solvers._adasap._blocks import BlockPlan, Partition
+from ..solvers._adasap._leaf_factors import LeafFactors, factors_dtype
+from ..solvers._adasap._pivots import Pivots
 from ..support._block_factor import BlockFactor
 from ..support._checks import IndefiniteError
 from ..support._devices import send
 from ._route import SINGULAR_MESSAGE
 
 
-class LeafPreconditioner:
-    """Shares its factors with the solver. Its log-determinant is exact."""
+def compact_plan(matrix: KernelMatrix, block_size: int, pivots: int, rng: np.random.Generator) -> BlockPlan:
+    """Its leaves are those of a k-d tree. A solver's are less compact, since they must differ by the pass."""
+    plan = BlockPlan.draw(matrix.size, block_size, pivots, rng)
+    even_size = -(-len(plan.rest) // -(-len(plan.rest) // plan.block_size))
+    order = plan.rest[KdTree.build(matrix.geometry[plan.rest], even_size).order]
+    order = matrix.shards.broadcast(torch.from_numpy(order)).numpy()
+    return replace(plan, leaves=[np.sort(order[i : i + even_size]) for i in range(0, len(order), even_size)])
 
-    def __init__(self, projections: Projections, rng: np.random.Generator, dtype: torch.dtype) -> None:
-        self._matrix, self._pivots, self._dtype = projections.matrix, projections.pivots, dtype
-        shards, partition = self._matrix.shards, projections.planned(rng)
-        partition.locate(self._matrix.placement, projections.plan.pivots)
-        own = projections.factors(partition, range(len(partition.leaves)))
+
+class LeafPreconditioner:
+    """Its log-determinant is exact."""
+
+    def __init__(self, matrix: KernelMatrix, plan: BlockPlan, dtype: torch.dtype) -> None:
+        """`dtype` is that of products."""
+        assert plan.leaves is not None
+        self._matrix, self.plan, self._dtype, shards = matrix, plan, dtype, matrix.shards
+        dtype = factors_dtype(matrix, plan, dtype)
+        self._pivots = Pivots(matrix, plan.pivots, dtype) if len(plan.pivots) else None
+        partition = Partition(plan.leaves, is_kept=False)
+        partition.locate(matrix.placement, plan.pivots)
+        own = LeafFactors(matrix, self._pivots, plan.block_size, dtype)(partition, range(len(plan.leaves)))
+        if self._pivots is not None:
+            self._pivots.release()
         self._leaves = [(partition.located[leaf].in_data, factor) for leaf, factor in own.items()]
         factors = list(own.values())
         factors += [BlockFactor(self._pivots.factor)] if self._pivots and shards.rank == 0 else []

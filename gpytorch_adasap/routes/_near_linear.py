@@ -1,11 +1,10 @@
 """The near-linear route, for up to three inputs: Vecchia's factor on a split product."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 
-import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from ..matrix._columns import Columns
@@ -14,12 +13,9 @@ from ..policy._memory import room_for
 from ..policy._precision import SINGULAR_NOISE
 from ..solvers._vecchia import USUAL_PASSES, PreparedVecchia
 from ..support._checks import IndefiniteError
-from ._layouts import Layouts, position
+from ._costs import Costs
+from ._layouts import Layouts, is_near, position
 from ._route import SINGULAR_MESSAGE, Preconditioned, Route
-
-_FAR = (
-    0.7  # The distance between two matrices' positions, beyond which one's pattern does not suit the other.
-)
 
 
 class NearLinearRoute(Route):
@@ -36,32 +32,23 @@ class NearLinearRoute(Route):
     def test_product_error(self, allowed: Callable[[], float]) -> float:
         return allowed()
 
-    def preconditioners(
-        self, layouts: Layouts, signs: Tensor, dtype: torch.dtype, patience: float
-    ) -> Iterator[Preconditioned]:
+    def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
         """Lanczos runs on the whitened matrix F (K + D) Fᵀ, since probes of covariance P would need F⁻¹."""
         matrix, solver, here = self.matrix, self.solver, position(self.matrix)
         kept = max(2, room_for("logdet patterns") // (128 * matrix.size))
-
-        def is_near(_: object, then: ndarray) -> bool:
-            return bool(np.abs(here - then).sum() < _FAR)
-
-        if layouts.failures.find(matrix, is_near):
-            return
-        pattern = layouts.patterns.find(matrix, is_near) or layouts.patterns.add(
+        pattern = layouts.patterns.find(matrix, lambda _, then: is_near(here, then)) or layouts.patterns.add(
             solver.find_pattern(solver.settings.neighbours, [layouts.seed, 2]), here, kept
         )
         factor = solver.use_pattern(pattern)
         if matrix.shards.from_first_rank(int(factor.least_variance < SINGULAR_NOISE * matrix.scale)):
             raise IndefiniteError(SINGULAR_MESSAGE)
         # The step's solve keeps to this error too, since the likelihood's quadratic term inherits it.
-        self.product = product = self.product.with_safe_error(factor.safe_error, binds_all=True)
+        self.product = self.product.with_safe_error(factor.safe_error, binds_all=True)
+        product = partial(self.product, dtype=dtype, error=factor.safe_error, uses=USUAL_PASSES)
 
-        def whitened(columns: Columns) -> Columns:
-            return factor.whiten(product(factor.transposed(columns), dtype, factor.safe_error, USUAL_PASSES))
+        def probes(signs: Tensor) -> Columns:
+            # A sign belongs to a place in the pattern's order, whatever the order of this matrix's rows.
+            return matrix.placement.scatter(signs[torch.from_numpy(matrix.placement.positions)])
 
-        # A sign belongs to a place in the pattern's order, whatever the order of this matrix's rows.
-        probes = matrix.placement.scatter(signs[torch.from_numpy(matrix.placement.positions)])
         logdet = matrix.shards.broadcast(torch.tensor([factor.logdet], dtype=torch.float64, device="cpu"))
-        yield Preconditioned(float(logdet), whitened, Columns.clone, probes, factor.transposed, patience)
-        layouts.failures.add(True, here, 1000)  # The caller has come back for another.
+        return Preconditioned(float(logdet), product, Columns.clone, probes, factor.whiten, factor.transposed)

@@ -1,7 +1,7 @@
 """What a route provides: all that differs between the dense and the near-linear way."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,24 +12,28 @@ from ..matrix._dense_product import DenseProduct
 from ..solvers._conjugate import ColumnMap
 from ..solvers._protocol import Solver
 from ..solvers._stopping import Method
+from ._costs import Costs
 from ._layouts import Layouts
 
 SINGULAR_MESSAGE = "The kernel matrix plus noise is singular. Raise the noise's lower bound."
 
 
 class Preconditioned(NamedTuple):
-    """K + D with a preconditioner P, ready for Lanczos to estimate the log-determinant that P misses."""
+    """K + D with a preconditioner P, for Lanczos to estimate the log-determinant that P misses.
+
+    Lanczos multiplies by `enter` ∘ `product` ∘ `restore`. The first and last are each other's transposes.
+    """
 
     logdet: float  # Of P, exactly.
-    multiply: ColumnMap
-    precondition: ColumnMap
-    probes: Columns  # Their covariance is the inverse of `precondition`.
-    restore: ColumnMap  # From draws in the coordinates of those three to draws of covariance (K + D)⁻¹.
-    patience: float  # Steps, after which the route's next preconditioner is the quicker way.
+    product: ColumnMap  # With K + D.
+    precondition: ColumnMap  # What is left of P⁻¹ after `enter` and `restore`.
+    correlate: Callable[[Tensor], Columns]  # From signs to probes, whose covariance `precondition` inverts.
+    enter: ColumnMap
+    restore: ColumnMap
 
 
 class Route(ABC):
-    """A solver, a product and preconditioners for the log-determinant, on one matrix."""
+    """A solver, a product and a preconditioner for the log-determinant, on one matrix."""
 
     # Rows from which a training step should solve for its draws, where it can, in place of a Lanczos run.
     solves_for_draws_from: float
@@ -57,10 +61,5 @@ class Route(ABC):
         return 0.0
 
     @abstractmethod
-    def preconditioners(
-        self, layouts: Layouts, signs: Tensor, dtype: torch.dtype, patience: float
-    ) -> Iterator[Preconditioned]:
-        """To be tried in turn. The solver shares the factors of the last, if it can use them.
-
-        Probes are made from the `signs`. After `patience` steps, another route is the quicker way.
-        """
+    def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
+        """With a layout that is kept, if one suits."""

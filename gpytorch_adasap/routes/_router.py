@@ -2,11 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 
 import torch
 from linear_operator.utils.warnings import PerformanceWarning
-from torch import Tensor
 
 from ..backends._choice import SPLIT_COMPANIONS
 from ..context._options import Options
@@ -155,11 +153,6 @@ class Router:
             if route is not spared:
                 route.release()
 
-    def preconditioners(
-        self, layouts: Layouts, signs: Tensor, dtype: torch.dtype
-    ) -> Iterator[Preconditioned]:
-        """For the log-determinant, to be tried in turn. The last has no limit on its steps."""
-        route, patience = self._iterative(1)
-        yield from route.preconditioners(layouts, signs, dtype, patience)
-        self._passes[route] = math.inf
-        yield from self._dense.preconditioners(layouts, signs, dtype, math.inf)
+    def preconditioned(self, layouts: Layouts, dtype: torch.dtype) -> Preconditioned:
+        """For the log-determinant."""
+        return self.route.preconditioned(layouts, dtype, self._costs)

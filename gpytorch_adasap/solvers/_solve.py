@@ -119,7 +119,8 @@ def solve(
     began, rng = time.perf_counter(), np.random.default_rng(seed)
     method, successor, outcomes, refined = settings.method, settings.successor, [], False
     matrix, width, splits = method.product.matrix, method.product.columns_at_once, method.product.split_count
-    with solving(), progress_bar(settings.progress if matrix.shards.rank == 0 else False) as bar:
+    shown = settings.progress if matrix.shards.rank == 0 else False
+    with solving(), progress_bar(shown, "ADASAP: {n} passes{postfix} [{elapsed}]") as bar:
         scales, scatter = column_scales(rhs), matrix.placement.scatter
         weights, residual = (torch.empty_like(rhs, dtype=torch.float64) for _ in range(2))
         energies = torch.full_like(scales, torch.nan)

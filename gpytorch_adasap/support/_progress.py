@@ -38,11 +38,10 @@ class Notices:
 notices = Notices()
 
 
-def progress_bar(progress: bool | None) -> AbstractContextManager:
-    """Gives a tqdm bar that counts passes, or None. Unless asked for, it waits for a solve to be long."""
+def progress_bar(progress: bool | None, layout: str) -> AbstractContextManager:
+    """Gives a tqdm bar or None. Unless asked for, it waits for the work to be long."""
     if not _is_shown(progress):
         return nullcontext()
     from tqdm.auto import tqdm
 
-    layout = "ADASAP: {n} passes{postfix} [{elapsed}]"
     return tqdm(bar_format=layout, delay=0 if progress else _DELAY_SECONDS, miniters=0, leave=bool(progress))

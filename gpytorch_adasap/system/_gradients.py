@@ -31,7 +31,8 @@ def _matrix_gradients(system: System, left: Tensor, right: Tensor, needed: tuple
     """
     in_kernel: Gradients = (None, None)
     if needed[0] or needed[1]:
-        in_kernel = system.route.product.gradient(left, right, system.product_dtype)
+        dtype = torch.promote_types(system.product_dtype, system.unchecked_dtype)
+        in_kernel = system.route.product.gradient(left, right, dtype)
     return *in_kernel, system.noise.gradient(left, right)
 
 

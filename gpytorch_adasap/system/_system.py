@@ -129,6 +129,12 @@ class System:
     def product_dtype(self) -> torch.dtype:
         return torch.float64 if self.router.needs_float64 else product_dtype(self.function, self.dtype)
 
+    @property
+    def unchecked_dtype(self) -> torch.dtype:
+        """The precision for products of a likelihood, which no float64 residual checks."""
+        is_risky = self.router.needs_float64 or not self.function.is_stable_in_float32
+        return torch.float64 if is_risky else self.matrix.dtype_for("unchecked products")
+
     def products(self, dtype: torch.dtype = torch.float64, error: float = 0.0) -> KernelProducts:
         """Differentiable products with this kernel at any points, on this rank's devices alone."""
         return KernelProducts(self.function, self.shards.on_this_rank(), dtype, error)

@@ -8,8 +8,9 @@ import torch
 import torch.distributed as dist
 from differential import large
 from differential.programs import ACCEPTED, NEAR_LINEAR_SEEDS, run_draw
-from every_answer import check_everything
+from every_answer import check_everything, check_fit
 from models import MODELS
+from optimum import shortfall
 from reference import Model, data, matern, noisy, posterior, relative, residuals, switched
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
@@ -34,6 +35,11 @@ def test_every_answer_wherever_the_model_is(device, options, backend, dtype):
     model, test = Model(*data(3000, dtype=dtype)), torch.rand(20, 3, dtype=dtype)
     with switched(torch.set_float32_matmul_precision, "high", "highest"):
         assert check_everything(model, test, device, **options) == {backend}
+
+
+@pytest.mark.parametrize(("device", "options"), [("cuda", {}), ("cpu", {"devices": "all"})])
+def test_a_fit(device, options):
+    assert shortfall(check_fit(device, **options)) < 0.003
 
 
 def test_keops():

@@ -1,17 +1,19 @@
 import copy
 import math
+import warnings
 
 import gpytorch
 import pytest
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
+from linear_operator.utils.warnings import PerformanceWarning
 from models import MODELS
 from reference import Model, data, log_likelihood, matern, noisy, posterior, rbf, relative
 from torch.optim.optimizer import _global_optimizer_pre_hooks
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.likelihood import _logdet
 from gpytorch_adasap.routes._dense import DenseRoute
+from gpytorch_adasap.solvers import Adasap, Vecchia
 
 
 def objective(model):
@@ -58,6 +60,43 @@ def test_logdet(kernel, dims, noise):
         found = AdasapLinearOperator.from_kernel(kernel.double(), x, noise).logdet()
     # The documented error of the likelihood, which is half the log-determinant.
     assert abs(found - noisy(kernel, x, noise).logdet()) / 2000 < 6 / (2000 * 31) ** 0.5
+
+
+@pytest.mark.parametrize("solver", [Adasap(), Vecchia()])
+@torch.no_grad()
+def test_the_value_is_unbiased_and_its_standard_error_is_true(solver):
+    """A rough kernel with little noise, on which an early stop leaves a bias that no probes remove."""
+    model, errors, claimed = Model(*data(1500), matern(1.5, 0.3), noise=1e-4), [], []
+    exact = log_likelihood(model)
+    for seed in range(16):
+        with adasap(min_size=0, solver=solver, seed=seed, num_probes=64) as run:
+            errors.append(objective(model) - exact)
+        claimed.append(run.likelihood_reports[0].standard_error)
+    errors, error = torch.stack(errors), sum(claimed) / 16
+    assert errors.mean().abs() < error < 0.002 and 0.4 * error < errors.std() < 1.6 * error
+
+
+def leave_one_out(model):
+    score = gpytorch.mlls.LeaveOneOutPseudoLikelihood(model.likelihood, model.train())
+    return score(model(*model.train_inputs), model.train_targets)
+
+
+@pytest.mark.parametrize("name", ["large", "batch", "fixed noise"])
+def test_leave_one_out_scores_form_no_matrix(name):
+    model = Model(*data(3000, 5), noise=0.02) if name == "large" else MODELS[name]()[0]
+    with torch.no_grad():
+        expected = leave_one_out(model)
+    with adasap(min_size=0) as run, warnings.catch_warnings(action="error", category=PerformanceWarning):
+        found = leave_one_out(model)
+    assert run.reports and found.shape == expected.shape and (found - expected).abs().max() < 0.003
+
+
+def test_the_gradient_of_leave_one_out_is_stock_codes_and_warns():
+    model = Model(*data(300), matern(lengthscale_prior=gpytorch.priors.GammaPrior(30.0, 1.0)))
+    expected = gradient(leave_one_out(model), model)
+    with adasap(min_size=0) as run, pytest.warns(PerformanceWarning, match="gradient of leave-one-out"):
+        found = [gradient(leave_one_out(model), model) for _ in range(2)]
+    assert len(run.reports) == 1 and all(relative(own, expected) < 1e-6 for own in found)
 
 
 def test_adam_reaches_choleskys_fit():
@@ -108,14 +147,12 @@ def test_a_session_ends_with_the_outermost_context():
 
 
 def test_adam_on_a_large_problem_continues_the_value_and_notices_new_data(monkeypatch):
-    runs, lanczos = [], _logdet.lanczos
-    monkeypatch.setattr(_logdet, "lanczos", lambda *arguments: runs.append(1) or lanczos(*arguments))
     monkeypatch.setattr(DenseRoute, "solves_for_draws_from", 2000)
     model = Model(*data(2000, 2), matern(ard_num_dims=2), noise=0.5)
-    with adasap(min_size=2000):
+    with adasap(min_size=2000) as run:
         adam(model, objective, 10)
         found, trained = objective(model), copy.deepcopy(model)
-        assert len(runs) == 2
+        assert len(run.likelihood_reports) == 1
         slope = gradient(found, model)
         model.set_train_data(*data(2000, 2))
         torch.optim.Adam(model.parameters()).step()
@@ -123,7 +160,7 @@ def test_adam_on_a_large_problem_continues_the_value_and_notices_new_data(monkey
     expected = log_likelihood(trained)
     assert abs(found - expected) < 0.01 and relative(slope, gradient(expected, trained)) < 0.05
     with torch.no_grad():
-        assert len(runs) == 3 and abs(later - log_likelihood(model)) < 0.01
+        assert len(run.likelihood_reports) == 2 and abs(later - log_likelihood(model)) < 0.01
 
 
 def test_a_line_search_sees_a_function_of_the_parameters_alone():

@@ -7,7 +7,8 @@ import importlib.util
 import gpytorch
 import pytest
 import torch
-from every_answer import check_everything
+from every_answer import check_everything, check_fit
+from optimum import shortfall
 from placement import CPU, machine_with, named
 from reference import (
     Model,
@@ -43,6 +44,13 @@ def test_models_and_shards_on_any_gpus(device, options, backend):
     with machine_with(2) as machine, switched(torch.set_float32_matmul_precision, "high", "highest"):
         assert check_everything(model, test, device, **options) == {backend}
     assert not machine.counts["products in TF32"]
+
+
+@pytest.mark.parametrize(("device", "options"), [("cuda:1", {}), ("cpu", {"devices": "all"}), ("mps", {})])
+def test_a_fit_on_any_device(device, options):
+    with machine_with(2):
+        model = check_fit(device, backend="torch", **options)
+    assert shortfall(model) < 0.003
 
 
 @pytest.mark.parametrize("kernel", [matern(), gpytorch.kernels.PiecewisePolynomialKernel()])

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 import ranks
 import torch
+from optimum import shortfall
 from placement import CPU, machine_with, named
 from reference import log_likelihood, posterior, relative
 
@@ -54,6 +55,13 @@ def test_ranks_agree_despite_their_seeds(scenario, count, problem, tmp_path):
     assert all(relative(first[name], mean) < 5e-3 for name in first.keys() & {"mean", "paper", "pcg"})
     assert relative(first["variance"], covariance.diagonal()) < 1e-2
     assert abs(first["value"] - value) < 0.01 and relative(first["gradient"], gradient) < 0.05
+
+
+def test_ranks_fit_the_same_model(tmp_path):
+    (first, second), model = results_of("fits", 2, tmp_path), ranks.unfitted()
+    for name, state in first.items():
+        model.load_state_dict(state)
+        assert all(map(torch.equal, state.values(), second[name].values())) and shortfall(model, 8) < 0.003
 
 
 def test_a_step_takes_one_collective_and_a_silent_rank_times_out(tmp_path):

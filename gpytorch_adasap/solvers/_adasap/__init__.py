@@ -96,7 +96,7 @@ class PreparedAdasap(PreparedSolver):
         self.settings, self._matrix = settings, matrix
         self._projections: Projections | None = None
 
-    def use_plan(self, plan: BlockPlan, dtype: torch.dtype) -> Projections:
+    def _use_plan(self, plan: BlockPlan, dtype: torch.dtype) -> Projections:
         """Take these pivots and blocks from now on, with factors fit for products in `dtype`."""
         self._projections = self._projections_for(plan, dtype)
         return self._projections
@@ -120,7 +120,7 @@ class PreparedAdasap(PreparedSolver):
         settings, projections = self.settings, self._projections
         if projections is None or projections.dtype.itemsize < job.dtype.itemsize:
             plan = projections.plan if projections else self._first_plan(job.rng)
-            projections = self.use_plan(plan, job.dtype)
+            projections = self._use_plan(plan, job.dtype)
         if self._chooses_sizes and (
             larger := for_costly_passes(self._matrix, projections.plan, weights.width, job.rng)
         ):
@@ -148,4 +148,4 @@ class PreparedAdasap(PreparedSolver):
     def _enlarged(self, job: Job, plan: BlockPlan) -> Projections | None:
         """Larger blocks and more pivots than `plan` has, if their sizes are ours to choose and can grow."""
         larger = enlarged(self._matrix, plan, job.rng) if self._chooses_sizes else None
-        return None if larger is None else self.use_plan(larger, job.dtype)
+        return None if larger is None else self._use_plan(larger, job.dtype)

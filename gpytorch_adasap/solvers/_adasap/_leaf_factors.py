@@ -11,10 +11,16 @@ from ...policy._memory import room_for
 from ...support._block_factor import BlockFactor, are_reliable
 from ...support._devices import send
 from ...support._linalg import cholesky
-from ._blocks import Partition
+from ._blocks import BlockPlan, Partition
 from ._pivots import Pivots
 
 _PANEL = 128
+
+
+def factors_dtype(matrix: KernelMatrix, plan: BlockPlan, products: torch.dtype) -> torch.dtype:
+    return torch.promote_types(
+        products, matrix.dtype_for("factors with pivots" if len(plan.pivots) else "factors")
+    )
 
 
 class LeafFactors:

@@ -18,7 +18,7 @@ from .._protocol import Job
 from .._uniform_blocks import uniform_blocks
 from ._blocks import Block, BlockPlan, FreshTrees, Partition, agreed_leaves
 from ._gpu_room import claim
-from ._leaf_factors import LeafFactors
+from ._leaf_factors import LeafFactors, factors_dtype
 from ._pivots import Pivots
 
 # Blocks that each shard factorises at a time. A GPU takes half as long over each of 32 as over each of 8.
@@ -48,8 +48,7 @@ class Projections:
         """Factors that are made `for_one_solve` are soon freed, and so may take twice the memory."""
         self.matrix, self.plan = matrix, plan
         self._tree, self._preconditioner, self._rank = tree, preconditioner, rank
-        factors_dtype = matrix.dtype_for("factors with pivots" if len(plan.pivots) else "factors")
-        self.dtype = torch.promote_types(dtype, factors_dtype)
+        self.dtype = factors_dtype(matrix, plan, dtype)
         self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
         self.factors = LeafFactors(matrix, self.pivots, plan.block_size, self.dtype)
         self.is_exact_on_leaves = tree and preconditioner == "exact"
@@ -66,16 +65,6 @@ class Projections:
         for device in dict.fromkeys(self.matrix.shards.devices):
             if self._reuses and device.type == "cuda":
                 claim(self, device, self.factors.size_of(_PARTITIONS))
-
-    def planned(self, rng: np.random.Generator) -> Partition:
-        """The plan's own partition, with its factors kept."""
-        leaves, partition = self.plan.first_leaves(self.matrix, rng), self._kept.get(0)
-        if partition is None or partition.leaves is not leaves:
-            partition = Partition(leaves, is_kept=True)
-        if self._reuses:
-            self._kept[0] = partition
-        self._claim_room()
-        return partition
 
     def around_large_residuals(self, residual: Columns, rng: np.random.Generator) -> Partition | None:
         """Blocks around the few rows that hold most of the residual, as new rows do after a warm start."""
@@ -104,9 +93,10 @@ class Projections:
         plan, slot = self.plan, sweep % _PARTITIONS
         if not self._tree:
             return Partition(uniform_blocks(plan.rest, plan.block_size, rng), is_kept=False)
-        if self._reuses and not self._kept:
-            return self.planned(rng)
         self._claim_room()
+        if self._reuses and not self._kept:
+            self._kept[0] = Partition(plan.first_leaves(self.matrix, rng), is_kept=True)
+            return self._kept[0]
         # Two near rows that every kept partition puts in different leaves are never solved together, so
         # partitions are renewed in turn. That happens sooner without pivots, where nothing else links leaves.
         stale = sweep >= 14 and sweep % 4 == 2 if self.pivots else sweep >= _PARTITIONS and sweep % 2 == 1

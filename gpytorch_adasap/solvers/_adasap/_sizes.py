@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...matrix._matrix import KernelMatrix
 from ._blocks import BlockPlan
@@ -12,29 +13,38 @@ _LARGE = 1024
 # A pass costs about rows × (16 + columns) for each row. From this cost, the factors of large blocks add under
 # a quarter to a solve's time.
 _COSTLY = 4_000_000
+_NEAR_PIVOTS = 4  # Pivots help if a typical row's correlations with them add up to so much.
 _SKIPPED = 1e-11  # About where a pass cuts the kernel off.
 
 
-def automatic_sizes(
-    matrix: KernelMatrix, rng: np.random.Generator, all_kept: bool = False
-) -> tuple[int, int]:
-    """The block size and the number of pivots. Blocks stay small if their factors will be `all_kept`."""
+def _correlations(matrix: KernelMatrix, rng: np.random.Generator) -> Tensor:
+    """Between some random rows and others."""
+    chosen = rng.choice(matrix.size, min(matrix.size, 1280), replace=False)
+    rows, columns = np.split(chosen, [len(chosen) // 5])
+    return matrix.block(rows, columns, torch.float64).abs() / (matrix.scale or 1.0)
+
+
+def useful_pivots(matrix: KernelMatrix, rng: np.random.Generator) -> int:
+    """With fewer than so many, a typical row is far from all pivots."""
+    mean = float(_correlations(matrix, rng).mean().nan_to_num(1.0))
+    return matrix.shards.from_first_rank(int(_NEAR_PIVOTS / max(mean, 1e-9)))
+
+
+def automatic_sizes(matrix: KernelMatrix, rng: np.random.Generator) -> tuple[int, int]:
+    """The block size and the number of pivots."""
     size, on_cpu = matrix.size, matrix.shards.main_device.type == "cpu"
     # A GPU needs more work a step to hide its launches.
     block_size = max(1, min(512 if on_cpu else _LARGEST, size // _SHARE))
     pivots = min(max(512, size // 64), 1024, size // _SHARE)
     if size <= _SHARE * 512:
         return block_size, pivots
-    rows, columns = np.split(rng.choice(size, 1280, replace=False), [256])
-    correlations = matrix.block(rows, columns, torch.float64).abs() / (matrix.scale or 1.0)
+    correlations = _correlations(matrix, rng)
     neighbours = matrix.shards.from_first_rank(int(min(1.0, float(correlations.mean())) * size))
-    if neighbours * pivots > 4 * size:
+    if neighbours * pivots > _NEAR_PIVOTS * size:
         return block_size, pivots
     # A typical point is far from all pivots, so they would carry nothing. Leaves need only span neighbours.
     if not on_cpu:
         return block_size, 0
-    if all_kept:
-        return (256 if neighbours < 512 else block_size), 0
     # Larger leaves save passes. A row costs b² / 3 flops to factorise, and some 40 for each unskipped entry.
     unskipped = float((correlations > _SKIPPED).double().mean()) * size if matrix.can_skip else size
     affordable = matrix.shards.from_first_rank(int(6 * unskipped**0.5) // 128 * 128)

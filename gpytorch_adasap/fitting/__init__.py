@@ -1,0 +1,1 @@
+"""Private: `fit`, which climbs a model's marginal likelihood by Newton steps on ever more of its rows."""

@@ -1,0 +1,65 @@
+"""The subsets on which a fit takes its early steps, and how their maxima drift as they grow.
+
+With few inputs, a thinned subset cannot see the short lengthscales that all rows would show. It is then made
+of many patches of near rows. With more inputs, thinning changes the spacing little, and is more typical.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends._kdtree import KdTree
+from ..kernels._formula_kernel import FormulaKernel
+from ..support._rows import spread_rows
+from ..system._system import System
+
+_GROWTH = 4
+_LEAST_ROWS, _ROWS_A_PARAMETER = 250, 5
+_FEW_INPUTS = 4
+_HALVED_FROM = 6000  # Rows. With fewer, a step on half of them costs too large a share of one on all.
+_FURTHEST = 0.7  # That an extrapolation moves a logarithm.
+
+
+def has_few_inputs(system: System) -> bool:
+    function = system.function
+    return (
+        function.num_inputs if isinstance(function, FormulaKernel) else system.points.shape[1]
+    ) <= _FEW_INPUTS
+
+
+def subset_sizes(size: int, parameters: int, is_thinned: bool) -> list[int]:
+    """In ascending order, and without `size` itself."""
+    sizes = [size // 2] if is_thinned and size >= _HALVED_FROM else []
+    while (size := size // _GROWTH) >= max(_LEAST_ROWS, _ROWS_A_PARAMETER * parameters):
+        sizes.insert(0, size)
+    return sizes
+
+
+def thinned(size: int, count: int) -> Tensor:
+    """Random rows, which include those of any smaller `count`."""
+    return torch.from_numpy(np.sort(np.random.default_rng(0).permutation(size)[:count]))
+
+
+def patches(system: System, count: int) -> Tensor:
+    """So many of the system's rows, from all over."""
+    patch = round(2 * count**0.5)
+    order = KdTree.build(system.function.geometry(system.points.detach()).cpu().numpy(), patch).order
+    chosen = spread_rows(-(-system.size // patch), -(-count // patch))
+    places = (chosen[:, None] * patch + np.arange(patch)).flatten()[:count]
+    return system.shards.broadcast(torch.from_numpy(np.sort(order[places[places < system.size]])))
+
+
+def extrapolated(maxima: list[tuple[int, Tensor]], information: Tensor, size: int) -> Tensor:
+    """A guess at the maximum for `size` rows, from those of smaller sizes.
+
+    It goes on with their last drift, as far as the drift before would have foretold that one.
+    """
+    if len(maxima) < 3:
+        return maxima[-1][1]
+    (small, first), (middle, second), (large, third) = maxima[-3:]
+    before, last = (second - first) / math.log(middle / small), (third - second) / math.log(large / middle)
+    norms = math.sqrt(max(float(before @ information @ before) * float(last @ information @ last), 1e-300))
+    step = last * math.log(size / large) * max(0.0, float(before @ information @ last) / norms)
+    return third + step * (_FURTHEST / max(_FURTHEST, float((step / third.abs().clamp(min=1)).abs().max())))

@@ -1,0 +1,121 @@
+"""Products with the derivatives of K + D, from which a fit gets its curvature."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels._formula import GAUSSIAN, MATERN12, MATERN32, MATERN52, Factor
+from ..kernels._formula_kernel import FormulaKernel
+from ..matrix._products import KernelProducts
+from ..policy._precision import dtype_for_sum
+from ..support._rows import spread_rows
+from ..system._system import System
+
+# These profiles' gradients in u are (u − v) times a multiple of another profile.
+_SLOPES = {GAUSSIAN: (GAUSSIAN, -2.0), MATERN32: (MATERN12, -1.0), MATERN52: (MATERN32, -1 / 3)}
+# Of a central difference: the most that it changes an entry, beside the kernel's scale. A split product's
+# error is divided by it, so that one takes the longer.
+_SHIFT, _SPLIT_SHIFT = 0.01, 0.05
+# Of a dense and a split product, beside the least noise. They reach the curvature as their squares.
+_ERROR, _SPLIT_ERROR = 0.1, 1e-3
+
+
+class Tangent(NamedTuple):
+    """How a system changes with one parameter."""
+
+    columns: list[int]  # Those of the points that move.
+    points: Tensor  # For those columns alone.
+    coefficients: Tensor
+    noise: Tensor
+
+    @property
+    def moves_kernel(self) -> bool:
+        return bool(self.columns or self.coefficients.any())
+
+
+def tangent_products(system: System, tangents: list[Tangent], weights: Tensor) -> Tensor:
+    """A column for each tangent: that derivative of K + D, times a vector of `weights`."""
+    out = torch.stack([tangent.noise * weights for tangent in tangents], dim=1)
+    error = system.route.test_product_error(lambda: _SPLIT_ERROR * system.matrix.resolved_noise().least)
+    # A split product's columns share no work, so there is nothing to gain from fusing them.
+    fused = [] if error else [i for i, tangent in enumerate(tangents) if _has_formula(system, tangent)]
+    if fused:
+        out[:, fused] += _by_formula(system, [tangents[i] for i in fused], weights)
+    for index, tangent in enumerate(tangents):
+        if index not in fused and tangent.moves_kernel:
+            out[:, index] += _by_difference(system, tangent, weights, error)
+    return out
+
+
+def _has_formula(system: System, tangent: Tangent) -> bool:
+    if not isinstance(system.function, FormulaKernel):
+        return False
+    formula = system.function.formula
+    smooth = {c for term in formula for f in term if f.profile in _SLOPES for c in range(f.start, f.stop)}
+    return smooth.issuperset(tangent.columns) and not tangent.coefficients[len(formula) :].any()
+
+
+def _term_product(system: System, factors: tuple[Factor, ...], rhs: Tensor, spread: float) -> Tensor:
+    """With a term of scale 1. Results of which up to `spread` times as much cancels get more digits."""
+    matrix, function = system.matrix, system.function
+    assert isinstance(function, FormulaKernel)
+    coefficients = torch.cat([matrix.coefficients.new_ones(1), matrix.coefficients[1:]])
+    dtype = dtype_for_sum(_ERROR * matrix.noise.least, 10 * matrix.scale * spread)
+    products = KernelProducts(function.with_formula((factors,)), matrix.shards, dtype)
+    return products.multiply(coefficients, matrix.points, matrix.points, rhs)
+
+
+def _by_formula(system: System, tangents: list[Tangent], weights: Tensor) -> Tensor:
+    """One pass for each factor and term serves all tangents."""
+    assert isinstance(system.function, FormulaKernel)
+    out, scales = weights.new_zeros(len(weights), len(tangents)), system.matrix.coefficients
+    for term, factors in enumerate(system.function.formula):
+        rates = torch.stack([tangent.coefficients[term] for tangent in tangents])
+        if rates.any():
+            out += _term_product(system, factors, weights[:, None], 1.0) * rates
+        for factor in factors:
+            pairs = [
+                (index, column, tangent.points[:, place])
+                for index, tangent in enumerate(tangents)
+                for place, column in enumerate(tangent.columns)
+                if factor.start <= column < factor.stop
+            ]
+            if pairs:
+                profile, multiple = _SLOPES[factor.profile]
+                sloped = tuple(replace(f, profile=profile) if f is factor else f for f in factors)
+                _add_moves(out, system, sloped, pairs, weights * (multiple * scales[term]))
+    return out
+
+
+def _add_moves(
+    out: Tensor, system: System, factors: tuple[Factor, ...], pairs: list[tuple[int, int, Tensor]], w: Tensor
+) -> None:
+    """For each tangent and column in which points u move by t, add Σⱼ Sᵢⱼ (uᵢ − uⱼ) (tᵢ − tⱼ) wⱼ."""
+    indices, columns, moves = zip(*pairs, strict=True)
+    u, t = system.matrix.points[:, list(columns)], torch.stack(moves, dim=1)
+    rhs = torch.cat([w[:, None], *(part * w[:, None] for part in (u, t, u * t))], dim=1)
+    sums = _term_product(system, factors, rhs, 1 + float(u.square().mean(0).max()))
+    by_u, by_t, by_both = sums[:, 1:].chunk(3, dim=1)
+    total = u * t * sums[:, :1] - u * by_t - t * by_u + by_both
+    out.index_add_(1, torch.tensor(indices, device=out.device), total)
+
+
+def _by_difference(system: System, tangent: Tangent, weights: Tensor, error: float) -> Tensor:
+    matrix = system.matrix
+
+    def moved(step: float, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
+        points = matrix.points[rows].clone()
+        points[:, tangent.columns] += step * tangent.points[rows]
+        return matrix.coefficients + step * tangent.coefficients, points, points
+
+    # A period moves far-off points through many cycles, so a trial on some rows sets the step.
+    rows, trial = torch.from_numpy(spread_rows(matrix.size, 96)), 1e-6
+    ahead, behind = (matrix.function.evaluate(*moved(step, rows)) for step in (trial, -trial))
+    rate = (ahead - behind).abs().max() / (2 * trial * (matrix.scale or 1.0))
+    shrinking = max(1.0, float(matrix.shards.broadcast(rate)))
+    step = (_SPLIT_SHIFT if error else _SHIFT) / shrinking
+    products = KernelProducts(matrix.function, matrix.shards, torch.float64, error)
+    ahead, behind = (products.multiply(*moved(own, slice(None)), weights[:, None]) for own in (step, -step))
+    return (ahead - behind)[:, 0] / (2 * step)
