@@ -6,7 +6,7 @@ import gpytorch
 import matplotlib.pyplot as plt
 import torch
 
-from gpytorch_adasap import adasap
+from gpytorch_adasap import adasap, fit
 
 rows = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
 torch.manual_seed(0)
@@ -39,20 +39,7 @@ class Map(gpytorch.models.ExactGP):
 
 
 model = Map(x[:20_000], y[:20_000])
-model.kernel.base_kernel.lengthscale = 0.2
-mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-optimiser = torch.optim.LBFGS(model.parameters(), max_iter=10, line_search_fn="strong_wolfe")
-
-
-def closure():
-    optimiser.zero_grad()
-    loss = -mll(model(*model.train_inputs), model.train_targets)
-    loss.backward()
-    return loss
-
-
-with adasap():
-    optimiser.step(closure)
+fit(model)
 print(f"Lengthscale: {model.kernel.base_kernel.lengthscale.item():.3f}")
 print(f"Noise variance: {model.likelihood.noise.item():.3f}")
 

@@ -1,4 +1,4 @@
-"""A large regression, from fit to error bars: python examples/regression.py [ROWS [STEPS]]"""
+"""A large regression, from fit to error bars: python examples/regression.py [ROWS]"""
 
 import sys
 
@@ -6,9 +6,9 @@ import gpytorch
 import matplotlib.pyplot as plt
 import torch
 
-from gpytorch_adasap import adasap, fit_on_subsets
+from gpytorch_adasap import adasap, fit
 
-rows, steps = [*map(int, sys.argv[1:]), *(20_000, 20)[len(sys.argv) - 1 :]]
+rows = int(sys.argv[1]) if sys.argv[1:] else 20_000
 torch.manual_seed(0)
 
 
@@ -33,23 +33,13 @@ class Regression(gpytorch.models.ExactGP):
 
 
 model = Regression(train_x, train_y)
-fit_on_subsets(model, subset_size=500, num_centroids=2, steps=60)
-
-mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
-optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-with adasap() as training:
-    for _ in range(steps):
-        optimiser.zero_grad()
-        loss = -mll(model(train_x), train_y)
-        loss.backward()
-        optimiser.step()
-print(training)
+report = fit(model)
+print(report)
 
 # A line through the data that goes on past its edge.
 line = torch.full((200, 8), 0.5)
 line[:, 2] = torch.linspace(0, 2, 200)
 
-model.eval()
 with torch.no_grad(), adasap() as predicting:
     observed = model.likelihood(model(test_x))
     errors = (test_y - observed.mean) / observed.stddev
@@ -61,7 +51,7 @@ print(f"Within the 95% interval: {(errors.abs() < 1.96).float().mean():.3f}")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
 left.bar(range(1, 9), model.kernel.base_kernel.lengthscale.detach()[0])
-left.set(title="Fitted lengthscales", xlabel="input")
+left.set(title="Fitted lengthscales", xlabel="input", yscale="log")
 middle.fill_between(line[:, 2], lower, upper, alpha=0.3, label="two standard deviations")
 middle.plot(line[:, 2], along_line.mean, label="posterior mean")
 middle.plot(line[:, 2], truth(line), "k:", label="truth")

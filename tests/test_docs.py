@@ -17,7 +17,7 @@ ALL_PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("do
 PAGES = [page for page in ALL_PAGES if "```python" in page.read_text()]
 # The arguments that make each tutorial small, and bounds on the figures that it prints.
 TUTORIALS = {
-    "regression": ((7500, 2), {"Test RMSE:": (0.19, 0.22), "interval:": (0.93, 0.97)}),
+    "regression": ((7500,), {"Test RMSE:": (0.19, 0.22), "interval:": (0.93, 0.97)}),
     "million_points": ((20_000,), {"Noise variance:": (0.23, 0.27), "interval:": (0.9, 1)}),
     "optimisation": ((7500, 1), {"the picks": (2.9, 3.33)}),
     "many_devices": ((7500,), {"Test RMSE:": (0, 0.3), r"\nconverged: residual": (0, 1e-3)}),
@@ -40,7 +40,7 @@ def test_python_blocks_in_the_docs_run(page, tmp_path):
     pattern = re.compile(r"```python\n(.*?)```", re.DOTALL)
     blocks = pattern.findall(page.read_text())
     if "import torch" not in blocks[0]:
-        model = pattern.findall(PAGES[0].read_text())[0].split("with adasap()")[0]
+        model = pattern.findall(PAGES[0].read_text())[0].split("print(fit(")[0]
         blocks.insert(0, model.replace("10_000", "7500") + "print(model)")
     (tmp_path / "page.py").write_text("\n".join(blocks))
     launcher = torchrun(1) if "process_group" in blocks[-1] else []

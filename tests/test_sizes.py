@@ -8,7 +8,6 @@ from linear_operator.utils.warnings import PerformanceWarning
 from reference import Model, assert_accurate, data, log_likelihood, matern, noisy, posterior, relative
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.likelihood import _logdet
 from gpytorch_adasap.policy._memory import SHARES
 from gpytorch_adasap.solvers import PCG
 
@@ -52,7 +51,6 @@ LOWERED = {
     "large blocks": {
         "backends.cpu._backend._LARGEST_FACTOR": 0,
         "pivot loadings": 0,
-        "routes._dense._PATIENCE": 1,
         "solvers._adasap._sizes._COSTLY": 0,
     },
     "inexact blocks": {"solvers._adasap._LARGEST_EXACT_BLOCK": 0},
@@ -89,18 +87,14 @@ def islands(count, rows=500):
     return Model(x + shifts, y, matern(lengthscale=0.1)), blocks
 
 
-def test_fewer_probes_from_fifteen_thousand_rows(monkeypatch):
-    widths, lanczos = [], _logdet.lanczos
-    monkeypatch.setattr(
-        _logdet, "lanczos", lambda *given: widths.append(given[0].probes.width) or lanczos(*given)
-    )
+def test_fewer_probes_from_fifteen_thousand_rows():
     model, blocks = islands(30)
-    with adasap():
+    with adasap() as run:
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
         found = mll(model(*model.train_inputs), model.train_targets)
     pairs = (found, model), (expected := log_likelihood(blocks).mean(), blocks)
     slopes = (torch.stack([g.sum() for g in torch.autograd.grad(v, list(m.parameters()))]) for v, m in pairs)
-    assert widths == [7] and abs(found - expected) < 0.01 and relative(*slopes) < 0.03
+    assert run.likelihood_reports[0].probes == 7 and abs(found - expected) < 0.01 and relative(*slopes) < 0.03
 
 
 @torch.no_grad()

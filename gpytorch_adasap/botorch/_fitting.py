@@ -86,5 +86,9 @@ def _newton(
 
     limits = [(options or {}).get(name) for name in ("maxiter", "maxfun")]
     most = min(filter(None, limits), default=MAX_STEPS)
-    report, value = run_fit(mll, scope, parameters, most, bounds, listener)
+    try:
+        report, value = run_fit(mll, scope, parameters, most, bounds, listener)
+    except Unsupported:  # It has no curvature, but it has a gradient.
+        other = line_search if size >= scope.options.min_size else botorch.fit.fit_gpytorch_mll_scipy
+        return other(mll, parameters, bounds, closure, closure_kwargs, method, options, callback, timeout_sec)
     return result(value, OptimizationStatus.SUCCESS if report.converged else OptimizationStatus.STOPPED)

@@ -135,8 +135,11 @@ class Options:
         """Without the process group, devices and file, which belong to the process that named them."""
         return self._holding(vars(self) | dict.fromkeys(("process_group", "devices", "checkpoint")))
 
-    def without_checkpoint(self) -> "Options":
-        return self._holding(vars(self) | {"checkpoint": None})
+    def within_a_fit(self) -> "Options":
+        """For its solves. The fit has a checkpoint and a bar of its own, so only a long solve shows one."""
+        return self._holding(
+            vars(self) | {"checkpoint": None, "progress": None if self.progress else self.progress}
+        )
 
     def shaping(self, *results: Shaped) -> tuple[object, ...]:
         """The values of the options that shape these results. No other option can change them."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..likelihood._parts import Parts
 from ..likelihood._tangents import Tangent, tangent_products
+from ..support._checks import Unsupported
 from ._coordinates import Coordinates
 from ._objective import Problem, Reading
 
@@ -29,7 +30,11 @@ def _tangents(outputs: list[Tensor], coordinates: Coordinates) -> Iterator[tuple
         pulled = coordinates.gradient(live, seeds, create_graph=True)
         entries = {index: pulled[index] for index in pulled.nonzero().flatten().tolist()}
     for index, entry in entries.items():
-        found = iter(torch.autograd.grad(entry, seeds, retain_graph=True, materialize_grads=True))
+        try:
+            found = iter(torch.autograd.grad(entry, seeds, retain_graph=True, materialize_grads=True))
+        except RuntimeError as error:
+            name = coordinates.names[index]
+            raise Unsupported(f"autograd cannot differentiate it twice in {name} ({error})") from error
         yield index, [next(found) if output.requires_grad else torch.zeros_like(output) for output in outputs]
 
 

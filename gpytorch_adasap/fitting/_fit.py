@@ -36,16 +36,11 @@ def run_fit(
     An error leaves them as they were, and an interruption leaves the best so far.
     """
     began, tensors, model = time.perf_counter(), list(parameters.values()), mll.model
-    # The solves of a step are of no use to a later run, so only the parameters are saved.
-    stages, checkpoint = (
-        Stages(mll, Scope(scope.options.without_checkpoint(), scope), parameters, bounds),
-        None,
-    )
+    stages = Stages(mll, Scope(scope.options.within_a_fit(), scope), parameters, bounds)
+    checkpoint = None
     if (place := scope.checkpoint()) is not None:
-        kinds = [type(module).__name__ for module in mll.modules()]
-        checkpoint = FitCheckpoint(
-            place, stages.shards, parameters, [kinds, *model.train_inputs, model.train_targets]
-        )
+        data = [[type(module).__name__ for module in mll.modules()], *model.train_inputs, model.train_targets]
+        checkpoint = FitCheckpoint(place, stages.shards, parameters, data)
     first, shown = snapshot(tensors), scope.options.progress if stages.shards.rank == 0 else False
     with progress_bar(shown, "Fit: {n} steps{postfix} [{elapsed}]") as bar:
         progress = Progress(tensors, bar, checkpoint, listener)
@@ -53,10 +48,9 @@ def run_fit(
             level, summit = stages.run(progress, max_steps)
             value, error = finish(model, level, summit.point)
         except BaseException as reason:
-            for tensor, kept in zip(
-                tensors, first if isinstance(reason, Exception) else progress.best, strict=True
-            ):
-                tensor.detach().copy_(kept)
+            kept = first if isinstance(reason, Exception) else progress.best
+            for tensor, own in zip(tensors, kept, strict=True):
+                tensor.detach().copy_(own)
             raise
     obstacle = summit.obstacle if all(parts.is_settled for parts in summit.point.parts) else _UNSETTLED
     on_all, on_subsets = (

@@ -24,7 +24,7 @@ class Progress:
         listener: Listener | None,
     ) -> None:
         self._parameters, self._bar, self._checkpoint, self._listener = parameters, bar, checkpoint, listener
-        self.best, self.goes_on = snapshot(parameters), True
+        self.best, self.goes_on, self._is_held = snapshot(parameters), True, False
 
     def resume(self) -> int | None:
         """Set the parameters from a checkpoint, if there is one, and return what it had `reached`."""
@@ -32,11 +32,19 @@ class Progress:
         self.best = snapshot(self._parameters)
         return reached
 
+    def hold(self) -> None:
+        """The parameters as they stand stay the best until `release`, whatever subsets make of others."""
+        self.best, self._is_held = snapshot(self._parameters), True
+
+    def release(self) -> None:
+        self._is_held = False
+
     def improved(self, level: Level, value: float, reached: int) -> bool:
         """The parameters are the best so far, and Newton's method has `reached` so many rows."""
-        self.best = snapshot(self._parameters)
-        if self._checkpoint is not None:
-            self._checkpoint.offer(reached, is_costly=not level.is_exact)
+        if not self._is_held:
+            self.best = snapshot(self._parameters)
+            if self._checkpoint is not None:
+                self._checkpoint.offer(reached, is_costly=not level.is_exact)
         if self._bar is not None:
             self._bar.set_postfix_str(f"{value:.4f} a row on {level.size:,} rows", refresh=False)
             self._bar.update()

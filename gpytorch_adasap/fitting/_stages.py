@@ -23,9 +23,12 @@ _LARGE_SUBSET, _LOOSE_GOAL = 5, 3  # From one part in so many of the rows, the g
 _SUBSET_GOAL = 0.1  # In nats a parameter. Chance alone moves a subset's maximum by five times as much.
 _SUBSET_STEPS = 40
 _SAMPLED_ROWS, _TRIED_ROWS = 2048, 1024  # That show the data's units, and on which starts may be compared.
-# In nats a row, below what the first subset can reach. A given start beyond these is not worth a climb, came
-# from no earlier fit, or did not surely come from one.
-_HOPELESS, _UNFITTED, _FITTED = 3.0, 0.5, 0.1
+# In nats a row, by how much the given start falls short on a subset.
+_HOPELESS = 3.0  # Beyond this, it is not worth a climb.
+_UNFITTED, _FITTED = (
+    0.5,
+    0.1,
+)  # Beyond the first it came from no earlier fit, and within the second it may have.
 _RISING = (
     "The likelihood was still rising in the network's weights. Fit again from here, or allow more steps."
 )
@@ -43,12 +46,8 @@ class Stages:
     ) -> None:
         """Raises an error if the model or its data cannot be used."""
         problems = read(mll, scope).problems
-        self._mll, self._scope, self.size, self.shards = (
-            mll,
-            scope,
-            problems[0].system.size,
-            problems[0].system.shards,
-        )
+        self._mll, self._scope = mll, scope
+        self.size, self.shards = problems[0].system.size, problems[0].system.shards
         self._has_patches = has_few_inputs(problems[0].system)
         few = without_network(mll, parameters, len(problems))
         self._coordinates = Coordinates(mll, few, bounds)
@@ -66,6 +65,7 @@ class Stages:
         position = self._coordinates.read()
         if reached != self.size and len(position):
             position = self._climb_subsets(position, reached or 0)
+        progress.release()
         level = self._level(None, self._coordinates)
         summit = self._climb(level, self._entered(level, position))
         return level, summit if is_level else summit._replace(obstacle=_RISING)
@@ -150,9 +150,12 @@ class Stages:
     def _climb_subsets(self, given: Tensor, reached: int) -> Tensor:
         """The position from which to start on all rows: the `given` one, if an earlier fit left it."""
         coordinates, position, may_be_refit, maxima = self._coordinates, given, not reached, []
+        is_held = False
         sizes = subset_sizes(self.size, len(given), not self._has_patches) or [min(self.size, _TRIED_ROWS)]
         for size, onward in zip(sizes, [*sizes[1:], self.size], strict=True):
-            if size < reached or not self._progress.goes_on:
+            if not self._progress.goes_on:
+                return given if is_held else position
+            if size < reached:
                 continue
             if size == sizes[0] and not reached:
                 (level, summit), entry = self._first_climb(given, size), -torch.inf
@@ -168,6 +171,8 @@ class Stages:
                 near = min(_FITTED * level.count, summit.point.value - entry + 2 * len(given))
                 if size == sizes[-1] and deficit < near:
                     return given
+                if is_held := size != sizes[-1] and deficit < _FITTED * level.count:
+                    self._progress.hold()  # The model is at the given start, which may yet be the best.
             maxima.append((size, summit.onward))
             guess = extrapolated(maxima, summit.point.information, onward)
             position = self.shards.broadcast(guess.clamp(coordinates.lower, coordinates.upper))

@@ -27,7 +27,7 @@ _ZOOMS = [4.0**power for power in (0, -1, 1, 2, 3, 4, 5)]
 def _sizes(system: System) -> tuple[Tensor, Tensor]:
     """The variances of the noise and of each term, and the spread of each column that sets distances."""
     function, points, coefficients = system.function, system.points, system.coefficients
-    diagonals, spreads = [system.noise.variances], function.geometry(points).std(0)
+    diagonals, spreads = [system.noise.variances], function.geometry(points).std(0, correction=0)
     if not isinstance(function, FormulaKernel):
         diagonals.append(function.paired(coefficients, points, points))
     for number, term in enumerate(function.formula) if isinstance(function, FormulaKernel) else ():
@@ -50,7 +50,7 @@ def _wanted(reading: Reading, targets: Tensor, noise_share: float) -> tuple[Tens
     for problem, own in zip(reading.problems, targets.split(counts), strict=True):
         variances, spreads = _sizes(problem.system)
         terms, columns = len(variances) - 1, max(1, int((spreads > 0).sum()))
-        noise = noise_share * float(own.var())
+        noise = noise_share * float(own.var(correction=0))
         sizes += [noise, *[(float(own.square().mean()) - noise) / terms] * terms]
         sizes += [_SPREAD / math.sqrt(columns)] * len(spreads)
         is_spread += [False] * len(variances) + [True] * len(spreads)

@@ -40,8 +40,12 @@ class LikelihoodEstimator:
         dtype, began = system.unchecked_dtype, time.perf_counter()
         joins = system.route.shares_passes and 0 < rhs.shape[1] <= _JOINING_COLUMNS
         with solving():
-            problem = system.router.preconditioned(self._layouts, dtype)
-            parts = by_lanczos(system, problem, self.signs, rhs if joins else rhs[:, :0], start, with_draws)
+            for problem in system.router.preconditioners(self._layouts, dtype):
+                parts = by_lanczos(
+                    system, problem, self.signs, rhs if joins else rhs[:, :0], start, with_draws
+                )
+                if parts.is_settled:
+                    break
         error, seconds = parts.logdet_error / (2 * system.size), time.perf_counter() - began
         system.scope.record(LikelihoodReport(error, system.size, self.signs.shape[1], parts.passes, seconds))
         if not rhs.shape[1]:

@@ -63,3 +63,4 @@ class Layouts:
     seed: int
     plans: Kept[tuple[BlockPlan, ndarray]] = field(default_factory=Kept)  # Each with its `log_distances`.
     patterns: Kept["Pattern"] = field(default_factory=Kept)
+    failures: Kept[bool] = field(default_factory=Kept)  # Where Vecchia's factor did not settle in time.

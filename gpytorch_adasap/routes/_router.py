@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 
 import torch
 from linear_operator.utils.warnings import PerformanceWarning
@@ -20,7 +21,7 @@ from ..solvers._stopping import Successor
 from ..solvers._vecchia import USUAL_PASSES, Vecchia
 from ._costs import Costs, may_repay_planning
 from ._dense import DenseRoute
-from ._layouts import Layouts
+from ._layouts import Layouts, is_near, position
 from ._near_linear import NearLinearRoute
 from ._route import Preconditioned, Route
 
@@ -29,6 +30,7 @@ _DENSE_PASSES = 8.0  # Of a usual solve by ADASAP.
 _SHARED_COLUMNS = 64  # About so many are solved together.
 # Only a user who has lowered `min_size` gets here with fewer rows, and then wants the iterative solver.
 _CHOLESKY_FROM = 4096
+_KEPT_FAILURES = 1000
 _PLAIN_SOLVES, _PLAIN_COLUMNS = 3, 200  # A mean, variances and a few samples always stay matrix-free.
 
 
@@ -153,6 +155,12 @@ class Router:
             if route is not spared:
                 route.release()
 
-    def preconditioned(self, layouts: Layouts, dtype: torch.dtype) -> Preconditioned:
-        """For the log-determinant."""
-        return self.route.preconditioned(layouts, dtype, self._costs)
+    def preconditioners(self, layouts: Layouts, dtype: torch.dtype) -> Iterator[Preconditioned]:
+        """For the log-determinant. A second follows only if Vecchia's factor has failed to settle it."""
+        if (route := self.route) is not self._dense and not self._is_named:
+            here = position(self._matrix)
+            if not layouts.failures.find(self._matrix, lambda _, then: is_near(here, then)):
+                yield route.preconditioned(layouts, dtype, self._costs)
+                layouts.failures.add(True, here, _KEPT_FAILURES)
+            self._passes[route] = math.inf
+        yield self.route.preconditioned(layouts, dtype, self._costs)

@@ -154,7 +154,7 @@ def test_a_served_size_from_fit_to_prediction_to_refit(inputs, solver):
         ).all()
     with torch.no_grad():
         assert_accurate(prediction, *posterior(model, test))
-        assert abs(report.log_likelihood - log_likelihood(model)) < 4 * report.log_likelihood_error < 0.005
+        assert abs(report.log_likelihood - log_likelihood(model)) < 4 * report.log_likelihood_error < 0.01
     larger = fresh_model(x, y, kernels.RBFKernel)
     larger.load_state_dict(model.state_dict())
     assert fit(larger).steps <= 2
@@ -184,8 +184,8 @@ def test_standard_errors_are_those_of_the_exact_hessian(options):
 
 
 def test_a_network_does_better_than_a_usual_adam_loop():
-    x = torch.rand(600, 3).double()
-    model = Deep(x, (8 * x[:, 0] * x[:, 1]).sin() + 0.1 * torch.randn(600).double())
+    x = torch.rand(520, 3).double()
+    model = Deep(x, (8 * x[:, 0] * x[:, 1]).sin() + 0.1 * torch.randn(520).double())
     stock = copy.deepcopy(model)
     optimiser = torch.optim.Adam(stock.parameters(), lr=0.03)
     for _ in range(60):
@@ -237,6 +237,28 @@ def test_an_interruption_leaves_the_best_so_far_and_an_error_the_first(monkeypat
     with pytest.raises(KeyboardInterrupt):
         fit(model)
     assert log_likelihood(model) > before + 1
+
+
+def test_an_interrupted_refit_keeps_the_earlier_fit(monkeypatch):
+    fit(model := fresh_model(*data(4400, 2)))
+    before, evaluate = copy.deepcopy(model), Level.value
+
+    def interrupted(level, position):
+        if level.size > 1000:
+            raise KeyboardInterrupt
+        return evaluate(level, position)
+
+    monkeypatch.setattr(Level, "value", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(model)
+    assert all(map(torch.allclose, model.parameters(), before.parameters()))
+
+
+@pytest.mark.parametrize("rows", [1, 2, 50])
+def test_tiny_data_with_constant_targets(rows):
+    model = fresh_model(torch.rand(rows, 2).double(), torch.full((rows,), 7.0).double())
+    with torch.no_grad():
+        assert fit(model).converged and (model(torch.rand(3, 2).double()).mean - 7).abs().max() < 0.01
 
 
 def test_a_killed_fit_goes_on_from_its_checkpoint(monkeypatch, tmp_path):

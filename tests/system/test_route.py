@@ -22,7 +22,7 @@ from reference import (
 )
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.likelihood._lanczos import lanczos
+from gpytorch_adasap.likelihood._lanczos import by_lanczos
 from gpytorch_adasap.matrix._columns import Columns
 from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.policy._rates import RATES
@@ -193,10 +193,11 @@ def test_checkpoints_and_devices_serve_both_routes(tmp_path):
 def test_training_leaves_a_slow_factor_and_does_not_try_it_at_each_step(monkeypatch):
     tries = []
 
-    def settling_on_leaves_alone(problem, *others):
-        return tries.append(1) if problem.precondition is Columns.clone else lanczos(problem, *others)
+    def settling_on_leaves_alone(system, problem, *others):
+        parts = by_lanczos(system, problem, *others)
+        return parts._replace(is_settled=tries.append(1)) if problem.precondition is Columns.clone else parts
 
-    monkeypatch.setattr("gpytorch_adasap.likelihood._logdet.lanczos", settling_on_leaves_alone)
+    monkeypatch.setattr("gpytorch_adasap.likelihood._estimator.by_lanczos", settling_on_leaves_alone)
     monkeypatch.setattr("gpytorch_adasap.routes._costs.RATES", RATES._replace(planning=0.0))
     monkeypatch.setattr(Shards, "dense_speed", 0.01)
     model = Model(*data(1000, 2))

@@ -1,12 +1,8 @@
-import copy
-import warnings
-
 import pytest
 import torch
-from botorch import acquisition, fit_gpytorch_mll
+from botorch import acquisition
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
-from botorch.exceptions import OptimizationWarning
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
@@ -15,7 +11,6 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.get_sampler import get_sampler
 from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
 from gpytorch.kernels import PiecewisePolynomialKernel
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from models import ONE_BLOCK
 from reference import LargestTensor, assert_moments, data, relative
 
@@ -184,18 +179,3 @@ def test_knowledge_gradient_has_stocks_gradient():
             )
             gradients.append(torch.autograd.grad(function(x).sum(), x)[0])
     assert relative(*gradients) < 1e-2
-
-
-@pytest.mark.parametrize("name", ["single", "two outputs", "multitask"])
-def test_fit_gpytorch_mll(name):
-    def score(model):
-        mll = ExactMarginalLogLikelihood(model.likelihood, model.train())
-        return mll(model(*model.train_inputs), model.train_targets, *model.train_inputs)
-
-    model = MODELS[name]()
-    stock = copy.deepcopy(model)
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
-    with adasap(min_size=0, solver=ONE_BLOCK) as run, warnings.catch_warnings():
-        warnings.simplefilter("error", OptimizationWarning)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    assert len(run.reports) > 5 and (score(model) > score(stock) - 0.01).all()

@@ -20,7 +20,7 @@ def mll_of(model):
 
 @torch.no_grad()
 def cholesky_score(model):
-    return mll_of(model)(model(*model.train_inputs), model.train_targets)
+    return mll_of(model)(model(*model.train_inputs), model.train_targets, *model.train_inputs)
 
 
 def test_a_large_fit_is_as_good_as_the_model_behind_the_data():
