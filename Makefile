@@ -25,6 +25,7 @@ test-gpu: setup
 QUICK := test_layout.py context hooks kernels matrix/test_noise.py system/test_ownership.py matrix/test_sharding.py \
 	solvers/test_solvers.py::test_every_solver_reaches_the_tolerance backends/test_products.py \
 	backends/test_split.py::test_sums_and_their_gradients \
+	fitting/test_fit.py::test_priors_constraints_and_frozen_parameters_count \
 	likelihood/test_training.py::test_value_and_gradient_match_cholesky \
 	posterior/test_uncertainty.py::test_estimated_variances
 quick: setup

@@ -73,8 +73,13 @@ def _headline(records):
         "mean, sea temperatures, 811,925 rows": (seconds(sea, "mean, s"), "the matrix would take 2.6 TB"),
         "mean, synthetic map, 10,000,000 rows": (seconds(large, "mean, s"), "the matrix would take 800 TB"),
     }
+    fitted = {
+        "task": "fit, kin40k, 36,000 rows",
+        "ours": seconds(row("fitting.cost", data="kin40k"), "fit, s"),
+    }
     return markdown(
-        [{"task": task, "ours": ours, "GPyTorch alone": stock} for task, (ours, stock) in tasks.items()]
+        [fitted | {"GPyTorch alone": "not measured"}]
+        + [{"task": task, "ours": ours, "GPyTorch alone": stock} for task, (ours, stock) in tasks.items()]
     )
 
 

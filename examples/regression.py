@@ -37,14 +37,15 @@ report = fit(model)
 print(report)
 
 # A line through the data that goes on past its edge.
-line = torch.full((200, 8), 0.5)
-line[:, 2] = torch.linspace(0, 2, 200)
+line = torch.full((60, 8), 0.5)
+line[:, 2] = torch.linspace(0, 2, 60)
 
-with torch.no_grad(), adasap() as predicting:
+with torch.no_grad(), adasap(variance_tolerance=0.05) as predicting:
     observed = model.likelihood(model(test_x))
     errors = (test_y - observed.mean) / observed.stddev
-    along_line = model(line)
-    lower, upper = along_line.confidence_region()
+    with adasap(exact_variances=True):
+        along_line = model(line)
+        lower, upper = along_line.confidence_region()
 print(predicting)
 print(f"Test RMSE: {(test_y - observed.mean).square().mean().sqrt():.3f}, where the noise alone gives 0.2")
 print(f"Within the 95% interval: {(errors.abs() < 1.96).float().mean():.3f}")
