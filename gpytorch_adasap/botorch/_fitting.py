@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import botorch.fit
 from botorch.optim.core import OptimizationResult, OptimizationStatus
@@ -59,7 +60,7 @@ def _newton(
     closure: Callable | None = None,
     closure_kwargs: None = None,
     method: str = "L-BFGS-B",
-    options: dict[str, int] | None = None,
+    options: dict[str, Any] | None = None,
     callback: Callable | None = None,
     timeout_sec: float | None = None,
 ) -> OptimizationResult:
