@@ -9,7 +9,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from ..context._scope import Scope
-from ..hooks._problem import at_any_size, flat_targets, with_noise
+from ..hooks._problem import at_any_size, flat_targets, rows_with_targets, with_noise
 from ..hooks._routing import check_trainable
 from ..support._checks import NAN_REMEDY, Unsupported, check_finite
 from ..support._devices import widened, workable
@@ -55,9 +55,7 @@ def read(mll: ExactMarginalLogLikelihood, scope: Scope, rows: Tensor | None = No
     x, noise, targets = kernel.x1, operator._noise_variances, widened(observed) - widened(prior.loc)
     x, noise = workable(x), workable(noise)
     if gpytorch.settings.observation_nan_policy.value() == "mask":
-        seen = (~observed.isnan().reshape(-1, targets.shape[-1]).any(0)).nonzero().flatten().cpu()
-        if not len(seen):
-            raise ValueError("The training targets are all NaN.")
+        seen = rows_with_targets(observed).nonzero().flatten().cpu()
         rows = seen if rows is None else seen[rows]
     if rows is not None:
         x, noise, targets = x[..., rows, :], noise[..., rows], targets[..., rows]

@@ -119,9 +119,7 @@ class TrainingProblem:
             self._all_x = operator._kernel.x1
             self.seen: slice | Tensor = slice(None)  # The rows that have targets.
             if gpytorch.settings.observation_nan_policy.value() == "mask":
-                self.seen = seen = ~targets.isnan().reshape(-1, targets.shape[-1]).any(0)
-                if not seen.any():
-                    raise ValueError("The training targets are all NaN.")
+                self.seen = seen = rows_with_targets(targets)
                 targets, magnitudes = targets[..., seen], magnitudes[..., seen]
                 operator = operator._principal(seen)
             if scope.options.process_group is None:
@@ -293,6 +291,14 @@ class TrainingProblem:
         return self.function.same_as(rows.function) and agree_to_rounding(
             self.hyperparameters[..., None, :], rows.hyperparameters[..., None, :]
         )
+
+
+def rows_with_targets(targets: Tensor) -> Tensor:
+    """A mask of the rows that are NaN in no element of the batch."""
+    seen = ~targets.isnan().reshape(-1, targets.shape[-1]).any(0)
+    if not seen.any():
+        raise ValueError("The training targets are all NaN.")
+    return seen
 
 
 def flat_targets(targets: Tensor, prior: MultivariateNormal) -> Tensor:

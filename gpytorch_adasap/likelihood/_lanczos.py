@@ -101,14 +101,15 @@ def _gram(system: System, problem: Preconditioned, columns: Tensor) -> Tensor:
     scatter, device = system.matrix.placement.scatter, columns.device
     entered = problem.enter(scatter(columns))
     # A ridge is a small difference of columns. Orthonormal ones give it an accuracy of its own.
-    rough = entered.collect(device).T @ problem.precondition(entered).collect(device)
+    whole = entered.collect(device)
+    rough = whole.T @ problem.precondition(entered).collect(device)
     norms = rough.diagonal().clamp(min=1e-300).sqrt()
     values, vectors = torch.linalg.eigh(rough / norms / norms[:, None])
     vectors, roots = vectors[:, values > 1e-12], values[values > 1e-12].sqrt()
     basis = system.shards.broadcast(vectors / roots / norms[:, None])
     if not basis.numel():
         return torch.zeros_like(rough)
-    rhs = entered.collect(device) @ basis
+    rhs = whole @ basis
     krylov = Krylov(problem, scatter(rhs), basis.shape[1])
     while True:
         krylov.advance()
