@@ -98,7 +98,7 @@ class Level:
         estimator = self._estimators[number]
         # A solve that falls short on the way is of no concern to the user. The last is checked again.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            parts = estimator(system, targets, self._weights.get(number), with_draws)
+            parts = estimator(system, targets, self._weights.get(number), with_draws, "steering")
         self._weights[number], self.probes = parts.weights, estimator.signs.shape[1]
         return parts
 

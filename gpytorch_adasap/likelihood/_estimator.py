@@ -1,6 +1,8 @@
 """Evaluates one model's likelihood afresh, at step after step of its training."""
 
+import math
 import time
+from typing import Literal
 
 import numpy as np
 import torch
@@ -15,6 +17,10 @@ from ..system._tolerances import noise_tolerances
 from ._lanczos import by_lanczos
 from ._parts import Parts
 
+# Of the weights: enough to steer a fit, whose last solve is checked; checked; or also "steady", as below.
+Accuracy = Literal["steering", "checked", "steady"]
+
+_STEERING_ENERGY = 0.15  # In tolerances a row. The value, and the gain of a step, lose a few times as much.
 _EXACT_TRACE_ROWS = 128  # Up to here, there is a probe for each row.
 _JOINING_COLUMNS = 16  # Up to so many targets share the probes' passes, which gives their solve a start.
 _STEADY_SHARE = 0.01  # Of the noise. A residual this small leaves no trace of its warm start in the value.
@@ -34,23 +40,26 @@ class LikelihoodEstimator:
         self.signs, self._layouts = torch.from_numpy(white).to(system.points.device), Layouts(self.seed)
 
     def __call__(
-        self, system: System, rhs: Tensor, start: Tensor | None, with_draws: bool, steady: bool = False
+        self, system: System, rhs: Tensor, start: Tensor | None, with_draws: bool, accuracy: Accuracy
     ) -> Parts:
-        """`start` holds earlier weights. For `steady`, see `checked_solve`."""
+        """`start` holds earlier weights."""
         dtype, began = system.unchecked_dtype, time.perf_counter()
         joins = system.route.shares_passes and 0 < rhs.shape[1] <= _JOINING_COLUMNS
+        is_enough = joins and accuracy == "steering"
+        left = _STEERING_ENERGY * system.options.tolerance if is_enough else math.inf
         with solving():
             for problem in system.router.preconditioners(self._layouts, dtype):
-                parts = by_lanczos(
-                    system, problem, self.signs, rhs if joins else rhs[:, :0], start, with_draws
-                )
+                joined = rhs if joins else rhs[:, :0]
+                parts = by_lanczos(system, problem, self.signs, joined, start, with_draws, left)
                 if parts.is_settled:
                     break
         error, seconds = parts.logdet_error / (2 * system.size), time.perf_counter() - began
         system.scope.record(LikelihoodReport(error, system.size, self.signs.shape[1], parts.passes, seconds))
-        if not rhs.shape[1]:
+        if is_enough or not rhs.shape[1]:
             return parts
-        weights, residual, *_ = checked_solve(system, rhs, parts.weights if joins else start, steady)
+        weights, residual, *_ = checked_solve(
+            system, rhs, parts.weights if joins else start, accuracy == "steady"
+        )
         return parts._replace(weights=weights, residual=residual)
 
 

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients whose coefficients are kept, since they tell what is still to come."""
+"""Conjugate gradients whose coefficients are kept, since they tell what is still to come."""
 
 import numpy as np
 import torch
@@ -48,13 +48,13 @@ class Steps:
         return float(mean), float(vectors[0] ** 2 @ (np.log(nodes) - mean) ** 2)
 
     def energies(self) -> tuple[float, float]:
-        """Of bᵀA⁻¹b, the part that the steps have found and the part that is left, over bᵀP⁻¹b."""
+        """Of bᵀA⁻¹b, the part that the steps have found and the part that is left, over bᵀb."""
         sizes, (length, turn) = np.cumprod(np.append(1, self.turns)), self._recent()
         return float(self.lengths @ sizes[:-1]), float(length * sizes[-1] / (1 - turn))
 
 
 class Krylov:
-    """Solves from zero, in a problem's own coordinates.
+    """Solves from zero with a problem's whitened matrix.
 
     The first `pooled` columns take their steps as one long vector, so that one polynomial serves them all.
     """
@@ -62,9 +62,9 @@ class Krylov:
     def __init__(self, problem: Preconditioned, rhs: Columns, pooled: int) -> None:
         self._problem, self._pooled = problem, pooled
         self.solution, self.residual = rhs.zeros_like(), rhs
-        self.preconditioned = problem.precondition(rhs)
-        self._direction = self.preconditioned.clone()
-        self.first_sizes = self.sizes = self._dot(rhs, self.preconditioned)
+        self.image = rhs.zeros_like()  # (K + D) Fᵀ @ solution
+        self._direction = rhs.clone()
+        self.first_sizes = self.sizes = self._dot(rhs, rhs)
         self._coefficients = np.empty((0, 2))  # Of the pooled columns.
 
     def _dot(self, a: Columns, b: Columns) -> Tensor:
@@ -87,16 +87,18 @@ class Krylov:
 
     def advance(self) -> None:
         problem, alive = self._problem, ~self.is_exhausted
-        image = problem.enter(problem.product(problem.restore(self._direction)))
+        unwhitened = problem.product(problem.transposed(self._direction))
+        image = problem.whiten(unwhitened)
         energy = self._dot(self._direction, image)
         if not (energy[alive] > 0).all():
             raise IndefiniteError("The kernel matrix plus noise is not positive definite.")
         length = safe_ratio(self.sizes, energy) * alive
         self.solution.add_(self._direction, length)
-        self.preconditioned = problem.precondition(self.residual.add_(image, -length))
-        sizes = self._dot(self.residual, self.preconditioned).clamp(min=0) * alive
+        self.image.add_(unwhitened, length)
+        self.residual.add_(image, -length)
+        sizes = self._dot(self.residual, self.residual) * alive
         turn, self.sizes = safe_ratio(sizes, self.sizes), sizes
-        self._direction.mul_(turn).add_(self.preconditioned)
+        self._direction.mul_(turn).add_(self.residual)
         self._coefficients = np.append(
             self._coefficients, [torch.stack([length[0], turn[0]]).tolist()], axis=0
         )

@@ -1,5 +1,6 @@
-"""The likelihood's terms by Lanczos quadrature: what a preconditioner P misses of A = K + D, from probes."""
+"""The likelihood's terms by Lanczos quadrature: what a factor F misses of A = K + D, from probes."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -20,7 +21,7 @@ _MISSED_GRAM = 0.25  # Curvature only steers, and a standard error goes as its r
 
 
 class _Quadrature:
-    """Follows the probes of an iteration. Its figures are for a row of log det(P⁻¹A)."""
+    """Follows the probes of an iteration. Its figures are for a row of log det(FAFᵀ)."""
 
     def __init__(self, system: System, probes: int, basis_dtype: torch.dtype | None) -> None:
         """With a `basis_dtype`, it keeps what `draws` needs."""
@@ -31,8 +32,11 @@ class _Quadrature:
 
     def advance(self, krylov: Krylov) -> bool:
         """Take a step, and say whether stopping now would add little to the random error."""
+        if krylov.is_exhausted[0]:  # Only the other columns go on.
+            krylov.advance()
+            return True
         if self._basis_dtype is not None:
-            vectors = krylov.preconditioned.select(np.arange(self._probes))
+            vectors = krylov.residual.select(np.arange(self._probes))
             norm = float(krylov.first_sizes[0] / krylov.sizes[0]) ** 0.5
             self._basis.append(vectors.mul_(norm).stored(self._basis_dtype))
         krylov.advance()
@@ -46,7 +50,7 @@ class _Quadrature:
         return bool(has_rate and self.bias <= np.clip(self.error / 2, _FINEST * tolerance, tolerance))
 
     def draws(self, krylov: Krylov) -> Columns | None:
-        """The inverse square root of the preconditioned matrix, applied to the probes."""
+        """The inverse square root of the whitened matrix, applied to the probes."""
         if not self._basis:
             return None
         nodes, vectors = krylov.steps.spectrum()
@@ -63,10 +67,15 @@ def by_lanczos(
     rhs: Tensor,
     start: Tensor | None,
     with_draws: bool,
+    energy_left: float = math.inf,
 ) -> Parts:
-    """`rhs` shares the probes' passes, from the weights `start`. Its weights are only a start for a solve."""
+    """`rhs` shares the probes' passes, from the weights `start`. Nothing checks its residual.
+
+    It goes on until each column's whitened residual has a mean square under `energy_left`.
+    """
     scatter, count, device = system.matrix.placement.scatter, signs.shape[1], rhs.device
-    columns, weights, residual = problem.correlate(signs), torch.zeros_like(rhs), rhs
+    columns, weights, residual = problem.probes(signs), torch.zeros_like(rhs), rhs
+    scales = rhs.new_ones(0)
     if rhs.numel():
         if start is not None and start.shape == rhs.shape:
             image = problem.product(scatter(start)).collect(device)
@@ -74,22 +83,24 @@ def by_lanczos(
             length = safe_ratio((start * rhs).sum(0), (start * image).sum(0))
             weights, residual = start * length, rhs - image * length
         scales = column_scales(residual)
-        columns = columns.beside(problem.enter(scatter(residual / scales)))
-    krylov, is_settled = Krylov(problem, columns, count), False
+        columns = columns.beside(problem.whiten(scatter(residual / scales)))
+    krylov, is_settled, is_solved = Krylov(problem, columns, count), False, False
     quadrature = _Quadrature(system, count, system.unchecked_dtype if with_draws else None)
-    while not is_settled and krylov.passes < max(1, system.options.max_passes):
-        is_settled = bool(system.shards.from_first_rank(int(quadrature.advance(krylov))))
+    while not (is_settled and is_solved) and krylov.passes < max(1, system.options.max_passes):
+        is_settled |= bool(system.shards.from_first_rank(int(quadrature.advance(krylov))))
+        left = (krylov.sizes * ~krylov.is_exhausted)[count:].to(device) * scales**2 / system.size
+        is_solved = bool(system.shards.from_first_rank(int((left <= energy_left).all())))
     if rhs.numel():
-        weights += (
-            problem.restore(krylov.solution.select(np.arange(count, columns.width))).collect(device) * scales
-        )
+        own = np.arange(count, columns.width)
+        weights += problem.transposed(krylov.solution.select(own)).collect(device) * scales
+        residual = residual - krylov.image.select(own).collect(device) * scales
     draws = quadrature.draws(krylov)
     return Parts(
         weights=weights,
-        residual=rhs[:, :0],
+        residual=residual,
         logdet=problem.logdet + system.size * quadrature.estimates[-1],
         logdet_error=system.size * float(np.hypot(quadrature.error, quadrature.bias)),
-        draws=rhs[:, :0] if draws is None else problem.restore(draws).collect(device),
+        draws=rhs[:, :0] if draws is None else problem.transposed(draws).collect(device),
         passes=krylov.passes,
         is_settled=is_settled,
         gram=partial(_gram, system, problem),
@@ -99,10 +110,9 @@ def by_lanczos(
 def _gram(system: System, problem: Preconditioned, columns: Tensor) -> Tensor:
     """columnsᵀ A⁻¹ columns, to about a tenth in every direction."""
     scatter, device = system.matrix.placement.scatter, columns.device
-    entered = problem.enter(scatter(columns))
     # A ridge is a small difference of columns. Orthonormal ones give it an accuracy of its own.
-    whole = entered.collect(device)
-    rough = whole.T @ problem.precondition(entered).collect(device)
+    whole = problem.whiten(scatter(columns)).collect(device)
+    rough = whole.T @ whole
     norms = rough.diagonal().clamp(min=1e-300).sqrt()
     values, vectors = torch.linalg.eigh(rough / norms / norms[:, None])
     vectors, roots = vectors[:, values > 1e-12], values[values > 1e-12].sqrt()

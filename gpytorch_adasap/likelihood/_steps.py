@@ -15,7 +15,7 @@ from ..report import ConvergenceWarning
 from ..routes._layouts import position
 from ..system._system import System
 from ._continuation import PastStep, energy
-from ._estimator import LikelihoodEstimator, checked_solve
+from ._estimator import Accuracy, LikelihoodEstimator, checked_solve
 from ._parts import Parts
 
 _DRIFT = 20  # In tolerances a row: the continuation error that calls for a fresh estimate.
@@ -71,7 +71,8 @@ class TrainingSteps:
     def _afresh(
         self, system: System, rhs: Tensor, start: Tensor | None, with_draws: bool, steady: bool
     ) -> Parts:
-        if not (parts := self._estimator(system, rhs, start, with_draws, steady)).is_settled:
+        accuracy: Accuracy = "steady" if steady else "checked"
+        if not (parts := self._estimator(system, rhs, start, with_draws, accuracy)).is_settled:
             message = "The log-determinant had not settled after max_passes."
             warnings.warn(
                 f"{message} Raise max_passes, or loosen tolerance.", ConvergenceWarning, stacklevel=2

@@ -6,7 +6,7 @@ import torch
 
 Use = Literal[
     "leaf factors", "factor batch", "pivot loadings", "past passes", "solve vector", "cached vector",
-    "sparse factor", "grid", "logdet factors", "logdet patterns", "cross weights", "paths", "pinned copy",
+    "sparse factor", "grid", "block factor", "logdet patterns", "cross weights", "paths", "pinned copy",
     "kernel block", "survey entries",
 ]  # fmt: skip
 
@@ -23,7 +23,7 @@ SHARES: dict[Use, float] = {
     "sparse factor": 2,  # Up to which Vecchia's factor grows by itself.
     "grid": 1 / 2,  # In float64. A split product holds about three arrays of this size.
     # Training.
-    "logdet factors": 1,
+    "block factor": 1,
     "logdet patterns": 1 / 4,
     # What a posterior keeps for later calls.
     "cross weights": 1 / 8,
@@ -39,7 +39,7 @@ _GPU_SHARES: dict[Use, float] = {
     "factor batch": 1 / 64,
     "past passes": 1 / 16,
     "solve vector": 1 / 128,
-    "logdet factors": 1 / 4,
+    "block factor": 1 / 4,
 }
 
 # Factors that are kept by their number, and not their size.

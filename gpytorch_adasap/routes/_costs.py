@@ -50,10 +50,13 @@ class Costs:
             return RATES.entry_cost(columns, len(function.formula))
         return RATES.uncompiled_entry + RATES.entry_column * columns
 
+    def dense_product(self, columns: int) -> float:
+        return self._matrix.size**2 * self._density * self._entry(columns) / self._matrix.shards.dense_speed
+
     def dense_pass(self, columns: int) -> float:
         size, shards = self._matrix.size, self._matrix.shards
-        products = size**2 * self._density * self._entry(columns) / shards.dense_speed
-        return products + _blocks(size, columns) / min(shards.dense_speed, GPU_BLOCK_SPEED * shards.num_ranks)
+        speed = min(shards.dense_speed, GPU_BLOCK_SPEED * shards.num_ranks)
+        return self.dense_product(columns) + _blocks(size, columns) / speed
 
     def near_linear_set_up(self) -> float:
         return RATES.planning + RATES.sparse_factor * self._matrix.size
@@ -63,10 +66,9 @@ class Costs:
         preconditioning = RATES.preconditioning * own * self._matrix.size
         return product.kernel.cost(self._error, own, USUAL_PASSES) + preconditioning
 
-    def leaf_factors(self, block_size: int, pivots: int) -> float:
-        """Of one partition's leaves, given the pivots."""
-        operations = block_size**2 / 3 + block_size * pivots + pivots**2
-        row = operations * RATES.operation + (block_size + pivots) * self._entry(0)
+    def block_whitener(self, block_size: int) -> float:
+        """Each block is factorised and solved with, for a quarter of its rows."""
+        row = 7 / 3 * block_size**2 * RATES.operation + 4 * block_size * self._entry(0)
         return self._matrix.size * row / self._direct_speed / self._matrix.shards.num_ranks
 
     def cholesky_factor(self) -> float:

@@ -5,20 +5,20 @@ import torch
 from numpy import ndarray
 
 from ..matrix._columns import Columns
-from ..solvers._adasap._blocks import BlockPlan
-from ..solvers._adasap._sizes import useful_pivots
+from ._block_pattern import BlockPattern
+from ._block_whitener import BlockWhitener
 from ._costs import Costs
-from ._layouts import Layouts, is_near, log_distances, position
-from ._leaf_preconditioner import LeafPreconditioner, compact_plan
-from ._route import Preconditioned, Route
+from ._layouts import Layouts, is_near, kept_patterns, log_distances, position
+from ._route import Preconditioned, Route, check_regular
 
 _DISTORTION = 0.35  # Spread of the log-ratios of distances, beyond which old leaves are no longer compact.
-_KEPT_PLANS = 32
-_SMALLEST, _LARGEST = 128, 4096  # Rows in a leaf, and pivots.
+_SMALLEST, _LARGEST = 128, 4096  # Rows in a block.
 _ROUNDING = 1e-3  # Of an entry, beside the noise. Being random, it reaches a log-determinant as its square.
 _COLUMNS = 8  # Of a usual Lanczos run.
-# Where doubling the sizes last lowered P's log-determinant by 1 a row, doubling again saves so many passes.
-_SAVED_PASSES = 45
+_CHEAP_PASSES = 1.5  # The first two factors to compare are the largest that cost less than so many passes.
+# Where doubling the blocks last lowered the log-determinant by 1 a row, doubling again saves so many passes.
+_SAVED_PASSES = 80
+_DIMINISHING = 0.6  # Each further doubling saves this share of what the one before did.
 
 
 class DenseRoute(Route):
@@ -30,54 +30,52 @@ class DenseRoute(Route):
     def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
         matrix, distances, here = self.matrix, log_distances(self.matrix), position(self.matrix)
 
-        def suits(kept: tuple[BlockPlan, ndarray], then: ndarray) -> bool:
+        def suits(kept: tuple[BlockPattern, ndarray], then: ndarray) -> bool:
             return is_near(here, then) and bool(np.std(distances - kept[1]) < _DISTORTION)
 
-        if kept := layouts.plans.find(matrix, suits):
-            leaves = LeafPreconditioner(matrix, kept[0], dtype)
+        if kept := layouts.blocks.find(matrix, suits):
+            factor = BlockWhitener(matrix, kept[0], dtype)
         else:
-            leaves = self._quickest_leaves(layouts.seed, dtype, costs)
-            layouts.plans.add((leaves.plan, distances), here, _KEPT_PLANS)
+            factor = self._quickest_whitener(layouts.seed, dtype, costs)
+            layouts.blocks.add((factor.pattern, distances), here, kept_patterns(matrix))
+        check_regular(matrix, factor.least_variance)
 
         def product(columns: Columns) -> Columns:
             rounding = _ROUNDING * matrix.noise.least
             return matrix.subtract_product(columns.zeros_like(), columns, dtype, rounding=rounding).mul_(-1.0)
 
-        return Preconditioned(leaves.logdet, product, leaves.solve, leaves.correlate, _same, _same)
+        return Preconditioned(
+            factor.logdet, product, matrix.placement.scatter, factor.whiten, factor.transposed
+        )
 
-    def _quickest_leaves(self, seed: int, dtype: torch.dtype, costs: Costs) -> LeafPreconditioner:
-        """Doubles leaves and pivots while that should save more passes than it costs.
+    def _quickest_whitener(self, seed: int, dtype: torch.dtype, costs: Costs) -> BlockWhitener:
+        """Doubles the blocks while that should save more passes than it costs.
 
-        P's log-determinant falls towards the true one as they grow, so its last fall tells what is left.
+        The log-determinant falls as they grow, and its fall between two cheap factors tells what is left.
         """
         matrix, shards = self.matrix, self.matrix.shards
-        room = shards.room_for("logdet factors") * shards.num_ranks // (8 * matrix.size)
-        least_pivots = useful_pivots(matrix, np.random.default_rng([seed, 2]))
+        room = shards.room_for("block factor") * shards.num_ranks // (dtype.itemsize * matrix.size)
+        largest = min(max(_SMALLEST, room), _LARGEST, max(2, matrix.size // 2))
 
-        def sizes(wanted: int) -> tuple[int, int]:
-            wanted = min(wanted, _LARGEST, max(1, matrix.size // 2))
-            return min(wanted, max(_SMALLEST, room)), wanted if wanted >= least_pivots else 0
+        def repays(size: int, passes: float) -> bool:
+            is_quicker = costs.block_whitener(size) < passes * costs.dense_product(_COLUMNS)
+            return bool(shards.from_first_rank(int(size <= largest and is_quicker)))
 
-        def passes_for(wanted: int) -> float:
-            return costs.leaf_factors(*sizes(wanted)) / costs.dense_pass(_COLUMNS)
+        def built(size: int) -> BlockWhitener:
+            pattern = BlockPattern.find(matrix, size, np.random.default_rng([seed, 3]))
+            return BlockWhitener(matrix, pattern, dtype)
 
-        def built(wanted: int) -> LeafPreconditioner:
-            plan = compact_plan(matrix, *sizes(wanted), np.random.default_rng([seed, 3]))
-            return LeafPreconditioner(matrix, plan, dtype)
-
-        wanted = _SMALLEST
-        while wanted < _LARGEST // 2 and shards.from_first_rank(int(passes_for(4 * wanted) < 3)):
-            wanted *= 2
-        leaves, fall = built(wanted), np.inf
-        while sizes(2 * wanted) != sizes(wanted) and shards.from_first_rank(
-            int(_SAVED_PASSES * fall > passes_for(2 * wanted))
-        ):
-            wanted, before = 2 * wanted, leaves.logdet
-            del leaves  # Its factors make room for the larger ones.
-            leaves = built(wanted)
-            fall = (before - leaves.logdet) / matrix.size
-        return leaves
-
-
-def _same(columns: Columns) -> Columns:
-    return columns
+        size = min(_SMALLEST, largest)
+        while repays(4 * size, _CHEAP_PASSES):
+            size *= 2
+        if not repays(2 * size, np.inf):
+            return built(size)
+        before, size = built(size).logdet, 2 * size
+        factor, wanted = built(size), size
+        saving = _SAVED_PASSES * (before - factor.logdet) / matrix.size
+        while repays(2 * wanted, saving):
+            wanted, saving = 2 * wanted, saving * _DIMINISHING
+        if wanted == size:
+            return factor
+        del factor  # It makes room for the larger one.
+        return built(wanted)

@@ -12,8 +12,9 @@ import numpy as np
 from numpy import ndarray
 
 from ..matrix._matrix import KernelMatrix
-from ..solvers._adasap._blocks import BlockPlan
+from ..policy._memory import room_for
 from ..support._rows import spread_rows
+from ._block_pattern import BlockPattern
 
 if TYPE_CHECKING:
     from ..solvers._vecchia._pattern import Pattern
@@ -39,6 +40,11 @@ def is_near(here: ndarray, then: ndarray) -> bool:
     return bool(np.abs(here - then).sum() < _FAR)
 
 
+def kept_patterns(matrix: KernelMatrix) -> int:
+    """As many as their memory allows."""
+    return max(2, room_for("logdet patterns") // (128 * matrix.size))
+
+
 class Kept(Generic[Layout]):
     """Layouts of one kind, each with the coordinates of the matrix that it was made for."""
 
@@ -61,6 +67,6 @@ class Layouts:
     """Those of one model's training. `seed` fixes the new ones."""
 
     seed: int
-    plans: Kept[tuple[BlockPlan, ndarray]] = field(default_factory=Kept)  # Each with its `log_distances`.
+    blocks: Kept[tuple[BlockPattern, ndarray]] = field(default_factory=Kept)  # With their `log_distances`.
     patterns: Kept["Pattern"] = field(default_factory=Kept)
     failures: Kept[bool] = field(default_factory=Kept)  # Where Vecchia's factor did not settle in time.

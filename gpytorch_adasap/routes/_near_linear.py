@@ -9,13 +9,10 @@ from torch import Tensor
 
 from ..matrix._columns import Columns
 from ..matrix._split_product import SplitProduct
-from ..policy._memory import room_for
-from ..policy._precision import SINGULAR_NOISE
 from ..solvers._vecchia import USUAL_PASSES, PreparedVecchia
-from ..support._checks import IndefiniteError
 from ._costs import Costs
-from ._layouts import Layouts, is_near, position
-from ._route import SINGULAR_MESSAGE, Preconditioned, Route
+from ._layouts import Layouts, is_near, kept_patterns, position
+from ._route import Preconditioned, Route, check_regular
 
 
 class NearLinearRoute(Route):
@@ -33,15 +30,12 @@ class NearLinearRoute(Route):
         return allowed()
 
     def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
-        """Lanczos runs on the whitened matrix F (K + D) Fᵀ, since probes of covariance P would need F⁻¹."""
         matrix, solver, here = self.matrix, self.solver, position(self.matrix)
-        kept = max(2, room_for("logdet patterns") // (128 * matrix.size))
         pattern = layouts.patterns.find(matrix, lambda _, then: is_near(here, then)) or layouts.patterns.add(
-            solver.find_pattern(solver.settings.neighbours, [layouts.seed, 2]), here, kept
+            solver.find_pattern(solver.settings.neighbours, [layouts.seed, 2]), here, kept_patterns(matrix)
         )
         factor = solver.use_pattern(pattern)
-        if matrix.shards.from_first_rank(int(factor.least_variance < SINGULAR_NOISE * matrix.scale)):
-            raise IndefiniteError(SINGULAR_MESSAGE)
+        check_regular(matrix, factor.least_variance)
         # The step's solve keeps to this error too, since the likelihood's quadratic term inherits it.
         self.product = self.product.with_safe_error(factor.safe_error, binds_all=True)
         product = partial(self.product, dtype=dtype, error=factor.safe_error, uses=USUAL_PASSES)
@@ -51,4 +45,4 @@ class NearLinearRoute(Route):
             return matrix.placement.scatter(signs[torch.from_numpy(matrix.placement.positions)])
 
         logdet = matrix.shards.broadcast(torch.tensor([factor.logdet], dtype=torch.float64, device="cpu"))
-        return Preconditioned(float(logdet), product, Columns.clone, probes, factor.whiten, factor.transposed)
+        return Preconditioned(float(logdet), product, probes, factor.whiten, factor.transposed)

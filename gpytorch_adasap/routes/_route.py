@@ -9,9 +9,12 @@ from torch import Tensor
 
 from ..matrix._columns import Columns
 from ..matrix._dense_product import DenseProduct
+from ..matrix._matrix import KernelMatrix
+from ..policy._precision import SINGULAR_NOISE
 from ..solvers._conjugate import ColumnMap
 from ..solvers._protocol import Solver
 from ..solvers._stopping import Method
+from ..support._checks import IndefiniteError
 from ._costs import Costs
 from ._layouts import Layouts
 
@@ -19,17 +22,19 @@ SINGULAR_MESSAGE = "The kernel matrix plus noise is singular. Raise the noise's 
 
 
 class Preconditioned(NamedTuple):
-    """K + D with a preconditioner P, for Lanczos to estimate the log-determinant that P misses.
+    """K + D with a factor F that nearly whitens it. Lanczos runs on F (K + D) Fᵀ, for what F misses."""
 
-    Lanczos multiplies by `enter` ∘ `product` ∘ `restore`. The first and last are each other's transposes.
-    """
-
-    logdet: float  # Of P, exactly.
+    logdet: float  # Of (FᵀF)⁻¹, exactly.
     product: ColumnMap  # With K + D.
-    precondition: ColumnMap  # What is left of P⁻¹ after `enter` and `restore`.
-    correlate: Callable[[Tensor], Columns]  # From signs to probes, whose covariance `precondition` inverts.
-    enter: ColumnMap
-    restore: ColumnMap
+    probes: Callable[[Tensor], Columns]  # Lays out signs, in the same way at every step of training.
+    whiten: ColumnMap  # F
+    transposed: ColumnMap  # Fᵀ
+
+
+def check_regular(matrix: KernelMatrix, least_variance: float) -> None:
+    """Raises an error if other rows explain some row down to rounding."""
+    if matrix.shards.from_first_rank(int(least_variance < SINGULAR_NOISE * matrix.scale)):
+        raise IndefiniteError(SINGULAR_MESSAGE)
 
 
 class Route(ABC):

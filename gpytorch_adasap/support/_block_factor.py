@@ -24,13 +24,6 @@ class BlockFactor(NamedTuple):
         """That of L."""
         return self.triangle.diagonal().reciprocal() if self.is_inverse else self.triangle.diagonal()
 
-    def multiply(self, rhs: Tensor) -> Tensor:
-        """L @ rhs in float64."""
-        triangle, rhs = self.triangle, rhs.to(self.triangle.dtype)
-        if self.is_inverse:
-            return torch.linalg.solve_triangular(triangle, rhs, upper=False).double()
-        return (triangle @ rhs).double()
-
     def solve(self, rhs: Tensor) -> Tensor:
         """(L Lᵀ)⁻¹ rhs in float64. Unlike `cholesky_solve`, this does not copy the factor."""
         triangle, rhs = self.triangle, rhs.to(self.triangle.dtype)

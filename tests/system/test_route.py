@@ -23,10 +23,10 @@ from reference import (
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.likelihood._lanczos import by_lanczos
-from gpytorch_adasap.matrix._columns import Columns
 from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.policy._rates import RATES
 from gpytorch_adasap.solvers import Adasap, Vecchia, _vecchia
+from gpytorch_adasap.solvers._vecchia._factor import InverseFactor
 
 NEAR_LINEAR = {("Vecchia", "split")}
 
@@ -195,7 +195,8 @@ def test_training_leaves_a_slow_factor_and_does_not_try_it_at_each_step(monkeypa
 
     def settling_on_leaves_alone(system, problem, *others):
         parts = by_lanczos(system, problem, *others)
-        return parts._replace(is_settled=tries.append(1)) if problem.precondition is Columns.clone else parts
+        is_sparse = isinstance(problem.whiten.__self__, InverseFactor)
+        return parts._replace(is_settled=tries.append(1)) if is_sparse else parts
 
     monkeypatch.setattr("gpytorch_adasap.likelihood._estimator.by_lanczos", settling_on_leaves_alone)
     monkeypatch.setattr("gpytorch_adasap.routes._costs.RATES", RATES._replace(planning=0.0))

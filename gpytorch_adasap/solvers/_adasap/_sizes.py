@@ -24,12 +24,6 @@ def _correlations(matrix: KernelMatrix, rng: np.random.Generator) -> Tensor:
     return matrix.block(rows, columns, torch.float64).abs() / (matrix.scale or 1.0)
 
 
-def useful_pivots(matrix: KernelMatrix, rng: np.random.Generator) -> int:
-    """With fewer than so many, a typical row is far from all pivots."""
-    mean = float(_correlations(matrix, rng).mean().nan_to_num(1.0))
-    return matrix.shards.from_first_rank(int(_NEAR_PIVOTS / max(mean, 1e-9)))
-
-
 def automatic_sizes(matrix: KernelMatrix, rng: np.random.Generator) -> tuple[int, int]:
     """The block size and the number of pivots."""
     size, on_cpu = matrix.size, matrix.shards.main_device.type == "cpu"
