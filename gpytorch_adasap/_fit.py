@@ -5,6 +5,7 @@ from gpytorch.models import ExactGP
 
 from .context._scope import current_scope
 from .fitting._fit import MAX_STEPS, run_fit
+from .hooks._routing import serve_at_any_size
 from .report import FitReport
 from .settings import adasap
 from .support._checks import Unsupported, check_integer
@@ -15,7 +16,8 @@ def fit(model: ExactGP, *, max_steps: int = MAX_STEPS, **options: object) -> Fit
 
     The objective is that of `ExactMarginalLogLikelihood`, with priors and constraints, over all parameters
     that require a gradient. It needs no context, and no start that suits the data's units. An error leaves
-    the model as it was, and an interruption leaves the best parameters so far.
+    the model as it was, and an interruption leaves the best parameters so far. Afterwards, `adasap` serves
+    the model's predictions at any size, unless it is given a `min_size`.
 
     Args:
         model: An `ExactGP` with training data, of a kind that `adasap` serves. It may have any size.
@@ -37,5 +39,5 @@ def fit(model: ExactGP, *, max_steps: int = MAX_STEPS, **options: object) -> Fit
             if isinstance(reason, Unsupported):
                 raise TypeError(f"fit cannot serve this model: {reason}.") from None
             raise
-    model.eval()
+    serve_at_any_size(model.eval())
     return report

@@ -43,9 +43,10 @@ def fit_on_subsets(
     for name, count in (("subset_size", subset_size), ("num_centroids", num_centroids), ("steps", steps)):
         check_integer(name, count, 1)
     check_positive("learning_rate", learning_rate)
-    # Subsets below `min_size` go to stock code, whose conjugate gradients would be slower and looser.
+    # Near rows make a matrix that is singular in float32, so we serve subsets of any size.
+    # A model that we cannot serve gets stock code's Cholesky factor, and not its loose conjugate gradients.
     cholesky = gpytorch.settings.max_cholesky_size(sys.maxsize)
-    with adasap(seed=seed), torch.enable_grad(), cholesky:
+    with adasap(seed=seed, min_size=0), torch.enable_grad(), cholesky:
         template = copy.deepcopy(model).train()
         x = template.train_inputs[0]
         check_finite("the training inputs", x)

@@ -45,7 +45,7 @@ def _fit(
         assert isinstance(given, dict)
         closures = kwargs.get("closure"), kwargs.get("closure_kwargs"), given.get("closure_kwargs")
         is_plain = type(mll) is ExactMarginalLogLikelihood and all(own is None for own in closures)
-        least = scope.options.min_size if "min_size" in vars(scope.options) else _QUICKER_FROM
+        least = scope.options.min_size if scope.options.is_given("min_size") else _QUICKER_FROM
         if is_plain and given.get("method", "L-BFGS-B") == "L-BFGS-B" and _is_served(mll, scope, least):
             kwargs["optimizer"] = _newton
         elif _is_served(mll, scope, scope.options.min_size):

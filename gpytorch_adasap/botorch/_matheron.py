@@ -12,7 +12,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..context._dense_warnings import warn_of_stock
-from ..hooks._routing import serving_scope, strategy_for, training_size
+from ..hooks._routing import predicting_scope, strategy_for, training_size
 from ..hooks._strategy import PredictionStrategy
 from ..posterior._paths import Paths
 from ..posterior._repeats import at_each_point
@@ -111,7 +111,7 @@ def _draw_paths(
     original: Callable, model: ExactGP, *, sample_shape: torch.Size, **methods: object
 ) -> MatheronPath:
     """Stock `draw_matheron_paths` factorises the training matrix, and holds features for all its rows."""
-    if model.train_inputs and (scope := serving_scope(size := training_size(model))) is not None:
+    if model.train_inputs and (scope := predicting_scope(model)) is not None:
         stock = methods == {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}
         try:
             if not stock or is_ensemble(model):
@@ -121,6 +121,6 @@ def _draw_paths(
             if (strategy := strategy_for(private if model.training else model, {})) is not None:
                 return PosteriorPaths(private, strategy, sample_shape)
         except Unsupported as reason:
-            warn_of_stock(scope, size, reason)
+            warn_of_stock(scope, training_size(model), reason)
     with suspended():
         return original(model, sample_shape=sample_shape, **methods)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..context._dense_warnings import warn_of_stock
 from ..context._scope import current_scope
-from ..hooks._routing import serving_scope, strategy_for, training_size
+from ..hooks._routing import predicting_scope, strategy_for, training_size
 from ..posterior._scalarised import ScalarisedCovariance
 from ..posterior._structure import posterior_of, unscaled
 from ..support._active import suspended
@@ -29,11 +29,7 @@ def _is_large(model: Model) -> bool:
     """Whether the model, or one in a list of them, has enough rows for the current context to serve."""
     if isinstance(model, ModelList):
         return any(map(_is_large, model.models))
-    return (
-        isinstance(model, ExactGP)
-        and bool(model.train_inputs)
-        and serving_scope(training_size(model)) is not None
-    )
+    return isinstance(model, ExactGP) and bool(model.train_inputs) and predicting_scope(model) is not None
 
 
 def _objective_floor(original: Callable, model: Model, *args: object, **kwargs: object) -> Tensor:

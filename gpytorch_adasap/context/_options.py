@@ -128,6 +128,9 @@ class Options:
         vars(options := cls()).update(values)
         return options
 
+    def is_given(self, name: str) -> bool:
+        return name in vars(self)
+
     def overridden_by(self, other: "Options") -> "Options":
         return self._holding(vars(self) | vars(other))
 

@@ -13,7 +13,14 @@ from torch.distributions import Distribution
 from ..context._dense_warnings import warn_of_stock
 from ..support._active import suspended
 from ..support._checks import Unsupported
-from ._routing import check_trainable, first_keywords, predict, serving_scope, strategy_for, training_size
+from ._routing import (
+    check_trainable,
+    first_keywords,
+    predict,
+    predicting_scope,
+    serving_scope,
+    strategy_for,
+)
 from ._strategy import FantasyStrategy
 
 
@@ -48,7 +55,7 @@ def _fantasise(original: Callable, self: ExactGP, *args: object, **kwargs: objec
     Ours hands the new model its solves. Stock code's updates dense roots, with the context suspended.
     """
     current = self.prediction_strategy
-    if isinstance(current, FantasyStrategy) and serving_scope(training_size(self)) is not None:
+    if isinstance(current, FantasyStrategy) and predicting_scope(self) is not None:
         return original(self, *args, **kwargs)  # It checks the new model against its parent at each call.
     keywords = first_keywords(self, {})
     if current is not None and strategy_for(self, keywords) is None:

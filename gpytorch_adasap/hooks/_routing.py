@@ -27,6 +27,7 @@ from ._strategy import FantasyStrategy, PredictionStrategy
 _REPLACEABLE = (type(None), PredictionStrategy, FantasyStrategy, DefaultPredictionStrategy)
 # The methods of `ExactGP` that a model overrides to get a posterior other than the usual one.
 _POSTERIOR_FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_distribution")
+_ANY_SIZE = "_adasap_serves_any_size"
 # Stock strategies of models that were turned down, and why, since finding out may cost a dense matrix.
 _declined: WeakKeyDictionary[DefaultPredictionStrategy, str] = WeakKeyDictionary()
 
@@ -35,6 +36,22 @@ def serving_scope(size: int) -> Scope | None:
     """The active context, if it serves matrices of this size."""
     scope = current_scope()
     return scope if scope is not None and size >= max(1, scope.options.min_size) else None
+
+
+def serve_at_any_size(model: ExactGP) -> None:
+    """Tuned hyperparameters often make a matrix that stock code's conjugate gradients and float32 get wrong.
+
+    The mark is a plain attribute, so that copies and pickles keep it.
+    """
+    vars(model)[_ANY_SIZE] = True
+
+
+def predicting_scope(model: ExactGP) -> Scope | None:
+    """The active context, if it serves the predictions of a model of this size."""
+    scope, size = current_scope(), training_size(model)
+    if scope is not None and size and _ANY_SIZE in vars(model) and not scope.options.is_given("min_size"):
+        return scope
+    return serving_scope(size)
 
 
 def _check_structure(model: ExactGP) -> None:
@@ -103,7 +120,7 @@ def _up_to_date(
 def _bordered(model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object]) -> MultivariateNormal | None:
     """A fantasy model's posterior from its parent's solves, if they serve."""
     current = model.prediction_strategy
-    if isinstance(current, FantasyStrategy) and (scope := serving_scope(training_size(model))) is not None:
+    if isinstance(current, FantasyStrategy) and (scope := predicting_scope(model)) is not None:
         with suppress(Unsupported):  # The usual route will meet the reason too, and say so.
             _check_predictable(model)
             return current.predict(model, inputs, scope, kwargs)
@@ -149,7 +166,7 @@ def strategy_for(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrateg
     if current_scope() is None or type(current) not in _REPLACEABLE:
         return None
     size = training_size(model)
-    if (scope := serving_scope(size)) is None:
+    if (scope := predicting_scope(model)) is None:
         return None
     try:
         _check_predictable(model)

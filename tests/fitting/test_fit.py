@@ -183,6 +183,20 @@ def test_standard_errors_are_those_of_the_exact_hessian(options):
     assert f"lengthscale: {values[3]:.4g} ± {errors[3]:.2g}" in str(report)
 
 
+def test_a_small_fitted_model_is_not_left_to_conjugate_gradients():
+    x, test = torch.rand(1000, 3), torch.rand(40, 3)
+    model = Model(x, torch.sin(5 * x).sum(-1) + 0.1 * torch.randn(1000), matern())
+    fit(model)
+    twin, exact = copy.deepcopy(model), posterior(model, test)
+    with adasap() as run, torch.no_grad():
+        assert_accurate(twin(test), *exact)
+    with adasap(min_size=2000) as declined, torch.no_grad():
+        stock = model(test)
+    assert run.reports and not declined.reports
+    with pytest.raises(AssertionError):
+        assert_accurate(stock, *exact)
+
+
 def test_a_network_does_better_than_a_usual_adam_loop():
     x = torch.rand(520, 3).double()
     model = Deep(x, (8 * x[:, 0] * x[:, 1]).sin() + 0.1 * torch.randn(520).double())
