@@ -12,7 +12,7 @@ from problems import chosen, load
 from gpytorch_adasap import adasap, fit
 
 SETS = "kin40k protein pol elevators benzene malonaldehyde satellite flights sst sgemm airs".split()  # noqa: SIM905
-STOCK_CAP = 20  # Times our seconds.
+STOCK_CAP, LONGEST_CAP = 20, 240  # Times our seconds, and seconds.
 
 
 def _exact_value(data, model):
@@ -60,14 +60,15 @@ def _stock(folder, name, rows, cap):
 
 
 def against_stock(arguments):
-    """The same fits. Stock `fit_gpytorch_mll` is stopped at its first step after 20 times our time."""
+    """The same fits. Stock `fit_gpytorch_mll` is stopped after 20 times our time, or else 4 minutes."""
     table = Table()
     for name in chosen(arguments, *SETS):
         data, model, report = _fitted(arguments, name)
-        stock = isolated(_stock, arguments.data, name, len(data.y), STOCK_CAP * report.seconds)
+        cap = min(STOCK_CAP * report.seconds, LONGEST_CAP)
+        stock = isolated(_stock, arguments.data, name, len(data.y), cap)
         row = {"data": name, "ours, s": report.seconds, "stock, s": stock.get("seconds")}
         if "value" in stock:
-            row["ratio"] = f"{stock['seconds'] / report.seconds:.0f}×"
+            row["ratio"] = "over " * (stock["seconds"] > cap) + f"{stock['seconds'] / report.seconds:.0f}×"
             row["stock's log likelihood, less ours"] = f"{stock['value'] - _exact_value(data, model):+.4f}"
         table.add(row | {"outcome": stock["outcome"]} if "outcome" in stock else row)
 
@@ -94,7 +95,7 @@ def _cost(folder, name, rows):
 def cost(arguments):
     """In float32, beside one solve for the mean at the fitted hyperparameters."""
     table, sizes = Table(), {"kin40k": 36_000, "protein": 40_000, "sgemm": 100_000}
-    for name in chosen(arguments, "kin40k", "protein", "sgemm", "satellite", "airs", "sst"):
+    for name in chosen(arguments, "kin40k", "protein", "sgemm", "satellite", "airs"):
         table.add({"data": name} | isolated(_cost, arguments.data, name, arguments.rows or sizes.get(name)))
 
 

@@ -9,6 +9,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -31,20 +32,21 @@ def run(doc, *parts, needs_data=True):
     parser.add_argument("--sets", nargs="+", help="data sets, in place of each part's own")
     parser.add_argument("--rows", type=int, help="training rows, in place of each part's own")
     parser.add_argument("--results", type=Path, default=Path("results"), help="where figures and pictures go")
+    parser.add_argument("--keep", action="store_true", help="keep the saved rows of other data sets")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(by_name):
         parser.error(f"no such part: {', '.join(unknown)}")
     options = ["--data data"] if getattr(arguments, "data", None) else []
-    options += [f"--sets {shlex.join(arguments.sets)}"] if arguments.sets else []
+    options += [f"--sets {shlex.join(arguments.sets)}"] if arguments.sets and not arguments.keep else []
     options += [f"--rows {arguments.rows}"] if arguments.rows else []
     script = Path(sys.argv[0]).stem
     warm_up()
     for name in arguments.parts or by_name:
         print(f"\n{name}: {by_name[name].__doc__}", flush=True)
-        Table.rows.clear()
+        path = arguments.results / f"{script}.{name}.json"
+        Table.rows[:] = results.rows_of_other_sets(path, arguments.sets or ()) if arguments.keep else []
+        Table.save = partial(results.save, path, " ".join([f"python benchmarks/{script}.py", name, *options]))
         by_name[name](arguments)
-        command = " ".join([f"python benchmarks/{script}.py", name, *options])
-        results.save(arguments.results / f"{script}.{name}.json", command, Table.rows)
 
 
 def warm_up():
@@ -106,7 +108,8 @@ def resident_gb(field="VmHWM"):
 
 def _measured(work, *arguments):
     warm_up()
-    return work(*arguments) | {"memory, GB": resident_gb()}
+    figures = work(*arguments)
+    return figures | {"memory, GB": figures.get("memory, GB", resident_gb())}
 
 
 def isolated(work, *arguments, timeout=None):
@@ -129,12 +132,13 @@ def thrice(work, *arguments):
 
 
 class Table:
-    """Prints Markdown rows as they come. `rows` has all those of the part that is running."""
+    """Prints and saves rows as they come. `rows` has all those of the part that is running."""
 
-    header, rows = None, []
+    header, save, rows = None, None, []
 
     def add(self, row):
         Table.rows.append(row)
+        Table.save(Table.rows)
         if list(row) != self.header:
             self.header = list(row)
             print(f"\n{results.markdown([row])}", flush=True)

@@ -43,6 +43,16 @@ def save(path, command, rows):
     path.write_text(json.dumps(record, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
+def rows_of_other_sets(path, sets):
+    """Those that are saved, provided that they come from this environment and machine."""
+    if not path.exists():
+        return []
+    record = json.loads(path.read_text(encoding="utf-8"))
+    if (record["versions"], record["hardware"]) != (_versions(), _hardware()):
+        raise SystemExit(f"{path} comes from another environment or machine. Run all of its data sets again.")
+    return [row for row in record["rows"] if row["data"] not in sets]
+
+
 def cell(value):
     """A list holds repeated measurements, and shows as their median and range."""
     if isinstance(value, list):

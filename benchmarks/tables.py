@@ -23,22 +23,39 @@ def _records(folder):
     return {file.stem: json.loads(file.read_text(encoding="utf-8")) for file in files}
 
 
+def _instructions(records):
+    return sorted({record["hardware"]["instructions"] for record in records.values()})
+
+
 def _setting(records):
-    """One page has one machine. Each table names the version of this package that it measured."""
-    others = ({**record["versions"], "gpytorch_adasap": None} for record in records.values())
+    """One page has one kind of machine. Each table names the version of this package that it measured."""
     settings = {
-        json.dumps([own, record["hardware"]]) for own, record in zip(others, records.values(), strict=True)
+        json.dumps([own["versions"] | {"gpytorch_adasap": None}, own["hardware"] | {"instructions": None}])
+        for own in records.values()
     }
     if len(settings) != 1:
         raise SystemExit("The results come from several environments or machines. Run them all again.")
     versions, hardware = json.loads(settings.pop())
     del versions["gpytorch_adasap"]
     return (
-        f"All figures are from {hardware['cores']} cores of an "
-        f"{hardware['processor']} with {hardware['instructions']} and {hardware['memory, GB']} GB, and "
+        f"All figures are from {hardware['cores']} cores of an {hardware['processor']} with "
+        f"{' or '.join(_instructions(records))} and {hardware['memory, GB']} GB, and "
         f"{', '.join(hardware['GPUs']) or 'no GPU'}.\n"
         f"They ran under {', '.join(f'{name} {version}' for name, version in versions.items())}."
     )
+
+
+def _whole_job(records):
+    """A row for each data set, and a cell for each code."""
+    rows = {}
+    for row in sorted(records["whole_job.whole_job"]["rows"], key=lambda row: row["rows"]):
+        summary = (
+            f"{row['whole job, s']:,.0f} s, {float(row['test NLL']):.2f}"
+            if "test NLL" in row
+            else row["outcome"]
+        )
+        rows.setdefault(row["data"], {"data": row["data"], "rows": row["rows"]})[row["code"]] = summary
+    return markdown(list(rows.values()))
 
 
 def _headline(records):
@@ -73,13 +90,8 @@ def _headline(records):
         "mean, sea temperatures, 811,925 rows": (seconds(sea, "mean, s"), "the matrix would take 2.6 TB"),
         "mean, synthetic map, 10,000,000 rows": (seconds(large, "mean, s"), "the matrix would take 800 TB"),
     }
-    fitted = {
-        "task": "fit, kin40k, 36,000 rows",
-        "ours": seconds(row("fitting.cost", data="kin40k"), "fit, s"),
-    }
     return markdown(
-        [fitted | {"GPyTorch alone": "not measured"}]
-        + [{"task": task, "ours": ours, "GPyTorch alone": stock} for task, (ours, stock) in tasks.items()]
+        [{"task": task, "ours": ours, "GPyTorch alone": stock} for task, (ours, stock) in tasks.items()]
     )
 
 
@@ -87,11 +99,13 @@ def updated(page):
     records = _records(PAGES[page])
 
     def filled(region):
-        if summary := {"setting": _setting, "headline": _headline}.get(region[2]):
+        if summary := {"setting": _setting, "whole_job": _whole_job, "headline": _headline}.get(region[2]):
             body = summary(records)
         else:
             record = records[region[2]]
             version = record["versions"]["gpytorch_adasap"]
+            if len(_instructions(records)) > 1:
+                version += f", {record['hardware']['instructions']}"
             body = f"`{record['command']}`, version {version}\n\n{markdown(record['rows'])}"
         return f"{region[1]}\n{body}\n\n{region[3]}"
 
