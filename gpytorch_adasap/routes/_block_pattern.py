@@ -48,9 +48,8 @@ class BlockPattern:
         leaf_size, pivots = max(1, block_size // _LEAF_PARTS), max(1, block_size // _PIVOT_PARTS)
         order = rng.permutation(size)
         order[pivots:] = _compact_order(matrix.geometry, order[pivots:], leaf_size, rng)
-        order = shards.broadcast(torch.from_numpy(order)).numpy()
-        points = matrix.geometry[order]
-        points, rows = (torch.from_numpy(own).to(device) for own in (points - points.mean(0), order))
+        rows = shards.broadcast(torch.from_numpy(order)).to(device)
+        points = torch.from_numpy(matrix.geometry - matrix.geometry.mean(0)).to(device)[rows]
         norms, bounds = points.square().sum(1), [0, *range(pivots, size, leaf_size), size]
 
         def block(first: int, stop: int) -> Tensor:
