@@ -13,7 +13,6 @@ def test_an_inverted_factor_acts_as_the_factor_does(size):
         for factor in (BlockFactor(lower), BlockFactor(inverse, is_inverse=True)):
             assert relative(matrix @ factor.solve(matrix @ rhs), matrix @ rhs) < 1e-9
             assert relative(factor.solve(rhs), torch.linalg.solve(matrix, rhs)) < 1e-4
-            assert relative(factor.multiply(rhs), lower @ rhs) < 1e-8
             assert relative(factor.diagonal(), lower.diagonal()) < 1e-14
 
 

@@ -34,7 +34,7 @@ LOWERED = {
     "no room to keep": {
         "leaf factors": 0,
         "past passes": 0,
-        "logdet factors": 0,
+        "block factor": 0,
     },
     "in pieces": {
         "solve vector": 0,
