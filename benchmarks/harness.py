@@ -138,7 +138,8 @@ class Table:
 
     def add(self, row):
         Table.rows.append(row)
-        Table.save(Table.rows)
+        if Table.save is not None:  # Only `run` names a file.
+            Table.save(Table.rows)
         if list(row) != self.header:
             self.header = list(row)
             print(f"\n{results.markdown([row])}", flush=True)
