@@ -89,7 +89,7 @@ def _grid_product(rows, axes, side):
     cloud = Cloud(side * np.random.default_rng(0).random((rows, axes)), None, REACH, False)
     box, points, vector = cloud.boxes[0], cloud.sources.points, np.ones((1, rows))
     sums = GridSums(
-        points, points, Plan(0.0, box, Parts(MATERN32, 0.0), 1.0, REACH, torch.float32), 1.0, 1e-3
+        points, points, Plan(0.0, box, Parts(MATERN32, 0.0), 1.0, REACH), 1.0, 1e-3, torch.float32
     )
     cells = sum(grid_shape(box.high - box.low, 1.0, REACH)).prod()
     return _nanoseconds(lambda: sums.add(np.zeros_like(vector), vector, -1)), cells
@@ -99,7 +99,7 @@ def _near_product(rows, radius, outliers=0):
     """Its time for each row, on a line with one point to a unit."""
     cloud = Cloud(np.arange(float(rows))[:, None], None, REACH, True)
     low, high, _ = cloud.boxes[0]
-    plan = Plan(0.0, Box(low + outliers, high, outliers), Parts(MATERN32, radius), 0.0, radius, torch.float32)
+    plan = Plan(0.0, Box(low + outliers, high, outliers), Parts(MATERN32, radius), 0.0, radius)
     sums, vector = RadialSums(Term(1.0, MATERN32, [0]), cloud, plan, 1e-3), np.ones((1, rows))
     return _nanoseconds(lambda: sums.add(np.zeros_like(vector), vector)) / rows
 

@@ -11,7 +11,7 @@ from .report import ConvergenceWarning, FitReport, LikelihoodReport, Run, SolveR
 from .settings import adasap
 from .solvers import Solver
 
-__version__ = "0.2.5"
+__version__ = "0.2.6"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = [
     "AdasapLinearOperator",

@@ -78,7 +78,7 @@ def unfitted():
 
 
 def fits(rank, group, folder):
-    results = {}
+    Shards.dense_speed, results = 0.01, {}  # So that Vecchia's fit takes split products.
     for solver in (Adasap(), Vecchia()):
         model, name = unfitted(), type(solver).__name__
         torch.manual_seed(100 + rank)

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..kernels._tangent import Tangent
 from ..likelihood._parts import Parts
-from ..likelihood._tangents import Tangent, tangent_products
+from ..likelihood._tangents import tangent_products
 from ..support._checks import Unsupported
 from ._coordinates import Coordinates
 from ._objective import Problem, Reading

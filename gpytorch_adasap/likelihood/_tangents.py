@@ -1,51 +1,40 @@
 """Products with the derivatives of K + D, from which a fit gets its curvature."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..kernels._formula import GAUSSIAN, MATERN12, MATERN32, MATERN52, Factor
 from ..kernels._formula_kernel import FormulaKernel
+from ..kernels._tangent import Tangent
 from ..matrix._products import KernelProducts
+from ..matrix._split_product import SplitProduct
 from ..policy._precision import dtype_for_sum
 from ..support._rows import spread_rows
 from ..system._system import System
 
 # These profiles' gradients in u are (u − v) times a multiple of another profile.
 _SLOPES = {GAUSSIAN: (GAUSSIAN, -2.0), MATERN32: (MATERN12, -1.0), MATERN52: (MATERN32, -1 / 3)}
-# Of a central difference: the most that it changes an entry, beside the kernel's scale. A split product's
-# error is divided by it, so that one takes the longer.
-_SHIFT, _SPLIT_SHIFT = 0.01, 0.05
-# Of a dense and a split product, beside the least noise. They reach the curvature as their squares.
-_ERROR, _SPLIT_ERROR = 0.1, 1e-3
-
-
-class Tangent(NamedTuple):
-    """How a system changes with one parameter."""
-
-    columns: list[int]  # Those of the points that move.
-    points: Tensor  # For those columns alone.
-    coefficients: Tensor
-    noise: Tensor
-
-    @property
-    def moves_kernel(self) -> bool:
-        return bool(self.columns or self.coefficients.any())
+_SHIFT = 0.01  # Of a central difference: the most that it changes an entry, beside the kernel's scale.
+_ERROR = 0.1  # Of a product's rounding, beside the least noise. It reaches the curvature as its square.
 
 
 def tangent_products(system: System, tangents: list[Tangent], weights: Tensor) -> Tensor:
     """A column for each tangent: that derivative of K + D, times a vector of `weights`."""
     out = torch.stack([tangent.noise * weights for tangent in tangents], dim=1)
-    error = system.route.test_product_error(lambda: _SPLIT_ERROR * system.matrix.resolved_noise().least)
-    # A split product's columns share no work, so there is nothing to gain from fusing them.
-    fused = [] if error else [i for i, tangent in enumerate(tangents) if _has_formula(system, tangent)]
+    product = system.route.product
+    if (
+        isinstance(product, SplitProduct)
+        and (split := product.tangent_products(tangents, weights)) is not None
+    ):
+        return out + split
+    fused = [index for index, tangent in enumerate(tangents) if _has_formula(system, tangent)]
     if fused:
         out[:, fused] += _by_formula(system, [tangents[i] for i in fused], weights)
     for index, tangent in enumerate(tangents):
         if index not in fused and tangent.moves_kernel:
-            out[:, index] += _by_difference(system, tangent, weights, error)
+            out[:, index] += _by_difference(system, tangent, weights)
     return out
 
 
@@ -102,7 +91,7 @@ def _add_moves(
     out.index_add_(1, torch.tensor(indices, device=out.device), total)
 
 
-def _by_difference(system: System, tangent: Tangent, weights: Tensor, error: float) -> Tensor:
+def _by_difference(system: System, tangent: Tangent, weights: Tensor) -> Tensor:
     matrix = system.matrix
 
     def moved(step: float, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
@@ -114,8 +103,7 @@ def _by_difference(system: System, tangent: Tangent, weights: Tensor, error: flo
     rows, trial = torch.from_numpy(spread_rows(matrix.size, 96)), 1e-6
     ahead, behind = (matrix.function.evaluate(*moved(step, rows)) for step in (trial, -trial))
     rate = (ahead - behind).abs().max() / (2 * trial * (matrix.scale or 1.0))
-    shrinking = max(1.0, float(matrix.shards.broadcast(rate)))
-    step = (_SPLIT_SHIFT if error else _SHIFT) / shrinking
-    products = KernelProducts(matrix.function, matrix.shards, torch.float64, error)
+    step = _SHIFT / max(1.0, float(matrix.shards.broadcast(rate)))
+    products = KernelProducts(matrix.function, matrix.shards, torch.float64)
     ahead, behind = (products.multiply(*moved(own, slice(None)), weights[:, None]) for own in (step, -step))
     return (ahead - behind)[:, 0] / (2 * step)

@@ -9,6 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..backends._choice import choose_split
+from ..kernels._tangent import Tangent
 from ..policy._memory import room_for
 from ._columns import Columns
 from ._dense_product import DenseProduct
@@ -98,3 +99,16 @@ class SplitProduct(DenseProduct):
             in_points[self._order] = 2 * torch.from_numpy(result[0]).to(in_points.device)
             in_coefficients.copy_(torch.from_numpy(result[1]))
         return shards.all_reduce(in_points), shards.all_reduce(in_coefficients)
+
+    def tangent_products(self, tangents: list[Tangent], weights: Tensor) -> Tensor | None:
+        """A column for each tangent: that derivative of K, times the weights. None if dense is quicker."""
+        shards, out = self.matrix.shards, weights.new_zeros(len(weights), len(tangents))
+        own, order = slice(shards.rank, None, shards.num_ranks), self._order.to(weights.device)
+        moves = [tangent._replace(points=tangent.points[order]) for tangent in tangents[own]]
+        vector = weights[order].cpu().numpy()
+        result = self.kernel.tangent_products(vector, moves, self._gradient_error) if moves else ()
+        if shards.all_reduce(torch.tensor([float(result is None)], device="cpu")):
+            return None
+        if moves:
+            out[order, own] = torch.from_numpy(result).T.to(out.device)
+        return shards.all_reduce(out)

@@ -73,6 +73,11 @@ class Cloud:
         self.boxes = [Box(low[i], high[i], 2 * self.axes * count) for i, count in enumerate(trimmed)]
         self._distances = _sampled_distances(self.sources.points)
 
+    @property
+    def row_norm(self) -> float:
+        """About that of a row of the kernel matrix, at a scale of 1."""
+        return float(np.sqrt(self.neighbours(1.5)))
+
     def neighbours(self, radii: ndarray | float) -> ndarray:
         """The mean number of sources within each radius of a source, with itself."""
         size, (near, spread) = len(self.sources.points), self._distances

@@ -42,9 +42,11 @@ def _half_spectrum(samples: Tensor, offsets: int, length: int, is_odd: bool) -> 
 class GridSums:
     """For points inside the plan's box."""
 
-    def __init__(self, targets: ndarray, sources: ndarray, plan: Plan, scale: float, error: float) -> None:
+    def __init__(
+        self, targets: ndarray, sources: ndarray, plan: Plan, scale: float, error: float, dtype: torch.dtype
+    ) -> None:
         """`error` is relative to the term's `scale`."""
-        self._plan, self._scale = plan, scale
+        self._plan, self._scale, self._dtype = plan, scale, dtype
         nodes, offsets = grid_shape(plan.box.high - plan.box.low, plan.spacing, plan.reach)
         self._shape, self._offsets = tuple(map(int, nodes)), tuple(map(int, offsets))
         self._lengths = [2 * fft.next_fast_len(math.ceil(total / 2), real=True) for total in nodes + offsets]
@@ -67,7 +69,7 @@ class GridSums:
             spectrum = _half_spectrum(
                 spectrum.movedim(axis, -1), offsets, length, axis == derivative
             ).movedim(-1, axis)
-        spectrum = spectrum.to(plan.grid_dtype) / math.prod(self._lengths)
+        spectrum = spectrum.to(self._dtype) / math.prod(self._lengths)
         for axis, length in enumerate(self._lengths[:-1]):
             mirrored = spectrum.narrow(axis, 1, length // 2 - 1).flip(axis)
             spectrum = torch.cat([spectrum, -mirrored if axis == derivative else mirrored], axis)

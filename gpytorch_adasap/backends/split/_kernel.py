@@ -10,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...kernels._formula import DOT, Formula, squared_reach
+from ...kernels._tangent import Tangent
 from ...policy._rates import RATES
 from ...support._rows import spread_rows
 from ..cpu._backend import CpuBackend
@@ -147,12 +148,38 @@ class SplitKernel:
                     in_targets[:, term.columns[derivative]] = by_row
         return in_targets, in_scales
 
-    def _prepared(self, error: float, workload: Workload) -> list[LowRankSums | RadialSums] | None:
+    def tangent_products(self, vector: ndarray, tangents: list[Tangent], error: float) -> ndarray | None:
+        """A row for each tangent: that derivative of the square K, times a vector. Or None, as above."""
+        if not (self.is_possible and all(term.scale for term in self._terms)):
+            return None
+        fastest = max((float(own.points.abs().max()) for own in tangents if own.columns), default=0.0)
+        # An entry's error counts by the difference of two speeds, and rounding by the speeds themselves.
+        all_sums = self._prepared(error, Workload(2, len(tangents)), 1 + fastest)
+        if all_sums is None:
+            return None
+        out, rates = np.zeros((len(tangents), len(vector))), torch.stack([t.coefficients for t in tangents])
+        for term, sums, own in zip(self._terms, all_sums, rates.T.cpu().numpy(), strict=False):
+            if own.any():
+                out += own[:, None] / term.scale * self._added([sums], vector[None])
+            for axis, column in enumerate(term.columns):
+                moves = {
+                    index: tangent.points[:, tangent.columns.index(column)].cpu().numpy()
+                    for index, tangent in enumerate(tangents)
+                    if column in tangent.columns
+                }
+                if moves:
+                    out[list(moves)] += sums.moved(vector, axis, np.stack(list(moves.values())))
+        return out
+
+    def _prepared(
+        self, error: float, workload: Workload, cancelling: float = 1.0
+    ) -> list[LowRankSums | RadialSums] | None:
+        """With more digits, if results will be subtracted that are `cancelling` times what they leave."""
         plans = self._plans(error, workload)
         if plans is None or sum(plan.cost for plan in plans.values()) > self.dense_cost(workload.columns):
             return None
         return [
-            RadialSums(term, self._clouds[index], plans[index], self._share(term, error))
+            RadialSums(term, self._clouds[index], plans[index], self._share(term, error) / cancelling)
             if index in plans
             else LowRankSums(term, self._targets, self._sources)
             for index, term in enumerate(self._terms)

@@ -32,7 +32,6 @@ class Plan(NamedTuple):
     parts: Parts
     spacing: float  # 0 if there is no grid.
     reach: float  # Beyond this, the kernel counts as zero.
-    grid_dtype: torch.dtype
 
 
 def grid_shape(sides: ndarray, spacing: ndarray | float, reach: float) -> tuple[ndarray, ndarray]:
@@ -59,14 +58,14 @@ def _near_cost(cloud: Cloud, radii: ndarray | float, columns: int) -> ndarray:
 def choose_plan(cloud: Cloud, profile: int, error: float, workload: Workload) -> Plan | None:
     """The cheapest plan for a term of scale 1, or None if float64 cannot reach the error."""
     axes, columns, reach = cloud.axes, workload.columns, _reach(cloud, profile, error)
-    points, norm = len(cloud.sources.points) + len(cloud.targets.points), math.sqrt(cloud.neighbours(1.5))
-    if error < 4 * sum_rounding(norm, torch.float64):
+    if error < 4 * sum_rounding(cloud.row_norm, torch.float64):
         return None
-    dtype = dtype_for_sum(error, norm)
+    points, dtype = (
+        len(cloud.sources.points) + len(cloud.targets.points),
+        dtype_for_sum(error, cloud.row_norm),
+    )
     plans = [
-        Plan(
-            float(_near_cost(cloud, reach, columns)), cloud.boxes[0], Parts(profile, reach), 0.0, reach, dtype
-        )
+        Plan(float(_near_cost(cloud, reach, columns)), cloud.boxes[0], Parts(profile, reach), 0.0, reach)
     ]
     squares, peaks = entry_errors(profile, axes)
     density = cloud.neighbours(2 * SPACINGS) / (BALL[axes] * 2**axes)
@@ -86,5 +85,5 @@ def choose_plan(cloud: Cloud, profile: int, error: float, workload: Workload) ->
         costs = np.where(is_accurate & (8 * cells <= room_for("grid")), near + grid + outliers, np.inf)
         radius, spacing = (int(index) for index in np.unravel_index(costs.argmin(), costs.shape))
         parts = Parts.for_grid(profile, axes, radius, spacing)
-        plans.append(Plan(float(costs.min()), box, parts, float(SPACINGS[spacing]), reach, dtype))
+        plans.append(Plan(float(costs.min()), box, parts, float(SPACINGS[spacing]), reach))
     return min(plans, key=lambda plan: plan.cost)

@@ -61,6 +61,11 @@ class LowRankSums:
         totals = torch.from_numpy(vectors) @ self._sources * self._scale
         torch.from_numpy(out).add_(totals @ self._targets.T if derivative < 0 else totals[:, [derivative]])
 
+    def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
+        """As `RadialSums.moved`."""
+        values = self._sources[:, axis].numpy()
+        return self._scale * (speeds * (values @ vector) + np.outer(speeds @ vector, values))
+
 
 class RadialSums:
     """A profile of distance: its grid and its near part inside the plan's box, and exact entries outside."""
@@ -74,7 +79,8 @@ class RadialSums:
         self._outliers = cloud.targets.where(~inside[0]), cloud.sources.where(~inside[1])
         self._negligible = abs(term.scale) * error / (8 * math.sqrt(len(cloud.sources.points)))
         targets, sources = self._targets.points, self._sources.points
-        self._grid = GridSums(targets, sources, plan, term.scale, error) if plan.spacing else None
+        dtype = dtype_for_sum(error, cloud.row_norm)
+        self._grid = GridSums(targets, sources, plan, term.scale, error, dtype) if plan.spacing else None
         self._near: NearSums | None = None
         if radius := plan.parts.radius:
             self._entry_error = error / (4 * math.sqrt(cloud.neighbours(radius)))
@@ -109,6 +115,12 @@ class RadialSums:
             torch.from_numpy(out).index_add_(1, torch.from_numpy(self._targets.rows), torch.from_numpy(sums))
         self._add_exactly(out, self._outliers[0], self._cloud.sources, vectors, derivative)
         self._add_exactly(out, self._targets, self._outliers[1], vectors, derivative)
+
+    def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
+        """How fast the square matrix's product changes, for each row of the points' `speeds` on an axis."""
+        sums = np.zeros((1 + len(speeds), len(vector)))
+        self.add(sums, np.vstack([vector, speeds * vector]), axis)
+        return speeds * sums[0] - sums[1:]  # A source's slope is minus its target's.
 
     def _add_exactly(
         self, out: ndarray, targets: Sorted, sources: Sorted, vectors: ndarray, derivative: int
