@@ -36,15 +36,18 @@ def run(doc, *parts, needs_data=True):
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(by_name):
         parser.error(f"no such part: {', '.join(unknown)}")
-    options = ["--data data"] if getattr(arguments, "data", None) else []
-    options += [f"--sets {shlex.join(arguments.sets)}"] if arguments.sets and not arguments.keep else []
-    options += [f"--rows {arguments.rows}"] if arguments.rows else []
+    if arguments.keep and not arguments.sets:
+        parser.error("--keep needs --sets")
     script = Path(sys.argv[0]).stem
     warm_up()
     for name in arguments.parts or by_name:
         print(f"\n{name}: {by_name[name].__doc__}", flush=True)
         path = arguments.results / f"{script}.{name}.json"
-        Table.rows[:] = results.rows_of_other_sets(path, arguments.sets or ()) if arguments.keep else []
+        Table.rows[:] = results.rows_of_other_sets(path, arguments.sets) if arguments.keep else []
+        sets = dict.fromkeys([row["data"] for row in Table.rows] + (arguments.sets or []))
+        options = ["--data data"] if getattr(arguments, "data", None) else []
+        options += [f"--sets {shlex.join(sets)}"] if sets else []
+        options += [f"--rows {arguments.rows}"] if arguments.rows else []
         Table.save = partial(results.save, path, " ".join([f"python benchmarks/{script}.py", name, *options]))
         by_name[name](arguments)
 

@@ -9,6 +9,11 @@ from gpytorch_adasap import AdasapLinearOperator
 from gpytorch_adasap.solvers import Adasap
 
 PASSES, SPLITS, SEEDS = 10, 3, 3
+ROUGH_VALUES = {
+    "lengthscale": [3.318, 2.873, 1.768, 1.948, 1.837, 1.536, 1.534, 2.134],
+    "outputscale": 2.282,
+    "noise": 0.0134,
+}
 
 
 def _rmse(data, weights):
@@ -43,10 +48,11 @@ def _plain(data, seed):
 
 @torch.no_grad()
 def rmse(arguments):
-    """Test RMSE on kin40k after 10 passes, where the authors' code was reported to give 0.143 in one run."""
+    """Test RMSE on kin40k after 10 passes."""
     table = Table()
     for split in range(SPLITS):
         data = load(arguments.data, "kin40k", arguments.rows or 36_000, 4000, split=split)
+        data.hyper = data.hyper | ROUGH_VALUES
         ours = [_ours(data, solver=Adasap.paper(), seed=seed, max_passes=PASSES) for seed in range(SEEDS)]
         table.add(
             {

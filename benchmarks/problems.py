@@ -56,10 +56,8 @@ class Data:
         return -torch.distributions.Normal(mean, variance.sqrt()).log_prob(self.y_test).mean().item()
 
 
-# One rough model for each data set, in standardised units, so that all solvers get the same system.
+# What `fit` finds for each data set, in standardised units. Kept, so that all solvers get the same system.
 HYPERPARAMETERS = json.loads(Path(__file__).with_name("hyperparameters.json").read_text())
-# Near the likelihood's maximum. A name such as "kin40k-fitted" asks for these.
-FITTED = json.loads(Path(__file__).with_name("fitted_hyperparameters.json").read_text())
 # Inputs, lengthscale, noise.
 SYNTHETIC = {
     "series": (1, 0.002, 0.05),
@@ -82,14 +80,13 @@ def load(folder, name, rows=None, test_rows=2000, dtype=torch.float32, split=0):
         return Data(*(tensor.to(dtype) for tensor in tensors), hyper)
     if folder is None:
         raise SystemExit(f"{name} needs --data FOLDER. `python benchmarks/fetch.py FOLDER` fills one.")
-    name, _, is_fitted = name.partition("-")
     raw = np.load(Path(folder) / f"{name}.npz")
     order = np.random.default_rng(split).permutation(len(raw["y"]))
     x, y = (raw[key][order].astype("f8") for key in "Xy")
     x, y = (torch.tensor((v - v.mean(0)) / np.where(v.std(0) > 0, v.std(0), 1), dtype=dtype) for v in (x, y))
     if rows is not None:
         test_rows = min(test_rows, max(len(y) - rows, len(y) // 10))
-    hyper = (FITTED if is_fitted else FITTED | HYPERPARAMETERS)[name]
+    hyper = HYPERPARAMETERS[name]
     return Data(x[test_rows:][:rows], y[test_rows:][:rows], x[:test_rows], y[:test_rows], hyper)
 
 

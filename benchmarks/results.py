@@ -44,13 +44,17 @@ def save(path, command, rows):
 
 
 def rows_of_other_sets(path, sets):
-    """Those that are saved, provided that they come from this environment and machine."""
+    """Those that are saved, provided that they come from this environment and machine.
+
+    Each is marked with the version of this package that it measured.
+    """
     if not path.exists():
         return []
     record = json.loads(path.read_text(encoding="utf-8"))
-    if (record["versions"], record["hardware"]) != (_versions(), _hardware()):
+    version = record["versions"]["gpytorch_adasap"]
+    if (record["versions"], record["hardware"]) != (_versions() | {"gpytorch_adasap": version}, _hardware()):
         raise SystemExit(f"{path} comes from another environment or machine. Run all of its data sets again.")
-    return [row for row in record["rows"] if row["data"] not in sets]
+    return [{"version": version} | row for row in record["rows"] if row["data"] not in sets]
 
 
 def cell(value):
@@ -69,6 +73,6 @@ def line(cells):
 
 
 def markdown(rows):
-    header = list(dict.fromkeys(name for row in rows for name in row))
+    header = list(dict.fromkeys(name for row in rows for name in row if name != "version"))
     body = (line(cell(row.get(name)) for name in header) for row in rows)
     return "\n".join([line(header), "|" + "---|" * len(header), *body])

@@ -27,6 +27,15 @@ def _instructions(records):
     return sorted({record["hardware"]["instructions"] for record in records.values()})
 
 
+def _versions(record):
+    """That of the latest run, and those of any rows that it kept."""
+    latest, kept = record["versions"]["gpytorch_adasap"], {}
+    for row in record["rows"]:
+        if row.get("version", latest) != latest:
+            kept.setdefault(row["version"], {})[row["data"]] = None
+    return latest + "".join(f" ({version} for {', '.join(sets)})" for version, sets in kept.items())
+
+
 def _setting(records):
     """One page has one kind of machine. Each table names the version of this package that it measured."""
     settings = {
@@ -103,7 +112,7 @@ def updated(page):
             body = summary(records)
         else:
             record = records[region[2]]
-            version = record["versions"]["gpytorch_adasap"]
+            version = _versions(record)
             if len(_instructions(records)) > 1:
                 version += f", {record['hardware']['instructions']}"
             body = f"`{record['command']}`, version {version}\n\n{markdown(record['rows'])}"

@@ -63,7 +63,7 @@ def against_cholesky(arguments):
 def step_costs(arguments):
     """A likelihood with its gradient, in mean solves: the first, the second, and the mean of four more."""
     table = Table()
-    for name in chosen(arguments, "kin40k-fitted", "protein-fitted", "sgemm-fitted", "airs-fitted"):
+    for name in chosen(arguments, "kin40k", "protein", "sgemm", "airs"):
         data, seconds = load(arguments.data, name, arguments.rows or 20_000), []
         model = data.model()
 

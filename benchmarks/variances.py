@@ -11,9 +11,8 @@ from problems import chosen, load
 from gpytorch_adasap import adasap
 
 TEST_ROWS = 4000
-SETS = ["kin40k", "kin40k-fitted", "protein", "protein-fitted", "pol", "elevators", "benzene"]
-SETS += ["malonaldehyde", "satellite", "airs-fitted"]
-LARGE_SETS = ["sst", "flights", "sgemm-fitted"]
+SETS = ["kin40k", "protein", "pol", "elevators", "benzene", "malonaldehyde", "satellite", "airs"]
+LARGE_SETS = {"sst": None, "flights": 100_000, "sgemm": 100_000}  # With their rows on a CPU.
 CHECKED, LARGEST_CHOLESKY = 128, 16_000  # With more rows, so many test points get exact columns.
 MOST_NEAREST, SETTLED = 6144, 0.002  # Rows of a reference, unless an eighth of them change it less than this.
 NEAREST_WORK = 48 * MOST_NEAREST**3
@@ -89,7 +88,7 @@ def large_data(arguments):
     """The mean, and then the variances, on sets too large for many exact columns."""
     table = Table()
     for name in chosen(arguments, *LARGE_SETS):
-        data = load(arguments.data, name, arguments.rows, TEST_ROWS)
+        data = load(arguments.data, name, arguments.rows or LARGE_SETS.get(name), TEST_ROWS)
         with adasap(seed=0, min_size=0) as solves, clock() as both:
             with clock() as alone:
                 prediction = data.model()(data.x_test)

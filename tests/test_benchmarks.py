@@ -3,6 +3,7 @@
 import json
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import fetch
 import numpy as np
@@ -10,10 +11,12 @@ import pandas as pd
 import problems
 import pytest
 import rdata
+import results
 import tables
 from processes import python
 from sources import SOURCES
 
+from gpytorch_adasap import __version__
 from gpytorch_adasap.policy._rates import RATES
 
 ROOT = Path(__file__).parents[1]
@@ -94,7 +97,7 @@ def test_a_local_copy_is_prepared_checked_and_credited(name, tmp_path, monkeypat
 
 
 def test_every_data_set_has_a_checksum_and_a_model():
-    assert SOURCES.keys() == fetch.CHECKSUMS.keys() == (problems.HYPERPARAMETERS | problems.FITTED).keys()
+    assert SOURCES.keys() == fetch.CHECKSUMS.keys() == problems.HYPERPARAMETERS.keys()
 
 
 def test_a_benchmark_runs_on_synthetic_data_and_saves_its_figures(tmp_path):
@@ -102,6 +105,16 @@ def test_a_benchmark_runs_on_synthetic_data_and_saves_its_figures(tmp_path):
     record = json.loads((tmp_path / "results/crossover.crossover.json").read_text())
     assert [(row["data"], row["rows"]) for row in record["rows"]] == [("cube", 300)]
     assert record["hardware"]["cores"] >= 1 and "torch" in record["versions"]
+
+
+def test_rows_that_are_kept_name_their_version(tmp_path):
+    path = tmp_path / "figures.json"
+    with mock.patch("gpytorch_adasap.__version__", "0.0.1"):
+        results.save(path, "", [{"data": "pol"}, {"data": "sst"}])
+    results.save(path, "", [*results.rows_of_other_sets(path, ["sst"]), {"data": "sst"}])
+    record = json.loads(path.read_text())
+    assert tables._versions(record) == f"{__version__} (0.0.1 for pol)"
+    assert results.markdown(record["rows"]) == "| data |\n|---|\n| pol |\n| sst |"
 
 
 def test_every_rate_of_the_cost_model_is_measured(tmp_path):
