@@ -15,6 +15,7 @@ import torch
 import gpytorch_adasap
 
 PACKAGES = ("torch", "gpytorch", "botorch", "numba", "gpboost")
+MARKS = ("version", "instructions")
 
 
 def _versions():
@@ -46,15 +47,27 @@ def save(path, command, rows):
 def rows_of_other_sets(path, sets):
     """Those that are saved, provided that they come from this environment and machine.
 
-    Each is marked with the version of this package that it measured.
+    Each is marked with the version of this package and the vector instructions that it measured.
     """
     if not path.exists():
         return []
     record = json.loads(path.read_text(encoding="utf-8"))
-    version = record["versions"]["gpytorch_adasap"]
-    if (record["versions"], record["hardware"]) != (_versions() | {"gpytorch_adasap": version}, _hardware()):
+    if setting(record) != setting({"versions": _versions(), "hardware": _hardware()}):
         raise SystemExit(f"{path} comes from another environment or machine. Run all of its data sets again.")
-    return [{"version": version} | row for row in record["rows"] if row["data"] not in sets]
+    return [marks(record) | row for row in record["rows"] if row["data"] not in sets]
+
+
+def marks(record):
+    """What may differ between the runs on one page."""
+    return {
+        "version": record["versions"]["gpytorch_adasap"],
+        "instructions": record["hardware"]["instructions"],
+    }
+
+
+def setting(record):
+    """What may not."""
+    return record["versions"] | {"gpytorch_adasap": None}, record["hardware"] | {"instructions": None}
 
 
 def cell(value):
@@ -73,6 +86,6 @@ def line(cells):
 
 
 def markdown(rows):
-    header = list(dict.fromkeys(name for row in rows for name in row if name != "version"))
+    header = list(dict.fromkeys(name for row in rows for name in row if name not in MARKS))
     body = (line(cell(row.get(name)) for name in header) for row in rows)
     return "\n".join([line(header), "|" + "---|" * len(header), *body])

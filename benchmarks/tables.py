@@ -5,7 +5,7 @@ import re
 import statistics
 from pathlib import Path
 
-from results import cell, markdown
+from results import cell, markdown, marks, setting
 
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "benchmarks/figures"
@@ -24,24 +24,21 @@ def _records(folder):
 
 
 def _instructions(records):
-    return sorted({record["hardware"]["instructions"] for record in records.values()})
+    return sorted({(marks(own) | row)["instructions"] for own in records.values() for row in own["rows"]})
 
 
-def _versions(record):
+def _mark(record, name):
     """That of the latest run, and those of any rows that it kept."""
-    latest, kept = record["versions"]["gpytorch_adasap"], {}
+    latest, kept = marks(record)[name], {}
     for row in record["rows"]:
-        if row.get("version", latest) != latest:
-            kept.setdefault(row["version"], {})[row["data"]] = None
-    return latest + "".join(f" ({version} for {', '.join(sets)})" for version, sets in kept.items())
+        if row.get(name, latest) != latest:
+            kept.setdefault(row[name], {})[row["data"]] = None
+    return latest + "".join(f" ({mark} for {', '.join(sets)})" for mark, sets in kept.items())
 
 
 def _setting(records):
     """One page has one kind of machine. Each table names the version of this package that it measured."""
-    settings = {
-        json.dumps([own["versions"] | {"gpytorch_adasap": None}, own["hardware"] | {"instructions": None}])
-        for own in records.values()
-    }
+    settings = {json.dumps(setting(own)) for own in records.values()}
     if len(settings) != 1:
         raise SystemExit("The results come from several environments or machines. Run them all again.")
     versions, hardware = json.loads(settings.pop())
@@ -112,9 +109,9 @@ def updated(page):
             body = summary(records)
         else:
             record = records[region[2]]
-            version = _versions(record)
+            version = _mark(record, "version")
             if len(_instructions(records)) > 1:
-                version += f", {record['hardware']['instructions']}"
+                version += f", {_mark(record, 'instructions')}"
             body = f"`{record['command']}`, version {version}\n\n{markdown(record['rows'])}"
         return f"{region[1]}\n{body}\n\n{region[3]}"
 
