@@ -15,7 +15,7 @@ import torch
 import gpytorch_adasap
 
 PACKAGES = ("torch", "gpytorch", "botorch", "numba", "gpboost")
-MARKS = ("version", "instructions")
+MARKS = ("version", "processor")
 
 
 def _versions():
@@ -45,9 +45,9 @@ def save(path, command, rows):
 
 
 def rows_of_other_sets(path, sets):
-    """Those that are saved, provided that they come from this environment and machine.
+    """Those that are saved, provided that they come from this environment, and a machine of this size.
 
-    Each is marked with the version of this package and the vector instructions that it measured.
+    Each is marked with the version of this package and the processor that it measured.
     """
     if not path.exists():
         return []
@@ -59,15 +59,17 @@ def rows_of_other_sets(path, sets):
 
 def marks(record):
     """What may differ between the runs on one page."""
+    name = re.sub(r"\(R\)| Processor| @.*", "", record["hardware"]["processor"])
     return {
         "version": record["versions"]["gpytorch_adasap"],
-        "instructions": record["hardware"]["instructions"],
+        "processor": f"{name} with {record['hardware']['instructions']}",
     }
 
 
 def setting(record):
     """What may not."""
-    return record["versions"] | {"gpytorch_adasap": None}, record["hardware"] | {"instructions": None}
+    unmarked = record["hardware"] | {"processor": None, "instructions": None}
+    return record["versions"] | {"gpytorch_adasap": None}, unmarked
 
 
 def cell(value):

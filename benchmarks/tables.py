@@ -23,8 +23,8 @@ def _records(folder):
     return {file.stem: json.loads(file.read_text(encoding="utf-8")) for file in files}
 
 
-def _instructions(records):
-    return sorted({(marks(own) | row)["instructions"] for own in records.values() for row in own["rows"]})
+def _processors(records):
+    return sorted({(marks(own) | row)["processor"] for own in records.values() for row in own["rows"]})
 
 
 def _mark(record, name):
@@ -37,15 +37,15 @@ def _mark(record, name):
 
 
 def _setting(records):
-    """One page has one kind of machine. Each table names the version of this package that it measured."""
+    """One page has one size of machine. Each table names the version, and the processor if those differ."""
     settings = {json.dumps(setting(own)) for own in records.values()}
     if len(settings) != 1:
         raise SystemExit("The results come from several environments or machines. Run them all again.")
     versions, hardware = json.loads(settings.pop())
     del versions["gpytorch_adasap"]
     return (
-        f"All figures are from {hardware['cores']} cores of an {hardware['processor']} with "
-        f"{' or '.join(_instructions(records))} and {hardware['memory, GB']} GB, and "
+        f"All figures are from {hardware['cores']} cores of an {' or an '.join(_processors(records))}, "
+        f"{hardware['memory, GB']} GB, and "
         f"{', '.join(hardware['GPUs']) or 'no GPU'}.\n"
         f"They ran under {', '.join(f'{name} {version}' for name, version in versions.items())}."
     )
@@ -110,8 +110,8 @@ def updated(page):
         else:
             record = records[region[2]]
             version = _mark(record, "version")
-            if len(_instructions(records)) > 1:
-                version += f", {_mark(record, 'instructions')}"
+            if len(_processors(records)) > 1:
+                version += f", {_mark(record, 'processor')}"
             body = f"`{record['command']}`, version {version}\n\n{markdown(record['rows'])}"
         return f"{region[1]}\n{body}\n\n{region[3]}"
 

@@ -107,13 +107,15 @@ def test_a_benchmark_runs_on_synthetic_data_and_saves_its_figures(tmp_path):
     assert record["hardware"]["cores"] >= 1 and "torch" in record["versions"]
 
 
-def test_rows_that_are_kept_name_their_version(tmp_path):
+def test_rows_that_are_kept_name_their_version_and_processor(tmp_path):
     path = tmp_path / "figures.json"
-    with mock.patch("gpytorch_adasap.__version__", "0.0.1"):
+    other = results._hardware() | {"processor": "Abacus(R) Processor @ 1Hz", "instructions": "AVX2"}
+    with mock.patch("gpytorch_adasap.__version__", "0.0.1"), mock.patch("results._hardware", lambda: other):
         results.save(path, "", [{"data": "pol"}, {"data": "sst"}])
     results.save(path, "", [*results.rows_of_other_sets(path, ["sst"]), {"data": "sst"}])
     record = json.loads(path.read_text())
-    assert tables._versions(record) == f"{__version__} (0.0.1 for pol)"
+    assert tables._mark(record, "version") == f"{__version__} (0.0.1 for pol)"
+    assert tables._mark(record, "processor").endswith(" (Abacus with AVX2 for pol)")
     assert results.markdown(record["rows"]) == "| data |\n|---|\n| pol |\n| sst |"
 
 
