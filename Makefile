@@ -18,7 +18,7 @@ test: setup
 
 # For a CUDA build of torch. To use an environment of your own: make -o setup test-gpu BIN=its/bin
 test-gpu: setup
-	$(PYTEST) -m gpu tests/gpu tests/posterior tests/matrix/test_ranks.py
+	$(PYTEST) -m gpu tests/gpu tests/posterior tests/saving tests/matrix/test_ranks.py
 	$(PYTEST) tests/with_botorch/test_on_gpu.py
 
 # Something of every layer, without the tests at served sizes, of several processes, or of the docs.
@@ -27,7 +27,8 @@ QUICK := test_layout.py context hooks kernels matrix/test_noise.py system/test_o
 	backends/test_split.py::test_sums_and_their_gradients \
 	fitting/test_fit.py::test_priors_constraints_and_frozen_parameters_count \
 	likelihood/test_training.py::test_value_and_gradient_match_cholesky \
-	posterior/test_uncertainty.py::test_estimated_variances
+	posterior/test_uncertainty.py::test_estimated_variances saving/test_bad_files.py \
+	with_sklearn/test_regressor.py::test_few_rows_get_scikit_learns_own_answer
 quick: setup
 	$(PYTEST) $(addprefix tests/,$(QUICK))
 
@@ -47,8 +48,8 @@ LOWEST := .venv-lowest
 lowest: export NUMBA_CACHE_DIR := $(abspath $(LOWEST))/numba
 lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
-	grep -oE '[a-z_]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | grep -v setuptools > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,demo]" pytest pytest-xdist pandas rdata
+	grep -oE '[a-z_-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | grep -v setuptools > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,sklearn,demo]" pytest pytest-xdist pandas rdata
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n $(WORKERS) --ignore tests/test_package.py --ignore tests/test_docs.py
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n $(WORKERS) tests/with_botorch
 

@@ -34,6 +34,7 @@ nav:
   - Home: README.md
   - Tutorials:
       - A large regression: docs/tutorials/regression.md
+      - A saved model that serves: docs/tutorials/serving.md
       - A million points: docs/tutorials/million_points.md
       - Bayesian optimisation: docs/tutorials/optimisation.md
       - Several GPUs or machines: docs/tutorials/many_devices.md
@@ -43,6 +44,8 @@ nav:
       - docs/supported.md
       - docs/uncertainty.md
       - docs/training.md
+      - docs/serving.md
+      - docs/sklearn.md
       - docs/botorch.md
       - docs/gpu.md
       - docs/scaling.md

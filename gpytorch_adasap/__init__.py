@@ -4,14 +4,16 @@ from typing import TYPE_CHECKING
 
 from . import settings as settings
 from . import solvers
+from ._export import export_mean
 from ._fit import fit
+from ._saving import load_posterior, save_posterior
 from ._subsets import fit_on_subsets
 from .operator import AdasapLinearOperator
 from .report import ConvergenceWarning, FitReport, LikelihoodReport, Run, SolveReport, VarianceReport
 from .settings import adasap
 from .solvers import Solver
 
-__version__ = "0.2.6"
+__version__ = "0.2.7"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = [
     "AdasapLinearOperator",
@@ -23,8 +25,11 @@ __all__ = [
     "Solver",
     "VarianceReport",
     "adasap",
+    "export_mean",
     "fit",
     "fit_on_subsets",
+    "load_posterior",
+    "save_posterior",
     "solvers",
 ]
 

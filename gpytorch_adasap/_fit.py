@@ -3,7 +3,7 @@
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 
-from .context._scope import current_scope
+from .context._scope import entered_scope
 from .fitting._fit import MAX_STEPS, run_fit
 from .hooks._routing import serve_at_any_size
 from .report import FitReport
@@ -29,8 +29,7 @@ def fit(model: ExactGP, *, max_steps: int = MAX_STEPS, **options: object) -> Fit
     check_integer("max_steps", max_steps, 1)
     was_training = model.training
     with adasap(**options):  # type: ignore[arg-type]
-        scope, mll = current_scope(), ExactMarginalLogLikelihood(model.likelihood, model)
-        assert scope is not None
+        scope, mll = entered_scope(), ExactMarginalLogLikelihood(model.likelihood, model)
         try:
             parameters = {name: own for name, own in mll.train().named_parameters() if own.requires_grad}
             report, _ = run_fit(mll, scope, parameters, max_steps)

@@ -14,7 +14,7 @@ import torch.distributed as dist
 from optimum import fresh_model
 from reference import Model, data, matern
 
-from gpytorch_adasap import AdasapLinearOperator, adasap, fit
+from gpytorch_adasap import AdasapLinearOperator, adasap, fit, load_posterior, save_posterior
 from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.solvers import PCG, Adasap, Vecchia
 from gpytorch_adasap.solvers._adasap import _sweeps
@@ -44,6 +44,14 @@ def everything(rank, group, folder, device="cpu"):
         "value": value.detach(),
         "gradient": torch.cat([p.grad.flatten() for p in model.parameters()]),
     }
+
+
+def saving(rank, group, folder):
+    (model, test), (other, _) = problem(), problem()
+    save_posterior(model, f"{folder}/posterior", process_group=group)
+    load_posterior(other, f"{folder}/posterior")
+    with torch.no_grad(), adasap(process_group=group) as run:
+        return {"mean": other(test).mean, "variance": other(test).variance, "solves": len(run.reports)}
 
 
 def on_one_gpu(rank, group, folder):

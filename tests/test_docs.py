@@ -18,6 +18,7 @@ PAGES = [page for page in ALL_PAGES if "```python" in page.read_text()]
 # The arguments that make each tutorial small, and bounds on the figures that it prints.
 TUTORIALS = {
     "regression": ((7500,), {"Test RMSE:": (0.19, 0.22), "interval:": (0.93, 0.97)}),
+    "serving": ((7500,), {"while serving:": (0, 0), "deviations:": (0.85, 1)}),
     "million_points": ((20_000,), {"Noise variance:": (0.23, 0.27), "interval:": (0.9, 1)}),
     "optimisation": ((7500, 1), {"the picks": (2.9, 3.33)}),
     "many_devices": ((7500,), {"Test RMSE:": (0, 0.3), r"\nconverged: residual": (0, 1e-3)}),

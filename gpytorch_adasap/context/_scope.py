@@ -113,6 +113,13 @@ def current_scope() -> Scope | None:
     return scope if isinstance(scope, Scope) else None
 
 
+def entered_scope() -> Scope:
+    """For code that has just entered a context of its own."""
+    scope = current_scope()
+    assert scope is not None
+    return scope
+
+
 def nested_scope(given: Options) -> Scope:
     """A scope with these options, and for the rest those of the current one. It is not yet active."""
     outer = current_scope()

@@ -1,6 +1,6 @@
 """What a model's `forward` and likelihood make of its training rows, and of test rows beside them.
 
-It is read afresh for every prediction, so no change to the model, its data or its keywords can be missed.
+It is read afresh for each prediction, unless a `Shortcut` can tell that the model is unchanged.
 """
 
 import copy
@@ -25,12 +25,14 @@ from ..support._active import activated
 from ..support._checks import NAN_REMEDY, Unsupported, check_finite
 from ..support._devices import widened
 from ..support._rows import spread_rows
+from ..support._shapes import broadcast
 from ..system._kernel_operator import KernelOperator
 from ._tables import agree_to_rounding, copied, folded, identical
 
 _COUPLED = "its `forward` makes each row depend on the others. Fix any statistics in advance"
 _PROBED_ROWS = 32
 _SAME = 0.01  # Of the usual allowance for rounding. Rows that differ by more get solves of their own.
+_SAMPLED = 0.1  # The same for a sample of the rows, whose network may take another way through its sums.
 
 
 class PriorRows(NamedTuple):
@@ -48,6 +50,16 @@ class PriorRows(NamedTuple):
 
     def tables(self) -> list[Tensor]:
         return [self.x, self.mean[..., None], *([] if self.nugget is None else [self.nugget[..., None]])]
+
+    def agrees_with(self, other: "PriorRows") -> bool:
+        """Whether both have the very same kernel, and rows that differ by rounding at most."""
+        ours, theirs = self.tables(), other.tables()
+        return (
+            self.function.same_as(other.function)
+            and agree_to_rounding(self.hyperparameters[..., None, :], other.hyperparameters[..., None, :], 0)
+            and len(ours) == len(theirs)
+            and all(agree_to_rounding(a, b, _SAMPLED) for a, b in zip(ours, theirs, strict=True))
+        )
 
 
 def at_any_size(scope: Scope, quiet: bool = True) -> AbstractContextManager[None]:
@@ -133,6 +145,7 @@ class TrainingProblem:
         )
         self.function, self.magnitudes = kernel.function, magnitudes.detach()
         self._probe = self._probed(kernel, kernel.shape[-1])
+        self._sampled: PriorRows | None = None
 
     @staticmethod
     @torch.no_grad()
@@ -153,9 +166,26 @@ class TrainingProblem:
             self.x, self.noise = copied(self.x), copied(self.noise)
             self._observed, self._mean = copied(self._observed), copied(self._mean)
             self._all_x = self.x if is_whole else copied(self._all_x.detach())
+        return self.data
+
+    @property
+    def data(self) -> TrainingData:
         return TrainingData(
             self.function, self.x, self.hyperparameters, self.noise, self.targets, self.magnitudes
         )
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def sample(self, model: ExactGP, count: int) -> "TrainingProblem":
+        """For `at` alone: so many of the inputs stand in for all, and must keep their whole prior."""
+        other, inputs = copy.copy(self), torch.from_numpy(spread_rows(model.train_inputs[0].shape[-2], count))
+        tasks = self.prior.event_shape[1:].numel()
+        other._inputs = [x.detach()[..., inputs, :] for x in model.train_inputs]
+        rows = _rows_of(self.prior).cut(
+            (tasks * inputs[:, None] + torch.arange(tasks, device="cpu")).flatten()
+        )
+        other._sampled, other._all_x = rows._replace(hyperparameters=self.hyperparameters), rows.x
+        return other
 
     def same_as(self, other: "TrainingProblem") -> bool:
         """Whether both call for exactly the same solves."""
@@ -202,9 +232,8 @@ class TrainingProblem:
 
         An `extended` model has more rows than ours, so its test points must not depend on any.
         """
-        trained = [
-            x if self.attached else x.detach() for x in (self._inputs if extended else model.train_inputs)
-        ]
+        given_rows = self._inputs if extended or self._sampled else model.train_inputs
+        trained = [x if self.attached else x.detach() for x in given_rows]
         if len(inputs) != len(trained):
             raise ValueError(f"The model was trained on {len(trained)} input tensors, but got {len(inputs)}.")
         for given, own in zip(inputs, trained, strict=True):
@@ -215,9 +244,9 @@ class TrainingProblem:
                 )
             check_finite("x, the test inputs", given)
         inputs = [x.to(torch.result_type(x, own)) for x, own in zip(inputs, trained, strict=True)]
-        batch = torch.broadcast_shapes(self.prior.batch_shape, *(x.shape[:-2] for x in trained))
+        batch = broadcast(self.prior.batch_shape, *(x.shape[:-2] for x in trained))
         try:
-            full = torch.broadcast_shapes(batch, *(x.shape[:-2] for x in inputs))
+            full = broadcast(batch, *(x.shape[:-2] for x in inputs))
         except RuntimeError:
             raise Unsupported("the test inputs' batch shape does not broadcast with the model's") from None
         if math.prod(full) == math.prod(batch) and not extended:
@@ -226,6 +255,10 @@ class TrainingProblem:
             rows = self._batched(model, trained, inputs, scope, batch)
         check_finite("the kernel's test inputs", rows.x)
         return rows._replace(x=copied(rows.x))
+
+    def alone(self, model: ExactGP, inputs: list[Tensor], scope: Scope) -> PriorRows:
+        """The prior at test inputs, with no training rows beside them and no check."""
+        return _rows_of(_prior(model, inputs, scope, self.kwargs))
 
     def component(self, model: ExactGP, inputs: list[Tensor], scope: Scope) -> tuple[PriorRows, PriorRows]:
         """The prior at the training rows that have targets and at test inputs, whatever kernel it has."""
@@ -251,7 +284,7 @@ class TrainingProblem:
     def _joint_prior(
         self, model: ExactGP, trained: list[Tensor], inputs: list[Tensor], scope: Scope
     ) -> MultivariateNormal:
-        batch = torch.broadcast_shapes(*(x.shape[:-2] for x in (*trained, *inputs)))
+        batch = broadcast(*(x.shape[:-2] for x in (*trained, *inputs)))
         pairs = zip(trained, inputs, strict=True)
         both = [torch.cat([x.expand(*batch, -1, -1) for x in pair], dim=-2) for pair in pairs]
         return _prior(model, both, scope, self.kwargs)
@@ -259,7 +292,11 @@ class TrainingProblem:
     def _joined(self, model: ExactGP, trained: list[Tensor], inputs: list[Tensor], scope: Scope) -> PriorRows:
         """Pass training and test rows through `forward` together, and check that the former are unchanged."""
         rows, size = _rows_of(self._joint_prior(model, trained, inputs, scope)), self._all_x.shape[-2]
-        if not (self._has_kernel_of(rows) and agree_to_rounding(self._all_x, rows.x[..., :size, :])):
+        if self._sampled is not None:
+            is_unchanged = self._sampled.agrees_with(rows.cut(slice(size)))
+        else:
+            is_unchanged = self._has_kernel_of(rows) and agree_to_rounding(self._all_x, rows.x[..., :size, :])
+        if not is_unchanged:
             raise Unsupported(_COUPLED)
         return rows.cut(slice(size, None))
 
@@ -270,10 +307,10 @@ class TrainingProblem:
 
         That is needless if the points get the same features on their own as when all follow those rows.
         """
-        shape = torch.broadcast_shapes(*(x.shape[:-2] for x in (*trained, *inputs)))
+        shape = broadcast(*(x.shape[:-2] for x in (*trained, *inputs)))
         inputs = [x.expand(*shape, -1, -1) for x in inputs]
         try:
-            alone = _rows_of(_prior(model, inputs, scope, self.kwargs))
+            alone = self.alone(model, inputs, scope)
             if not inputs[0].numel():
                 return alone
             with torch.no_grad():

@@ -1,7 +1,8 @@
 """Decides whether a model is ours to serve, and says so once when it is not."""
 
+import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from weakref import WeakKeyDictionary
 
 import gpytorch
@@ -19,6 +20,7 @@ from ..operator import AdasapLinearOperator
 from ..support._active import suspended
 from ..support._checks import Structured, Unsupported
 from ..support._guards import TRANSFORM_REMEDY, guarded, is_transformed, uncompiled
+from ._loaded import loaded_for
 from ._problem import TrainingProblem
 from ._stand_in import Origin, StandIn, same_keywords
 from ._strategy import FantasyStrategy, PredictionStrategy
@@ -30,6 +32,8 @@ _POSTERIOR_FORMULA = ("_get_test_prior_mean_and_covariances", "_get_train_prior_
 _ANY_SIZE = "_adasap_serves_any_size"
 # Stock strategies of models that were turned down, and why, since finding out may cost a dense matrix.
 _declined: WeakKeyDictionary[DefaultPredictionStrategy, str] = WeakKeyDictionary()
+# Threads that share a model take turns to bring its strategy up to date.
+_locks: WeakKeyDictionary[ExactGP, threading.RLock] = WeakKeyDictionary()
 
 
 def serving_scope(size: int) -> Scope | None:
@@ -54,12 +58,16 @@ def predicting_scope(model: ExactGP) -> Scope | None:
     return serving_scope(size)
 
 
+def _check_lazy() -> None:
+    if gpytorch.settings.lazily_evaluate_kernels.off():
+        raise Unsupported("`lazily_evaluate_kernels` is off. Leave it on")
+
+
 def _check_structure(model: ExactGP) -> None:
     """Raise `Unsupported` for what rules out both training and prediction."""
     if is_structured(model):
         raise Structured("its kernel has a faster structure of its own")
-    if gpytorch.settings.lazily_evaluate_kernels.off():
-        raise Unsupported("`lazily_evaluate_kernels` is off. Leave it on")
+    _check_lazy()
     if getattr(model.likelihood, "rank", 0):
         raise Unsupported(
             "its task noise is correlated. Use `MultitaskGaussianLikelihood(num_tasks, rank=0)`"
@@ -73,14 +81,22 @@ def check_trainable(mll: MarginalLogLikelihood, prior: MultivariateNormal) -> No
         describe(prior.lazy_covariance_matrix)
 
 
-def _check_predictable(model: ExactGP) -> None:
+def check_predictable(model: ExactGP) -> None:
     """Raise `Unsupported` if our posterior could differ from the one that the model defines."""
     _check_structure(model)
+    if type(model.prediction_strategy) not in _REPLACEABLE:
+        raise Unsupported("it has a prediction strategy of its own")
     if any(getattr(type(model), name) is not getattr(ExactGP, name) for name in _POSTERIOR_FORMULA):
         raise Unsupported(f"{type(model).__name__} has a posterior formula of its own")
     for kernel in (module for module in model.modules() if isinstance(module, Kernel)):
         if not type(kernel).prediction_strategy.__module__.startswith("gpytorch."):
             raise Unsupported(f"{type(kernel).__name__} has a prediction strategy of its own")
+    _check_settings()
+
+
+def _check_settings() -> None:
+    """The same for GPyTorch's settings and torch's modes, which no snapshot of the model shows."""
+    _check_lazy()
     if is_transformed():
         raise Unsupported(f"torch.func and forward mode cannot see into adasap. {TRANSFORM_REMEDY}")
     if gpytorch.settings.observation_nan_policy.value() == "fill":
@@ -112,18 +128,26 @@ def _up_to_date(
         and current.has_solves_for(scope)
         and current.problem.same_as(problem)
     ):
+        current.expect_repeats(model)
         return current.under(scope)
-    return PredictionStrategy(model, problem, scope, origin)
+    loaded = loaded_for(model, problem)
+    loaded = loaded if loaded is not None and loaded.serves(scope) else None
+    return PredictionStrategy(model, problem, scope, origin, loaded=loaded)
 
 
 @uncompiled
-def _bordered(model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object]) -> MultivariateNormal | None:
-    """A fantasy model's posterior from its parent's solves, if they serve."""
+def _from_earlier(
+    model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object]
+) -> MultivariateNormal | None:
+    """The posterior of an unchanged model from its own solves, or of a fantasy model from its parent's."""
     current = model.prediction_strategy
-    if isinstance(current, FantasyStrategy) and (scope := predicting_scope(model)) is not None:
+    if isinstance(current, StandIn) and (scope := predicting_scope(model)) is not None:
         with suppress(Unsupported):  # The usual route will meet the reason too, and say so.
-            _check_predictable(model)
-            return current.predict(model, inputs, scope, kwargs)
+            if isinstance(current, FantasyStrategy):
+                check_predictable(model)
+                return current.predict(model, inputs, scope, kwargs)
+            _check_settings()
+            return current.repeat(model, inputs, scope, kwargs)
     return None
 
 
@@ -137,7 +161,7 @@ def predict(
     model: ExactGP, inputs: list[Tensor], kwargs: dict[str, object], stock: Callable[..., MultivariateNormal]
 ) -> MultivariateNormal:
     """Our posterior, or else what `stock` returns for the same arguments."""
-    if (prediction := _bordered(model, inputs, kwargs)) is not None:
+    if (prediction := _from_earlier(model, inputs, kwargs)) is not None:
         return prediction
     refusal, first = None, first_keywords(model, kwargs)
     if (strategy := strategy_for(model, kwargs)) is not None:
@@ -158,6 +182,22 @@ def predict(
 @uncompiled
 def strategy_for(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrategy | None:
     """Swap our strategy in and return it, or swap it out for stock code to make its own."""
+    with nullcontext() if current_scope() is None else _locks.setdefault(model, threading.RLock()):
+        return _swapped(model, kwargs)
+
+
+@uncompiled
+def served_strategy(model: ExactGP, scope: Scope) -> PredictionStrategy:
+    """The model's own, at any size and up to date. Raises `Unsupported` where a prediction falls back."""
+    with _locks.setdefault(model, threading.RLock()):
+        check_predictable(model)
+        if isinstance(current := model.prediction_strategy, FantasyStrategy):
+            current.hand_to(model)
+        model.prediction_strategy = strategy = _up_to_date(current, model, scope, {})
+    return strategy
+
+
+def _swapped(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrategy | None:
     current = model.prediction_strategy
     if isinstance(current, FantasyStrategy):
         current.hand_to(model)
@@ -169,7 +209,7 @@ def strategy_for(model: ExactGP, kwargs: dict[str, object]) -> PredictionStrateg
     if (scope := predicting_scope(model)) is None:
         return None
     try:
-        _check_predictable(model)
+        check_predictable(model)
     except Unsupported as reason:
         warn_of_stock(scope, size, reason)
         return None

@@ -21,9 +21,12 @@ from ..posterior._solved import Solved
 from ..support._checks import Unsupported
 from ..support._devices import narrowed, workable
 from ..support._guards import guarded
+from ..support._shapes import broadcast
 from ..system._kernel_operator import KernelOperator
 from ._fantasies import rows_after
+from ._loaded import Loaded
 from ._problem import PriorRows, TrainingProblem
+from ._shortcut import Shortcut
 from ._stand_in import Origin, StandIn, same_keywords
 from ._tables import copied
 
@@ -55,23 +58,55 @@ class PredictionStrategy(StandIn):
         scope: Scope,
         origin: Origin,
         twin: BatchPosterior | None = None,
+        loaded: Loaded | None = None,
     ) -> None:
+        self.problem, self.loaded, self._context = problem, loaded, scope
+        self._shortcut: Shortcut | None = None
+        data, solves = problem.frozen_data(), None
+        if loaded is not None:
+            data, solves, scope = loaded.data, loaded.copied_solves(), loaded.within(scope)
         super().__init__(
             scope, origin, model.train_inputs, problem.prior, model.train_targets, model.likelihood
         )
-        self.problem, earlier = problem, last_solves(model)
-        self.posterior = BatchPosterior(problem.frozen_data(), scope, earlier, problem.attached, twin)
+        self.posterior = BatchPosterior(data, scope, last_solves(model), problem.attached, twin, solves)
+        if loaded is not None and (data.x.dtype, problem.x.dtype) == (torch.float64, torch.float32):
+            self.posterior.check_narrowing()
+
+    def _within(self, scope: Scope) -> Scope:
+        return scope if self.loaded is None else self.loaded.within(scope)
 
     def has_solves_for(self, scope: Scope) -> bool:
-        return self.scope.options.shaping("all solves") == scope.options.shaping("all solves")
+        if scope is self._context:
+            return True
+        return self.scope.options.shaping("all solves") == self._within(scope).options.shaping("all solves")
 
     def under(self, scope: Scope) -> "PredictionStrategy":
         """The same solves in another context, for which it `has_solves_for`."""
-        if scope is self.scope:
+        if scope is self._context:
             return self
-        other = object.__new__(PredictionStrategy)
-        vars(other).update(vars(self), scope=scope, posterior=self.posterior.under(scope))
+        other, own = object.__new__(PredictionStrategy), self._within(scope)
+        vars(other).update(vars(self), scope=own, _context=scope, posterior=self.posterior.under(own))
         return other
+
+    def expect_repeats(self, model: ExactGP) -> None:
+        """Hear that the model has been read again, and found unchanged."""
+        is_stale = self._shortcut is None or self._shortcut.is_outdated(model)
+        if is_stale and Shortcut.suits(model, self.problem):
+            self._shortcut = Shortcut(model, self.problem, self.scope)
+
+    @guarded
+    def repeat(
+        self, model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
+    ) -> MultivariateNormal | None:
+        """As `predict`, if a shortcut can tell that we are up to date."""
+        if self._shortcut is None or self.wants_all_gradients() or not self.has_solves_for(scope):
+            return None
+        if not same_keywords(kwargs, self.origin.keywords):
+            return None
+        if (rows := self._shortcut.at(model, inputs, scope)) is None:
+            return None
+        vars(model)["prediction_strategy"] = current = self.under(scope)
+        return current._at(model, rows)
 
     @property
     def mean_cache(self) -> Tensor:
@@ -100,10 +135,13 @@ class PredictionStrategy(StandIn):
             if same_keywords(kwargs, self.origin.keywords):
                 raise
             return self._predict_component(model, inputs, kwargs)
+        return self._at(model, rows)
+
+    def _at(self, model: ExactGP, rows: PriorRows) -> MultivariateNormal:
         update = self.posterior.mean_update(rows.x, rows.hyperparameters, _announces_variances(model))
         hand_over(model, self.posterior.solves())
-        batch = torch.broadcast_shapes(update.shape, rows.mean.shape)[:-1]
-        return _prediction(
+        batch = broadcast(update.shape, rows.mean.shape)[:-1]
+        return prediction_from(
             self.problem.prior, rows, update, self.posterior.covariance(rows.x.expand(*batch, -1, -1))
         )
 
@@ -116,7 +154,7 @@ class PredictionStrategy(StandIn):
             warnings.warn(_NO_COMPONENT, UserWarning, stacklevel=2)
         tensors = copied(rows.x), copied(train.x), rows.hyperparameters
         cross = KernelOperator(*tensors, function=rows.function, scope=self.scope)
-        return _prediction(self.problem.prior, rows, *component_at(self.posterior, cross))
+        return prediction_from(self.problem.prior, rows, *component_at(self.posterior, cross))
 
     @guarded
     @torch.no_grad()
@@ -172,7 +210,7 @@ class FantasyStrategy(StandIn):
         self.parent, self.scope = self.parent.under(scope), scope
         rows = problem.at(model, inputs, scope, extended=True)
         bordered = BorderedPosterior(self.parent.posterior, problem.hyperparameters, added)
-        return _prediction(problem.prior, rows, *bordered.at(rows.x))
+        return prediction_from(problem.prior, rows, *bordered.at(rows.x))
 
 
 def _announces_variances(model: ExactGP) -> bool:
@@ -181,7 +219,7 @@ def _announces_variances(model: ExactGP) -> bool:
     return is_asked and not any(kind.__module__.startswith("botorch.") for kind in type(model).__mro__)
 
 
-def _prediction(
+def prediction_from(
     prior: MultivariateNormal, rows: PriorRows, update: Tensor, covariance: LinearOperator
 ) -> MultivariateNormal:
     """A distribution of the training `prior`'s type, from the prior at test rows and what the data adds."""

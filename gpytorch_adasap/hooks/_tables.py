@@ -7,19 +7,21 @@ from torch import Tensor
 _ROUNDING = {torch.float32: 3e-5, torch.float64: 1e-11}
 
 
-def _compact(tensor: Tensor) -> Tensor:
+def compact(tensor: Tensor) -> Tensor:
     """Without the repeats of an expanded tensor."""
+    if 0 not in tensor.stride():
+        return tensor
     return tensor[tuple(slice(1 if stride == 0 else None) for stride in tensor.stride())]
 
 
 def copied(tensor: Tensor) -> Tensor:
-    return _compact(tensor).clone().expand(tensor.shape)
+    return compact(tensor).clone().expand(tensor.shape)
 
 
 def identical(a: Tensor, b: Tensor) -> bool:
     if (a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device):
         return False
-    return torch.equal(*torch.broadcast_tensors(_compact(a), _compact(b)))
+    return torch.equal(*torch.broadcast_tensors(compact(a), compact(b)))
 
 
 def agree_to_rounding(a: Tensor, b: Tensor, allowance: float = 1.0) -> bool:
@@ -27,7 +29,7 @@ def agree_to_rounding(a: Tensor, b: Tensor, allowance: float = 1.0) -> bool:
     if a.shape[-2:] != b.shape[-2:]:
         return False
     share = allowance * max(_ROUNDING.get(table.dtype, 0) for table in (a, b))
-    a, b = torch.broadcast_tensors(_compact(a.detach()), _compact(b.detach()))
+    a, b = torch.broadcast_tensors(compact(a.detach()), compact(b.detach()))
     return torch.equal(a, b) or not ((a - b).abs() > share * a.abs().amax(-2, keepdim=True)).any()
 
 

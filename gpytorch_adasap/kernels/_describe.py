@@ -9,6 +9,7 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..support._checks import Structured, Unsupported
+from ..support._shapes import broadcast
 from ._function import KernelFunction
 from ._joined import as_lazy_kernel
 from ._module_kernel import wrap_module
@@ -72,13 +73,13 @@ def describe(covariance: LinearOperator, any_structure: bool = False) -> Descrip
             ) from None
         function, values = wrap_module(str(unknown), kernel, lazy.params, x)
     function.owner = frozenset(map(id, kernel.parameters()))
-    batch = torch.broadcast_shapes(*(value.shape[:-1] for value in values))
+    batch = broadcast(*(value.shape[:-1] for value in values))
     hyperparameters = torch.cat([value.to(x.device).expand(*batch, -1) for value in values], dim=-1)
     if tasks != 1:
         task = torch.arange(tasks, dtype=x.dtype, device=x.device).repeat(x.shape[-2])
         x = x.repeat_interleave(tasks, dim=-2)
         x = torch.cat([x, task.expand(x.shape[:-1]).unsqueeze(-1)], dim=-1)
-    batch = torch.broadcast_shapes(batch, x.shape[:-2])
+    batch = broadcast(batch, x.shape[:-2])
     return Description(function, x.expand(*batch, *x.shape[-2:]), hyperparameters.expand(*batch, -1))
 
 

@@ -17,6 +17,7 @@ from ..policy._precision import below_rounding
 from ..support._autograd import Gradients, backward_pass, pull_back
 from ..support._devices import send
 from ..support._guards import guarded
+from ._few_targets import FewTargets
 from ._matrix import STREAMED_ROWS
 from ._shards import Shards
 
@@ -43,12 +44,14 @@ class KernelProducts:
     """Results are float64, on the device of the points. `dtype` is the arithmetic's.
 
     With an `error`, a large product may be a split one, whose rows are off by about that much in norm.
+    With `few`, every product must have its sources and coefficients.
     """
 
     function: KernelFunction
     shards: Shards
     dtype: torch.dtype
     error: float = 0.0
+    few: FewTargets | None = None
 
     @guarded
     def multiply(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
@@ -122,6 +125,8 @@ class KernelProducts:
         return None if out is None else torch.from_numpy(out).T.to(a.device)
 
     def _product(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
+        if self.few is not None and self.few.serves(a):
+            return self.few.product(a, rhs)
         if (out := self._split_product(coefficients, a, b, rhs)) is not None:
             return out
 
@@ -190,5 +195,7 @@ class _Multiply(torch.autograd.Function):
         if needs_b:
             in_b, _ = products._gradient(coefficients, b, a, rhs, cotangent)
         if needs_rhs:
-            in_rhs = replace(products, error=0.0)._product(coefficients, b, a, cotangent).to(rhs.dtype)
+            in_rhs = (
+                replace(products, error=0.0, few=None)._product(coefficients, b, a, cotangent).to(rhs.dtype)
+            )
         return None, in_coefficients, in_a, in_b, in_rhs

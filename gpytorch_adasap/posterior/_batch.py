@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..context._scope import Scope
 from ..kernels._function import KernelFunction
-from ..support._devices import workable
+from ..support._devices import widened, workable
+from ..support._shapes import broadcast
 from ..system._batch import build_systems, by_key, indices, map_columns, pick_columns
 from ..system._gradients import with_gradient
 from ._covariance import PosteriorCovariance
@@ -41,17 +42,18 @@ class BatchPosterior:
         earlier: Sequence[Solved | None],
         attached: bool,
         twin: "BatchPosterior | None" = None,
+        loaded: list[Solved] | None = None,
     ) -> None:
-        """`earlier` solves may warm-start ours, and those of a `twin` of the same data are taken as they are.
+        """`earlier` solves may warm-start ours. Those of a `twin`, or `loaded` ones, are of the same data.
 
         If `attached`, results have gradients in all of the data.
         """
         with torch.inference_mode(False), torch.set_grad_enabled(attached):
             data = TrainingData(data.function, *map(workable, data[1:]))
-            self._data, self._attached, x, hyperparameters = data, attached, data.x, data.hyperparameters
+            self.data, self._attached, x, hyperparameters = data, attached, data.x, data.hyperparameters
             self._shape, systems = build_systems(data.function, x, hyperparameters, data.noise, scope, True)
             places = list(indices(self._shape))
-            solves = [
+            solves = loaded or [
                 Solved(x[i].detach(), hyperparameters[i].detach(), data.noise[i].detach()) for i in places
             ]
             if twin is not None and twin._shape == self._shape:
@@ -63,7 +65,7 @@ class BatchPosterior:
                 )
                 for number, (index, system) in enumerate(zip(places, systems, strict=True))
             )
-        self.batch_shape = torch.broadcast_shapes(x.shape[:-2], data.targets.shape[:-1])
+        self.batch_shape = broadcast(x.shape[:-2], data.targets.shape[:-1])
 
     def under(self, scope: Scope) -> "BatchPosterior":
         other = copy.copy(self)
@@ -73,13 +75,20 @@ class BatchPosterior:
     def solves(self) -> list[Solved]:
         return [part.solved for part in self.parts]
 
+    def of_each_system(self, table: Tensor) -> list[Tensor]:
+        """From a table of (*batch, rows, columns), the part of each system's first batch element."""
+        whole, padding = table.expand(*self.batch_shape, -1, -1), len(self.batch_shape) - len(self._shape)
+        return [whole[(0,) * padding + index] for index in indices(self._shape)]
+
     def system_indices(self) -> Tensor:
         """For each batch element, the index of its system, in a shape that broadcasts."""
-        return torch.arange(math.prod(self._shape), device=self._data.x.device).view(self._shape)
+        return torch.arange(math.prod(self._shape), device=self.data.x.device).view(self._shape)
 
     def mean_weights(self, with_variances: bool = False) -> list[Tensor]:
         """For each system, a column for each batch element that it serves."""
-        weights = []
+        means, weights = [part.solved.mean for part in self.parts], []
+        if all(means) and not self._attached:
+            return [mean.weights for mean in means if mean]
 
         def work(number: int, targets: Tensor, magnitudes: Tensor) -> Tensor:
             part = self.parts[number]
@@ -87,24 +96,23 @@ class BatchPosterior:
             weights.append(with_gradient(part.system, targets, solved) if self._attached else solved)
             return targets
 
-        tensors = (self._data.targets, self._data.magnitudes)
+        tensors = (self.data.targets, self.data.magnitudes)
         map_columns(self._shape, work, *(t.expand(*self.batch_shape, -1)[..., None] for t in tensors))
         return weights
 
     def mean_update(self, x: Tensor, hyperparameters: Tensor, with_variances: bool = False) -> Tensor:
         """What the data adds to the prior mean, K(x, X) (K + D)⁻¹ (y − m(X)), as float64 (*batch, t)."""
-        weights, batch = self.mean_weights(with_variances), torch.broadcast_shapes(x.shape[:-2], self._shape)
+        weights, batch = self.mean_weights(with_variances), broadcast(x.shape[:-2], self._shape)
 
         def work(number: int, points: Tensor, own: Tensor) -> Tensor:
             part = self.parts[number]
-            system, mean = part.system, part.solved.mean
-            assert mean is not None
-            multiply = system.products(mean.dtype, mean.split_error).multiply
-            test, coefficients = system.function.embed(points.flatten(0, 1), own[0], system.origin)
-            train = system.points
+            system, multiply, train = part.system, part.mean_products.multiply, part.system.points
+            # The weights go with their own hyperparameters. A loaded model may round its own differently.
+            values = widened(part.hyperparameters.detach()) + (own[0] - own[0].detach())
+            test, coefficients = system.function.embed(points.flatten(0, 1), values, system.origin)
             # As in stock code, the hyperparameters' gradient passes through the cross-covariance alone.
             if own.requires_grad and not self._attached:
-                train = system.function.embed(part.solved.x, own[0], system.origin)[0]
+                train = system.function.embed(part.solved.x, values, system.origin)[0]
 
             def product(test: Tensor, coefficients: Tensor, train: Tensor, weights: Tensor) -> Tensor:
                 return multiply(coefficients, test, train, weights)
@@ -119,6 +127,13 @@ class BatchPosterior:
         spanned = [size if own == 1 else 1 for size, own in zip(self.batch_shape, padded, strict=True)]
         return pick_columns(table, torch.arange(math.prod(spanned), device=x.device).view(spanned))
 
+    def check_narrowing(self) -> None:
+        def work(number: int, magnitudes: Tensor) -> Tensor:
+            self.parts[number].check_narrowing(magnitudes)
+            return magnitudes
+
+        map_columns(self._shape, work, self.data.magnitudes.expand(*self.batch_shape, -1)[..., None])
+
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """At each training row, given the others: the mean's update and noisy variance, as (*batch, n)."""
         self.mean_weights()
@@ -128,7 +143,7 @@ class BatchPosterior:
 
     def by_element(self, columns: Sequence[Tensor]) -> Tensor:
         """From each system's column for each batch element that it serves, to a table of (*batch, n)."""
-        like = self._data.targets.expand(*self.batch_shape, -1)[..., None]
+        like = self.data.targets.expand(*self.batch_shape, -1)[..., None]
         return map_columns(self._shape, lambda number, _: columns[number], like)[..., 0]
 
     def covariance(self, x: Tensor) -> PosteriorCovariance:

@@ -119,15 +119,16 @@ class CrossWeights:
     ) -> tuple[Tensor, float]:
         """A column for each point, with all new ones from one solve, and the least of their tolerances."""
         keys, kept = [row.tobytes() for row in points.detach().cpu().numpy()], self._kept
-        missing = {key: row for row, key in enumerate(keys) if key not in kept or fine > kept[key].fine}
-        if missing:
-            own = points[list(missing.values())]
-            self._solve(system, list(missing), own, purpose, fine, guesser(own) if guesser else Start())
-        for key in keys:
-            kept.move_to_end(key)
-        while missing and len(kept) > max(self.capacity, len(keys)):
-            kept.popitem(last=False)
-        columns = [kept[key] for key in keys]
+        with system.lock:
+            missing = {key: row for row, key in enumerate(keys) if key not in kept or fine > kept[key].fine}
+            if missing:
+                own = points[list(missing.values())]
+                self._solve(system, list(missing), own, purpose, fine, guesser(own) if guesser else Start())
+            for key in keys:
+                kept.move_to_end(key)
+            while missing and len(kept) > max(self.capacity, len(keys)):
+                kept.popitem(last=False)
+            columns = [kept[key] for key in keys]
         return torch.stack([column.weights for column in columns]).T, min(c.tolerance for c in columns)
 
     def _solve(

@@ -42,10 +42,11 @@ def solve_draws(
     observed = noise.draw(torch.from_numpy(rng.standard_normal((system.size, count))).to(points.device))
     errors = observed.clone() if count >= _PRUNING_PATHS and not for_variances else None
     observed = system.shards.broadcast(observed.add_(prior(points)))
-    weights, residual, *_ = solve_for_draws(system, observed, purpose, start, seed)
+    weights, residual, report, *_ = solve_for_draws(system, observed, purpose, start, seed)
     dtype = precision.dtype_for(weights)
     image = (observed - residual).to(dtype) if for_variances else None
-    columns = SolvedColumns(weights.to(dtype), image, dtype, precision.split_error_for(weights))
+    error = precision.split_error_for(weights)
+    columns = SolvedColumns(weights.to(dtype), image, dtype, error, report.converged)
     # f − K w is D w + residual − ε, with no product.
     at_rows = None if errors is None else noise.multiply(weights).add_(residual).sub_(errors).float()
     return SolvedDraws(seed, decades, features, columns, at_rows)

@@ -1,7 +1,7 @@
 """The posterior behind one system, with the solves that it makes once and reuses."""
 
 from collections import OrderedDict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,15 @@ from torch import Tensor
 
 from ..context._scope import Scope
 from ..kernels._formula_kernel import FormulaKernel
+from ..matrix._few_targets import FewTargets
 from ..matrix._noise import Noise
+from ..matrix._products import KernelProducts
 from ..policy._memory import room_for
 from ..sites._ladder import Ladder
 from ..sites._levels import Places
 from ..sites._local_models import MOST_SITES
 from ..sites._tree import SiteTree
+from ..solvers._solve import Solution
 from ..support._autograd import with_exact_curvature
 from ..system._rounding import PrecisionChoice
 from ..system._system import System
@@ -42,6 +45,7 @@ class _Caches:
     cross_weights: CrossWeights
     paths: OrderedDict[tuple[int, ...], Paths] = field(default_factory=OrderedDict)
     precision: PrecisionChoice | None = None
+    mean_products: KernelProducts | None = None
     local: SiteTree | WholeFactor | None = None
     checks: tuple[float, SolvedChecks] | None = None  # From the mean's solve, for that variance tolerance.
     ladder: tuple[SolvedVariances, Ladder, Paths | None] | None = None  # With what it was made from.
@@ -97,36 +101,53 @@ class SystemPosterior:
         self._caches.precision = self._caches.precision or PrecisionChoice(self.system)
         return self._caches.precision
 
-    @torch.inference_mode(False)
     def mean(self, targets: Tensor, magnitudes: Tensor, with_variances: bool = False) -> SolvedColumns:
         """(K + D)⁻¹ targets, for targets less the prior mean. `magnitudes` are as in `TrainingData`.
 
         If it comes `with_variances`, their checks share the solve where that is quicker.
         """
         if self.solved.mean is None:
-            earlier, precision = self._earlier, self._precision
-            start = None
-            if earlier is not None:
-                start = extended(earlier.mean, earlier, self.solved, self.system, targets.shape[1])
-            may_share = (
-                with_variances and start is None and self._estimates and self.system.route.shares_passes
-            )
-            if may_share and isinstance(tree := self._local, SiteTree):
-                weights, residual = self._mean_and_checks(targets, tree)
-            else:
-                weights, residual, *_ = solve_for_mean(self.system, targets, start)
-            precision.check_predictions(magnitudes, weights)
-            products = precision.dtype_for(weights), precision.split_error_for(weights)
-            self.solved.mean = SolvedColumns(weights, targets.detach() - residual, *products)
+            with self.system.lock:  # Another thread may be solving for it.
+                self.solved.mean = self.solved.mean or self._solve_mean(targets, magnitudes, with_variances)
         return self.solved.mean
 
-    def _mean_and_checks(self, targets: Tensor, tree: SiteTree) -> tuple[Tensor, Tensor]:
+    @torch.inference_mode(False)
+    def _solve_mean(self, targets: Tensor, magnitudes: Tensor, with_variances: bool) -> SolvedColumns:
+        earlier, precision, start = self._earlier, self._precision, None
+        if earlier is not None:
+            start = extended(earlier.mean, earlier, self.solved, self.system, targets.shape[1])
+        may_share = with_variances and start is None and self._estimates and self.system.route.shares_passes
+        if may_share and isinstance(tree := self._local, SiteTree):
+            weights, residual, report, *_ = self._mean_and_checks(targets, tree)
+        else:
+            weights, residual, report, *_ = solve_for_mean(self.system, targets, start)
+        is_sound = precision.check_predictions(magnitudes, weights, self.system.dtype) and report.converged
+        products = precision.dtype_for(weights), precision.split_error_for(weights)
+        return SolvedColumns(weights, targets.detach() - residual, *products, is_sound)
+
+    def _mean_and_checks(self, targets: Tensor, tree: SiteTree) -> Solution:
         checks, count = CheckColumns.packed(self.system, tree), targets.shape[1]
-        weights, residual, report, *_ = solve_beside_mean(self.system, targets, checks.columns)
+        solution = solve_beside_mean(self.system, targets, checks.columns)
+        weights, residual, report, *_ = solution
         if report.converged:
             tolerance = self.system.options.variance_tolerance
             self._caches.checks = tolerance, checks.read(weights[:, count:], residual[:, count:])
-        return weights[:, :count].clone(), residual[:, :count]
+        return solution._replace(weights=weights[:, :count].clone(), residual=residual[:, :count])
+
+    @property
+    def mean_products(self) -> KernelProducts:
+        """For products of the training rows with the mean's weights, which must have been solved for."""
+        if self._caches.mean_products is None:
+            system, mean = self.system, self.solved.mean
+            assert mean is not None
+            few = FewTargets(system.matrix, system.points, mean.dtype)
+            self._caches.mean_products = replace(system.products(mean.dtype, mean.split_error), few=few)
+        return self._caches.mean_products
+
+    def check_narrowing(self, magnitudes: Tensor) -> None:
+        """Warn if a mean that was solved for in float64 needs more digits than float32 predictions have."""
+        assert self.solved.mean is not None
+        self._precision.check_predictions(magnitudes, self.solved.mean.weights, torch.float32)
 
     @property
     def _estimates(self) -> bool:
@@ -137,14 +158,19 @@ class SystemPosterior:
         if self._caches.local is None:
             places = Places.of(matrix := self.system.matrix)
             if len(places.rows) > MOST_SITES:
-                self._caches.local = SiteTree(matrix, places, self.system.route.surveyed_rows)
+                known = self.solved.variances
+                surveyed = (known.surveyed if known else 0) or self.system.route.surveyed_rows
+                self._caches.local = SiteTree(matrix, places, surveyed)
             else:
                 self._caches.local = WholeFactor(matrix, places)
         return self._caches.local
 
     @cached_property
     def estimator(self) -> VarianceEstimator:
-        return self._local_variances() if self._estimates else self.exact
+        if not self._estimates:
+            return self.exact
+        with self.system.lock:
+            return self._local_variances()
 
     def variances(self, points: Tensor, fine: bool = False) -> Tensor:
         if isinstance(self.estimator, ExactCovariance):
@@ -190,6 +216,10 @@ class SystemPosterior:
     @torch.inference_mode(False)
     def paths(self, count: int, seed: tuple[int, ...], keep: bool) -> Paths:
         """The paths of a seed. Those to `keep` cost no solve when they are asked for again."""
+        with self.system.lock:
+            return self._paths(count, seed, keep)
+
+    def _paths(self, count: int, seed: tuple[int, ...], keep: bool) -> Paths:
         system, kept, key = self.system, self._caches.paths, (count, *seed, self.system.options.num_features)
         if key in kept:
             kept.move_to_end(key)

@@ -1,6 +1,7 @@
 """What a posterior's solves leave behind: tensors and plain values, from which it can predict again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ class SolvedColumns:
     image: Tensor | None  # (K + D) @ weights, if it is kept.
     dtype: torch.dtype
     split_error: float  # See `KernelProducts`.
+    is_sound: bool = True  # Whether it came without a warning.
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class SolvedVariances:
     sites: int  # Of each point's first model. With 0, variances are exact.
     draws: SolvedDraws | None
     asked: tuple[object, ...]  # The options that shaped them.
+    surveyed: int = 0  # The rows of their survey. With 0, as many as the route takes.
+    is_sound: bool = True
 
 
 @dataclass
@@ -56,3 +60,16 @@ class Solved:
     mean: SolvedColumns | None = None
     variances: SolvedVariances | None = None
     is_from_fit: bool = False  # Whether a fit made it, for the first prediction to go on from.
+
+    @property
+    def is_sound(self) -> bool:
+        return all(part is None or part.is_sound for part in (self.mean, self.variances))
+
+    def on(self, device: torch.device) -> "Solved":
+        return _moved(self, device)
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{own.name: _moved(getattr(value, own.name), device) for own in fields(value)})
+    return value.to(device) if isinstance(value, Tensor) else value

@@ -86,4 +86,5 @@ def plan_variances(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return SolvedVariances(checks, size, draws, options.shaping("variances")), ladder
+    is_sound = report.converged and (draws is None or draws.columns.is_sound)
+    return SolvedVariances(checks, size, draws, options.shaping("variances"), tree.surveyed, is_sound), ladder

@@ -15,7 +15,6 @@ from torch.utils.checkpoint import checkpoint
 
 from ..backends._protocol import LocalSolves
 from ..matrix._noise import Noise
-from ..matrix._products import KernelProducts
 from ..support._autograd import Gradients, backward_pass
 from ..support._checks import IndefiniteError
 from ._tree import SiteTree
@@ -173,9 +172,7 @@ class Neighbourhoods:
     def features(self) -> Tensor:
         """The `ladder`, and then what else tells how much the rows beyond the sites would add."""
         ladder, fit = self.ladder()
-        matrix, (sources, precisions) = self._matrix, self._tree.level(self._size**2 // 2)
-        products = KernelProducts(matrix.function, matrix.shards.on_this_rank(), torch.float64)
-        density = products.multiply(matrix.coefficients, self._points, sources, precisions[:, None])[:, 0]
+        density = self._tree.density(self._points, self._size**2 // 2)
         noise_share = (fit.from_noise / fit.variances + 1e-3).log()
         radius = self._outer[0, :, self._size].log()
         rows = self.rows[:, : self._size].contiguous()

@@ -8,7 +8,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..matrix._few_targets import FewTargets
 from ..matrix._matrix import KernelMatrix
+from ..matrix._products import KernelProducts
 from ._levels import ENDLESS, Level, Places, in_lanes, levels_of
 from ._survey import Survey
 from ._views import Sites, turns_for
@@ -43,7 +45,7 @@ class SiteTree:
 
     def __init__(self, matrix: KernelMatrix, places: Places, surveyed: int) -> None:
         """At most so many rows are `surveyed`."""
-        self.survey = Survey(matrix, places, surveyed)
+        self.survey, self.surveyed = Survey(matrix, places, surveyed), surveyed
         self.matrix, self.places, down = matrix, places, list(levels_of(matrix, places))[::-1]
         rows, precisions = _table(down, "rows", 0), _table(down, "precisions", 0.0)
         index = _index(matrix, down, rows, precisions == 0)
@@ -55,6 +57,7 @@ class SiteTree:
         self.fewest_sites = _FEWEST_SITES * min(2, len(turns))
         self._levels = [(level.rows, level.precisions) for level in down]
         self._leaves = down[-2].firsts, down[-2].sizes
+        self._summed: dict[int, tuple[FewTargets, Tensor]] = {}
 
     def nearest(self, points: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
         """Each point's sites from so many rounds of turns, and whether each is named for the first time."""
@@ -80,3 +83,14 @@ class SiteTree:
         own = next(level for level in reversed(self._levels) if len(level[0]) <= most)
         rows, precisions = (torch.from_numpy(values).to(self.matrix.points.device) for values in own)
         return self.matrix.points[rows], precisions
+
+    def density(self, points: Tensor, most: int) -> Tensor:
+        """The kernel's sum over that level's precisions, at each point."""
+        matrix = self.matrix
+        if most not in self._summed:
+            with torch.inference_mode(False):
+                sources, precisions = self.level(most)
+                self._summed[most] = FewTargets(matrix, sources, torch.float64), precisions[:, None]
+        few, precisions = self._summed[most]
+        products = KernelProducts(matrix.function, matrix.shards.on_this_rank(), torch.float64, few=few)
+        return products.multiply(matrix.coefficients, points, few.sources, precisions)[:, 0]

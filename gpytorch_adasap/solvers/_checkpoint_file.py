@@ -5,7 +5,6 @@ A file is a NumPy `.npz` archive without pickles. Version 1 holds `format`, `ver
 differently and gets another fingerprint, so it goes by the optional `summary`, which it need only come near.
 """
 
-import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
+
+from ..support._files import replacing
 
 _FORMAT, _VERSION = "gpytorch_adasap checkpoint", 1
 _PROJECTIONS = 4
@@ -70,16 +71,6 @@ def summaries_beside(path: Path) -> dict[Path, np.ndarray | None]:
 
 def write_checkpoint(path: Path, identity: bytes, summary: np.ndarray, weights: np.ndarray) -> None:
     """Replace the file atomically."""
-    # Named after the target, so that a kill in mid-write leaves one stray file at most.
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with open(partial, "wb") as file:
-            digest = np.frombuffer(identity, np.uint8)
-            np.savez(
-                file, format=_FORMAT, version=_VERSION, fingerprint=digest, summary=summary, weights=weights
-            )
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    digest = np.frombuffer(identity, np.uint8)
+    with replacing(path) as file:
+        np.savez(file, format=_FORMAT, version=_VERSION, fingerprint=digest, summary=summary, weights=weights)

@@ -103,7 +103,7 @@ def guarded(function: Function) -> Function:
         if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
             raise NotImplementedError(
                 "adasap cannot be traced or exported, since its steps depend on the data. Use torch.compile, "
-                "save the model's state_dict, or trace outside the context."
+                "export the module that `export_mean` gives, or trace outside the context."
             )
         if is_transformed():
             raise NotImplementedError(

@@ -12,6 +12,7 @@ from ..kernels._function import KernelFunction
 from ..matrix._noise import Noise
 from ..policy._memory import SYSTEMS_KEEPING_FACTORS
 from ..support._devices import workable
+from ..support._shapes import broadcast
 from ._system import System
 
 
@@ -40,7 +41,7 @@ def map_columns(shape: tuple[int, ...], work: Callable[..., Tensor], *tensors: T
 
     The batch dimensions that a system spans are folded into its columns, and unfolded from the result's.
     """
-    batch = torch.broadcast_shapes(shape, *(tensor.shape[:-2] for tensor in tensors))
+    batch = broadcast(shape, *(tensor.shape[:-2] for tensor in tensors))
     shape = (1,) * (len(batch) - len(shape)) + shape
     own = [dim for dim, size in enumerate(shape) if size != 1]
     shared = [dim for dim, size in enumerate(shape) if size == 1]
@@ -94,6 +95,6 @@ def by_key(keys: Tensor, work: Callable[..., Tensor], *tensors: Tensor) -> Tenso
 
 def pick_columns(table: Tensor, columns: Tensor) -> Tensor:
     """table[..., :, column] for each of the `columns`, whose shape broadcasts with the table's batch."""
-    batch = torch.broadcast_shapes(table.shape[:-2], columns.shape)
+    batch = broadcast(table.shape[:-2], columns.shape)
     index = workable(columns)[..., None, None].expand(*batch, table.shape[-2], 1)
     return table.expand(*batch, -1, -1).gather(-1, index).squeeze(-1)

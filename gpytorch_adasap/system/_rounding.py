@@ -71,11 +71,11 @@ class PrecisionChoice:
                 return torch.float32
         return torch.float64
 
-    def _check_kernel(self) -> None:
+    def _check_kernel(self) -> bool:
         """GPyTorch's distances keep half their digits where points coincide, unless both sets are equal."""
         matrix = self._system.matrix
         if isinstance(matrix.function, FormulaKernel):
-            return
+            return True
         rows = spread_rows(matrix.size, _COINCIDING_ROWS)
         exact, crossed = (matrix.block(rows, own, torch.float64) for own in (rows, np.append(rows, 0)))
         if (error := float((exact - crossed[:, :-1]).abs().max())) > _LARGEST_STEP * matrix.noise.least > 0:
@@ -86,21 +86,27 @@ class PrecisionChoice:
                 ConvergenceWarning,
                 stacklevel=2,
             )
+            return False
+        return True
 
-    def check_predictions(self, magnitudes: Tensor, weights: Tensor) -> None:
-        """Warn if there are too few digits for a mean of these `weights`, or of this size at each row."""
-        self._check_kernel()
-        system = self._system
-        stored = _EPSILON * magnitudes[self._trial.rows].amax(1) * (system.dtype == torch.float32)
+    def check_predictions(self, magnitudes: Tensor, weights: Tensor, dtype: torch.dtype) -> bool:
+        """Whether there are digits enough for a mean of these `weights`, and of this size at each row.
+
+        If not, it warns. `dtype` is that of the predictions.
+        """
+        is_enough, system = self._check_kernel(), self._system
+        stored = _EPSILON * magnitudes[self._trial.rows].amax(1) * (dtype == torch.float32)
         summed = sum_rounding(float(weights.norm(dim=0).max()) * system.matrix.scale, torch.float64)
-        for steps, dtype, remedy in (
+        for steps, name, remedy in (
             (stored, "float32", "Use float64 tensors, or subtract the targets' mean."),
             (summed, "float64", "The targets stray far more than the noise allows. Raise the noise."),
         ):
             if (largest := (steps / self._trial.deviations).max()) > _LARGEST_STEP:
                 warnings.warn(
-                    f"The posterior is so narrow beside the targets that rounding to {dtype} may move "
+                    f"The posterior is so narrow beside the targets that rounding to {name} may move "
                     f"predictions by {largest / 2:.1g} of its standard deviation. {remedy}",
                     ConvergenceWarning,
                     stacklevel=2,
                 )
+                is_enough = False
+        return is_enough

@@ -1,7 +1,9 @@
 """One kernel-plus-noise system, checked and ready to solve."""
 
 import copy
-from functools import cached_property
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -27,6 +29,8 @@ from ..support._devices import widened
 from ..support._purpose import Purpose
 from ._crowding import Crowding
 from ._trial_rows import TrialRows
+
+Part = TypeVar("Part")
 
 _KEOPS_TAKES_TURNS = (
     "KeOps waits for each product, so the GPUs of one process take turns. Install Triton, or run a process "
@@ -78,23 +82,36 @@ class System:
         check_finite("the inputs divided by the kernel's hyperparameters", self.points)
         self.noise = Noise(widened(noise.variances))
         self._keep_factors, self._permits_cholesky = keep_factors, permits_cholesky
+        self._parts: dict[str, Any] = {}
+        self.lock = threading.RLock()  # Held by a thread that solves, or that fills a cache of solves.
 
-    @cached_property
-    def matrix(self) -> KernelMatrix:
+    def _part(self, name: str, make: Callable[[], Part]) -> Part:
+        """It is made when first needed, and shared with the same system in other contexts."""
+        if name not in self._parts:
+            with self.lock, torch.inference_mode(False):
+                if name not in self._parts:
+                    self._parts[name] = make()
+        return self._parts[name]
+
+    def _new_matrix(self) -> KernelMatrix:
         splits = may_split(self.options, self.function, self.size)
         return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.shards, splits)
 
-    @cached_property
+    @property
+    def matrix(self) -> KernelMatrix:
+        return self._part("matrix", self._new_matrix)
+
+    @property
     def router(self) -> Router:
-        return Router(self.options, self.matrix, self._keep_factors)
+        return self._part("router", lambda: Router(self.options, self.matrix, self._keep_factors))
 
-    @cached_property
+    @property
     def crowding(self) -> Crowding:
-        return Crowding(self.matrix)
+        return self._part("crowding", lambda: Crowding(self.matrix))
 
-    @cached_property
+    @property
     def trial_rows(self) -> TrialRows:
-        return TrialRows(self.matrix)
+        return self._part("trial rows", lambda: TrialRows(self.matrix))
 
     @property
     def route(self) -> Route:
@@ -103,8 +120,7 @@ class System:
     def under(self, scope: Scope) -> "System":
         """The same matrix and factors in another context, whose options must shape solves as ours do."""
         other = copy.copy(self)
-        other.matrix, other.router, other.crowding = self.matrix, self.router, self.crowding
-        other.trial_rows, other.scope, other.options = self.trial_rows, scope, scope.options
+        other.scope, other.options = scope, scope.options
         return other
 
     @property
@@ -177,21 +193,22 @@ class System:
         # Never torch's seed, so that a cached solve equals the one that a fresh model would make.
         seed = (options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
-        route, successor = self.router.for_solve(rhs.shape[1], self.may_factorise)
-        settings = SolveSettings(
-            route.method,
-            successor,
-            options.tolerance,
-            options.max_passes,
-            options.progress,
-            self.scope.checkpoint(),
-        )
-        try:
-            solution = solve(settings, rhs, purpose, tolerances, seed, start, dtype, limits, unlimited)
-        except BaseException:  # An interrupted solve may leave factors half made.
-            self.router.release()
-            raise
-        self.router.record(route, solution, self.may_factorise)
+        with self.lock:
+            route, successor = self.router.for_solve(rhs.shape[1], self.may_factorise)
+            settings = SolveSettings(
+                route.method,
+                successor,
+                options.tolerance,
+                options.max_passes,
+                options.progress,
+                self.scope.checkpoint(),
+            )
+            try:
+                solution = solve(settings, rhs, purpose, tolerances, seed, start, dtype, limits, unlimited)
+            except BaseException:  # An interrupted solve may leave factors half made.
+                self.router.release()
+                raise
+            self.router.record(route, solution, self.may_factorise)
         self.scope.record(solution.report)
         if (
             "keops" in solution.report.backend

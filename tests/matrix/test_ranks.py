@@ -57,6 +57,13 @@ def test_ranks_agree_despite_their_seeds(scenario, count, problem, tmp_path):
     assert abs(first["value"] - value) < 0.01 and relative(first["gradient"], gradient) < 0.05
 
 
+def test_ranks_save_one_file_and_all_load_it(tmp_path):
+    mean, covariance = posterior(*ranks.problem())
+    for result in results_of("saving", 2, tmp_path):
+        assert relative(result["mean"], mean) < 0.01 and not result["solves"]
+        assert relative(result["variance"], covariance.diagonal()) < 1e-6
+
+
 def test_ranks_fit_the_same_model(tmp_path):
     (first, second), model = results_of("fits", 2, tmp_path), ranks.unfitted()
     for name, state in first.items():

@@ -1,0 +1,1 @@
+"""A posterior mean as a graph of plain torch operations."""

@@ -1,0 +1,1 @@
+"""Posteriors in files: the container, what it holds, and how a model takes it in."""
