@@ -98,10 +98,13 @@ def relative(value, expected):
 
 def assert_accurate(prediction, mean, covariance, variance_tolerance=0.03):
     """What the defaults promise of the mean, and variances within their tolerance's scatter."""
-    variance = covariance.diagonal()
-    errors = (prediction.mean - mean).abs() / variance.sqrt()
+    errors = (prediction.loc - mean).abs() / covariance.diagonal().sqrt()
     assert errors.median() < 0.05 and errors.quantile(0.99) < 0.3
-    ratios = (prediction.lazy_covariance_matrix.diagonal() / variance).log().abs()
+    assert_accurate_variances(prediction, covariance, variance_tolerance)
+
+
+def assert_accurate_variances(prediction, covariance, variance_tolerance=0.03):
+    ratios = (prediction.lazy_covariance_matrix.diagonal() / covariance.diagonal()).log().abs()
     assert ratios.median() < 1.6 * variance_tolerance and ratios.max() < 7.4 * variance_tolerance
 
 

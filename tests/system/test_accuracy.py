@@ -6,7 +6,7 @@ import gpytorch
 import pytest
 import torch
 from gpytorch import likelihoods, means
-from reference import Model, assert_accurate, data, matern, posterior, rbf
+from reference import Model, assert_accurate, assert_accurate_variances, data, matern, posterior, rbf
 
 from gpytorch_adasap import ConvergenceWarning, adasap
 
@@ -42,15 +42,19 @@ def test_the_targets_scale_changes_nothing(scale):
 
 @pytest.mark.parametrize("noise", [1e-4, 1e-8])
 def test_inside_a_shrinking_trust_region(noise):
-    widths = torch.logspace(0, -1.7, 40).double().repeat_interleave(30)[:, None]
-    x = 0.4 + widths * (torch.rand(1200, 6).double() - 0.5)
-    y = 3 * (-4 * (x - 0.4).square().sum(1)).exp()
-    model, test = Model(x, y, matern(lengthscale=1.0), noise), 0.39 + 0.02 * torch.rand(300, 6).double()
-    with torch.no_grad():
-        with adasap(min_size=0) as run:
-            found = model(test)
-        assert run.reports
-        assert_accurate(found, *posterior(model, test))
+    """The test points of one problem share a single error, so the median is over several problems."""
+    widths, errors = torch.logspace(0, -1.7, 40).double().repeat_interleave(30)[:, None], []
+    for _ in range(5):
+        x = 0.4 + widths * (torch.rand(1200, 6).double() - 0.5)
+        y = 3 * (-4 * (x - 0.4).square().sum(1)).exp()
+        model, test = Model(x, y, matern(lengthscale=1.0), noise), 0.39 + 0.02 * torch.rand(300, 6).double()
+        with torch.no_grad():
+            with adasap(min_size=0) as run:
+                found = model(test)
+            mean, covariance = posterior(model, test)
+            errors.append((found.mean - mean).abs() / covariance.diagonal().sqrt())
+    assert run.reports and torch.cat(errors).median() < 0.05 and torch.cat(errors).max() < 0.3
+    assert_accurate_variances(found, covariance)
 
 
 @pytest.mark.parametrize("seed", range(2))
