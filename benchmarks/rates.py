@@ -10,7 +10,10 @@ from gpytorch_adasap.backends.split._cloud import Box, Cloud
 from gpytorch_adasap.backends.split._grid import GridSums
 from gpytorch_adasap.backends.split._parts import Parts
 from gpytorch_adasap.backends.split._plan import _PANEL, Plan, grid_shape
-from gpytorch_adasap.backends.split._terms import RadialSums, Term
+from gpytorch_adasap.backends.split._product_sums import Layout
+from gpytorch_adasap.backends.split._profile import Profile
+from gpytorch_adasap.backends.split._sums import RadialSums
+from gpytorch_adasap.backends.split._terms import Term
 from gpytorch_adasap.kernels._formula import MATERN32
 from gpytorch_adasap.matrix._matrix import KernelMatrix
 from gpytorch_adasap.policy._rates import RATES
@@ -89,7 +92,7 @@ def _grid_product(rows, axes, side):
     cloud = Cloud(side * np.random.default_rng(0).random((rows, axes)), None, REACH, False)
     box, points, vector = cloud.boxes[0], cloud.sources.points, np.ones((1, rows))
     sums = GridSums(
-        points, points, Plan(0.0, box, Parts(MATERN32, 0.0), 1.0, REACH), 1.0, 1e-3, torch.float32
+        points, points, Plan(0.0, box, Parts(Profile(MATERN32), 0.0), 1.0, REACH), 1.0, 1e-3, torch.float32
     )
     cells = sum(grid_shape(box.high - box.low, 1.0, REACH)).prod()
     return _nanoseconds(lambda: sums.add(np.zeros_like(vector), vector, -1)), cells
@@ -99,9 +102,16 @@ def _near_product(rows, radius, outliers=0):
     """Its time for each row, on a line with one point to a unit."""
     cloud = Cloud(np.arange(float(rows))[:, None], None, REACH, True)
     low, high, _ = cloud.boxes[0]
-    plan = Plan(0.0, Box(low + outliers, high, outliers), Parts(MATERN32, radius), 0.0, radius)
-    sums, vector = RadialSums(Term(1.0, MATERN32, [0]), cloud, plan, 1e-3), np.ones((1, rows))
+    plan = Plan(0.0, Box(low + outliers, high, outliers), Parts(Profile(MATERN32), radius), 0.0, radius)
+    sums, vector = RadialSums(Term(1.0, Profile(MATERN32), [0]), cloud, plan, 1e-3), np.ones((1, rows))
     return _nanoseconds(lambda: sums.add(np.zeros_like(vector), vector)) / rows
+
+
+def _folding(rows, features=16):
+    """Where every row has a place and a level of its own."""
+    own, table = torch.arange(rows), torch.ones(features, rows).double()
+    layout = Layout(own, own, own, own)
+    return _nanoseconds(lambda: layout.unfolded(layout.folded(table[0], table), table)) / (2 * table.numel())
 
 
 def _split(rows, entry):
@@ -116,6 +126,7 @@ def _split(rows, entry):
         "near_entry": near - entry,
         "near_row": short - near * (8 + 1.1 * _PANEL),
         "sorting_out": (_near_product(rows, 4.0, outliers=1) - short) / 2,
+        "folding": _folding(rows),
     }
 
 

@@ -63,6 +63,52 @@ class Multitask(Model):
         return MultitaskMultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
+def tasks_model(x, tasks=3, kernel=None, noise=0.3, rank=1):
+    """Its noise is strongly correlated between the tasks."""
+    likelihood = (
+        likelihoods.MultitaskGaussianLikelihood(tasks, rank=rank).double().initialize(noise=noise**2 / 9)
+    )
+    if rank:
+        likelihood.task_noise_covar_factor.data *= noise
+    y = torch.stack([(x.sum(-1) * (2 + task)).sin() + x[:, 0] for task in range(tasks)], dim=-1)
+    y = (
+        y
+        + likelihood(MultitaskMultivariateNormal(0 * y[:1], 1e-9 * torch.eye(tasks).double())).sample(
+            x.shape[:1]
+        )[:, 0]
+    )
+    kernel = kernel or kernels.MultitaskKernel(matern(), tasks, rank=1)
+    return Tasks(x, y, kernel, mean=means.MultitaskMean(means.ConstantMean(), tasks), likelihood=likelihood)
+
+
+class Tasks(Model):
+    forward = Multitask.forward
+
+
+def derivatives_model(x, kind=kernels.Matern52KernelGrad, rank=0, lengthscale=0.5):
+    """Its values and gradients have different noise."""
+    inputs = x.shape[-1]
+    likelihood = (
+        likelihoods.MultitaskGaussianLikelihood(inputs + 1, rank=rank).double().initialize(noise=0.005)
+    )
+    deviations = torch.tensor([0.1] + [0.4] * inputs).double()
+    if not rank:
+        likelihood.task_noises = deviations**2
+    y = torch.cat([(4 * x).sin().sum(-1, keepdim=True), 4 * (4 * x).cos()], dim=-1)
+    base = kind(ard_num_dims=inputs).initialize(lengthscale=lengthscale * torch.linspace(1, 1.5, inputs))
+    y = y + deviations * torch.randn_like(y)
+    return Tasks(x, y, kernels.ScaleKernel(base), mean=means.ConstantMeanGrad(), likelihood=likelihood)
+
+
+class Tanimoto(kernels.Kernel):
+    offset = 0.0
+
+    def forward(self, a, b, **params):
+        shared = a @ b.mT
+        either = a.square().sum(-1)[..., None] + b.square().sum(-1)[..., None, :] - shared
+        return (shared + self.offset) / (either + self.offset)
+
+
 def _batch_model():
     batch = torch.Size([2])
     kernel = kernels.ScaleKernel(kernels.RBFKernel(batch_shape=batch), batch_shape=batch)
@@ -111,6 +157,8 @@ MODELS = {
     "two matrices": lambda: (TwoMatrices(*data(N)), _points()),
     "hadamard": lambda: (Hadamard(*data(N)), [*_points(), torch.randint(3, (9, 1))]),
     "multitask": lambda: (Multitask(*data(N // 2)), _points()),
+    "correlated noise": lambda: (tasks_model(data(N // 3)[0]), _points()),
+    "derivatives": lambda: (derivatives_model(data(N // 4)[0]), _points()),
 }
 
 

@@ -67,12 +67,13 @@ class Backend(ABC):
 
     def local_solves(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
         """In float64, for sites of shape (systems, rows, features). N is one over the `precisions`."""
-        batch, parts = max(1, room_for("factor batch", sites.device) // (24 * sites.shape[1] ** 2)), []
+        room = room_for("cached vector" if sites.is_cpu else "factor batch", sites.device)
+        batch, parts = max(1, room // (24 * sites.shape[1] ** 2)), []
         for points, own, rhs in zip(*(t.split(batch) for t in (sites, precisions, cross)), strict=True):
             roots = own.sqrt()[..., None]  # Scaled by these, a row of no precision is one of the identity's.
             matrices = self.blocks(points, points, torch.float64).mul_(roots).mul_(roots.mT)
             matrices.diagonal(dim1=1, dim2=2).add_(1)
-            factors, failures = torch.linalg.cholesky_ex(matrices)
+            factors, failures = torch.linalg.cholesky_ex(matrices.mT)  # This view is in LAPACK's order.
             factors[:, 0, 0].masked_fill_(failures.bool(), torch.nan)
             whitened = torch.linalg.solve_triangular(factors, roots * rhs[..., None], upper=False)
             solved = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)

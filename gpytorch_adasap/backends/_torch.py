@@ -15,17 +15,24 @@ class TorchBackend(Backend):
 
     name = "torch"
 
-    def __init__(self, evaluate: Callable[[Tensor, Tensor, Tensor], Tensor], coefficients: Tensor) -> None:
-        self._evaluate, self._coefficients = evaluate, coefficients.detach()
+    def __init__(
+        self, evaluate: Callable[[Tensor, Tensor, Tensor], Tensor], coefficients: Tensor, values_held: int = 1
+    ) -> None:
+        """`evaluate` holds so many values for each entry."""
+        self._evaluate, self._coefficients, self._values_held = evaluate, coefficients.detach(), values_held
 
     def _tiles(self, a: Tensor, b: Tensor) -> Iterator[tuple[slice, slice]]:
-        # Some kernels hold a value for each feature of each entry. A CPU tile should stay in cache.
-        entries = (1 << 18 if a.device.type == "cpu" else 1 << 23) // max(1, a.shape[1] // 8)
+        # A CPU tile should stay in cache.
+        entries = (1 << 18 if a.device.type == "cpu" else 1 << 23) // max(1, self._values_held // 8)
         width = max(1, min(len(b), max(int(entries**0.5), entries // max(1, len(a)))))
         height = max(1, entries // width)
         for row in range(0, len(a), height):
             for column in range(0, len(b), width):
                 yield slice(row, row + height), slice(column, column + width)
+
+    def _entries(self, a: Tensor, b: Tensor) -> Tensor:
+        """Of a tile that needs no gradient."""
+        return self._evaluate(self._coefficients.to(a.dtype), a, b)
 
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
         return functools.partial(self._accumulate, targets.to(dtype))
@@ -40,17 +47,15 @@ class TorchBackend(Backend):
         negligible: float,
         rounding: float = 0.0,
     ) -> None:
-        coefficients, sources, rhs = (t.to(targets.dtype) for t in (self._coefficients, sources, rhs))
+        sources, rhs = sources.to(targets.dtype), rhs.to(targets.dtype)
         for rows, columns in self._tiles(targets, sources):
-            out[:, rows].add_(
-                (self._evaluate(coefficients, targets[rows], sources[columns]) @ rhs[columns]).T
-            )
+            out[:, rows].add_((self._entries(targets[rows], sources[columns]).to(rhs) @ rhs[columns]).T)
 
     @torch.no_grad()
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
         out = a.new_empty(len(a), len(b), dtype=dtype)
         for rows, columns in self._tiles(a, b):
-            out[rows, columns] = self._evaluate(self._coefficients, a[rows], b[columns])
+            out[rows, columns] = self._entries(a[rows], b[columns])
         return out
 
     @torch.enable_grad()

@@ -5,8 +5,10 @@ from contextlib import nullcontext
 
 import torch
 from botorch import cross_validation
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model, ModelList
-from botorch.posteriors import GPyTorchPosterior
+from botorch.models.multitask import KroneckerMultiTaskGP
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.posteriors import gpytorch as gpytorch_posteriors
 from botorch.utils.sampling import manual_seed
 from gpytorch.models import ExactGP
@@ -57,6 +59,24 @@ def _leave_one_out(original: Callable, model: Model, observation_noise: bool = T
             warn_of_stock(scope, training_size(model), reason)
     with suspended():
         return original(model, observation_noise)
+
+
+def _kronecker_posterior(
+    original: Callable,
+    self: KroneckerMultiTaskGP,
+    X: Tensor,
+    output_indices: list[int] | None = None,
+    observation_noise: bool | Tensor = False,
+    posterior_transform: PosteriorTransform | None = None,
+) -> Posterior:
+    """The model's plain prediction. Stock code takes the eigenvectors of the dense kernel matrix."""
+    if posterior_transform is not None or not _is_large(self) or strategy_for(self.eval(), {}) is None:
+        with suspended():
+            return original(self, X, output_indices, observation_noise, posterior_transform)
+    distribution = self(X := self.transform_inputs(X))
+    posterior = GPyTorchPosterior(self.likelihood(distribution) if observation_noise else distribution)
+    transform = getattr(self, "outcome_transform", None)
+    return posterior if transform is None else transform.untransform_posterior(posterior, X=X)
 
 
 def _scalarise(

@@ -47,6 +47,8 @@ class Coordinates:
     go by their inverse hyperbolic sine, which is a logarithm with a sign. The rest stay as they are.
     """
 
+    has_second_derivatives = True  # Whether autograd has them for the model, as far as is known.
+
     def __init__(self, owner: Module, parameters: dict[str, Tensor], bounds: Bounds | None = None) -> None:
         """`parameters` are among the `owner`'s."""
         known = {id(tensor): constraint for _, tensor, constraint in owner.named_parameters_and_constraints()}

@@ -4,7 +4,7 @@ With A = K + D and w = A⁻¹y, the *average information* of Gilmour, Thompson a
 (Aᵢw)ᵀA⁻¹(Aⱼw) / 2, where Aᵢ is A's derivative in parameter i. Those of the mean m add mᵢᵀA⁻¹mⱼ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -12,9 +12,16 @@ from torch import Tensor
 from ..kernels._tangent import Tangent
 from ..likelihood._parts import Parts
 from ..likelihood._tangents import tangent_products
-from ..support._checks import Unsupported
 from ._coordinates import Coordinates
 from ._objective import Problem, Reading
+
+Tangents = Iterable[
+    tuple[int, list[Tensor]]
+]  # For some raw parameters, the derivatives of a problem's outputs.
+
+
+class NoSecondDerivative(Exception):
+    """Autograd cannot run some part of the model forwards."""
 
 
 def _tangents(outputs: list[Tensor], coordinates: Coordinates) -> Iterator[tuple[int, list[Tensor]]]:
@@ -34,18 +41,20 @@ def _tangents(outputs: list[Tensor], coordinates: Coordinates) -> Iterator[tuple
         try:
             found = iter(torch.autograd.grad(entry, seeds, retain_graph=True, materialize_grads=True))
         except RuntimeError as error:
-            name = coordinates.names[index]
-            raise Unsupported(f"autograd cannot differentiate it twice in {name} ({error})") from error
+            raise NoSecondDerivative from error
         yield index, [next(found) if output.requires_grad else torch.zeros_like(output) for output in outputs]
 
 
 def information(
-    problem: Problem, parts: Parts, coordinates: Coordinates, rates: Tensor
+    problem: Problem, parts: Parts, coordinates: Coordinates, rates: Tensor, known: Tangents | None
 ) -> tuple[Tensor, Tensor]:
-    """Of one problem, and which coordinates move its matrix. `rates` lead from raw parameters to those."""
+    """Of one problem, and which coordinates move its matrix. `rates` lead from raw parameters to those.
+
+    Autograd finds the tangents, unless they are `known`.
+    """
     of_matrix: dict[int, Tangent] = {}
     of_mean: dict[int, Tensor] = {}
-    for index, own in _tangents([*problem.system.tensors, problem.targets], coordinates):
+    for index, own in _tangents(problem.outputs, coordinates) if known is None else known:
         points, coefficients, noise, targets = (tensor * float(rates[index]) for tensor in own)
         columns = points.any(0).nonzero().flatten().tolist()
         if (tangent := Tangent(columns, points[:, columns], coefficients, noise)).moves_kernel or noise.any():

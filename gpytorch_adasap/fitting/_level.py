@@ -20,12 +20,13 @@ from ..support._checks import IndefiniteError, NonFiniteError
 from ..support._rows import spread_rows
 from ..system._system import System
 from ._coordinates import Coordinates
-from ._curvature import exact_curvature, information, task_terms
+from ._curvature import NoSecondDerivative, Tangents, exact_curvature, information, task_terms
 from ._objective import Problem, Reading, read
 
 _CHOLESKY_ROWS = 2048  # Above this, Lanczos is quicker.
 _PROBE_LOSS = 0.25  # In tolerances a row: what the probes' noise may cost at the maximum.
 _MOST_PROBES = 64
+_DIFFERENCE = 0.02  # Of a coordinate. It is large, since the model may hold a solve of its own.
 
 
 class Headroom(NamedTuple):
@@ -160,7 +161,7 @@ class Level:
             value += log_density(parts, problem.targets)
             variance += (problem.targets.shape[1] * parts.logdet_error / 2) ** 2
             if with_slope:
-                outputs += [*problem.system.tensors, problem.targets]
+                outputs += problem.outputs
                 seeds += self._gradients(problem, parts)
             if visit is not None:
                 visit(problem, parts)
@@ -169,6 +170,30 @@ class Level:
 
     def _evaluate(self, position: Tensor, kept: list[Parts]) -> list[Tensor]:
         """The tensors of a `Point`. Its parts go to `kept`."""
+        if self.coordinates.has_second_derivatives:
+            try:
+                return self._evaluate_with(position, kept, None)
+            except NoSecondDerivative:
+                self.coordinates.has_second_derivatives = False
+                kept.clear()
+        return self._evaluate_with(position, kept, self._differences(position))
+
+    def _differences(self, position: Tensor) -> list[Tangents]:
+        """Each problem's tangents, from a reading for each coordinate."""
+        coordinates = self.coordinates
+        rates = coordinates.derivatives(position)[0]
+        here = [[own.detach() for own in problem.outputs] for problem in self.read(position).problems]
+        found: list[list[tuple[int, list[Tensor]]]] = [[] for _ in here]
+        steps = _DIFFERENCE * position.abs().clamp(min=1).masked_fill(coordinates.is_log, 1.0)
+        for index, step in enumerate(steps.where(position + steps < coordinates.upper, -steps).diag()):
+            for own, before, problem in zip(found, here, self.read(position + step).problems, strict=True):
+                pairs, change = zip(problem.outputs, before, strict=True), float(step[index] * rates[index])
+                own.append((index, [(after.detach() - then) / change for after, then in pairs]))
+        return list(found)
+
+    def _evaluate_with(
+        self, position: Tensor, kept: list[Parts], known: list[Tangents] | None
+    ) -> list[Tensor]:
         reading, coordinates = self.read(position), self.coordinates
         rates, bends = coordinates.derivatives(position)
         curvature, moves, rooms, room_rates = (
@@ -179,7 +204,7 @@ class Level:
         )
 
         def visit(problem: Problem, parts: Parts) -> None:
-            own, moved = information(problem, parts, coordinates, rates)
+            own, moved = information(problem, parts, coordinates, rates, known and known[len(kept)])
             curvature.add_(own)
             moves.add_(moved)
             room, slope = _headroom(problem.system, coordinates)

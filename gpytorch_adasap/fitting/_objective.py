@@ -25,6 +25,11 @@ class Problem(NamedTuple):
     x: Tensor
     hyperparameters: Tensor
 
+    @property
+    def outputs(self) -> list[Tensor]:
+        """All that the likelihood depends on."""
+        return [*self.system.tensors, self.targets]
+
 
 class Reading(NamedTuple):
     """Its tensors keep their autograd history."""
@@ -50,9 +55,13 @@ def read(mll: ExactMarginalLogLikelihood, scope: Scope, rows: Tensor | None = No
         check_trainable(mll, prior)
     # BoTorch's likelihoods get the transformed inputs.
     inputs = [getattr(model, "transform_inputs", lambda X: X)(X=x) for x in model.train_inputs]
-    operator = with_noise(mll.likelihood, prior, scope, *inputs)
+    operator = (noisy := with_noise(mll.likelihood, prior, scope, *inputs)).operator
     kernel, observed = operator._kernel, flat_targets(model.train_targets, prior)
-    x, noise, targets = kernel.x1, operator._noise_variances, widened(observed) - widened(prior.loc)
+    x, noise, targets = (
+        kernel.x1,
+        operator._noise_variances,
+        noisy.mixed(widened(observed) - widened(prior.loc)),
+    )
     x, noise = workable(x), workable(noise)
     if gpytorch.settings.observation_nan_policy.value() == "mask":
         seen = rows_with_targets(observed).nonzero().flatten().cpu()

@@ -49,6 +49,8 @@ class Stages:
         self._mll, self._scope = mll, scope
         self.size, self.shards = problems[0].system.size, problems[0].system.shards
         self._has_patches = has_few_inputs(problems[0].system)
+        # A mask leaves inputs with different numbers of rows.
+        self._tasks = problems[0].system.function.tasks if mll.model.train_targets.isfinite().all() else 1
         few = without_network(mll, parameters, len(problems))
         self._coordinates = Coordinates(mll, few, bounds)
         self._with_network = Coordinates(mll, parameters, bounds) if len(few) < len(parameters) else None
@@ -78,16 +80,18 @@ class Stages:
     def _subset(self, size: int, position: Tensor) -> Level:
         """Any patches are of rows that are near at this position."""
         if not self._has_patches or size == self.size:
-            return self._level(thinned(self.size, size), self._coordinates)
+            return self._level(thinned(self.size, size, self._tasks), self._coordinates)
         self._coordinates.move_model(position)
-        return self._level(patches(read(self._mll, self._scope).problems[0].system, size), self._coordinates)
+        return self._level(
+            patches(read(self._mll, self._scope).problems[0].system, size, self._tasks), self._coordinates
+        )
 
     def _starts(self, given: Tensor, size: int) -> tuple[Level, list[Tensor]]:
         """The first subset, and the starts that are worth a climb on it, the most promising first.
 
         Lengthscales that are too long still give a slope, and those too short do not. So one start is long.
         """
-        sample = self._level(thinned(self.size, _SAMPLED_ROWS), self._coordinates)
+        sample = self._level(thinned(self.size, _SAMPLED_ROWS, self._tasks), self._coordinates)
         starts = [given, *map(self.shards.broadcast, scaled_starts(sample.read, self._coordinates, given))]
         level, self._trail = self._subset(size, starts[1]), starts[1:2]
         values = [level.value(start) for start in starts]

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..backends._kdtree import KdTree
-from ..kernels._formula_kernel import FormulaKernel
 from ..support._rows import spread_rows
 from ..system._system import System
 
@@ -23,10 +23,7 @@ _FURTHEST = 0.7  # That an extrapolation moves a logarithm.
 
 
 def has_few_inputs(system: System) -> bool:
-    function = system.function
-    return (
-        function.num_inputs if isinstance(function, FormulaKernel) else system.points.shape[1]
-    ) <= _FEW_INPUTS
+    return system.function.num_inputs <= _FEW_INPUTS
 
 
 def subset_sizes(size: int, parameters: int, is_thinned: bool) -> list[int]:
@@ -37,18 +34,23 @@ def subset_sizes(size: int, parameters: int, is_thinned: bool) -> list[int]:
     return sizes
 
 
-def thinned(size: int, count: int) -> Tensor:
-    """Random rows, which include those of any smaller `count`."""
-    return torch.from_numpy(np.sort(np.random.default_rng(0).permutation(size)[:count]))
+def _rows_of(inputs: ndarray, tasks: int) -> Tensor:
+    return torch.from_numpy((np.sort(inputs)[:, None] * tasks + np.arange(tasks)).flatten())
 
 
-def patches(system: System, count: int) -> Tensor:
-    """So many of the system's rows, from all over."""
+def thinned(size: int, count: int, tasks: int) -> Tensor:
+    """Random rows, which include those of any smaller `count`. An input keeps all its `tasks`."""
+    return _rows_of(np.random.default_rng(0).permutation(size // tasks)[: -(-count // tasks)], tasks)
+
+
+def patches(system: System, count: int, tasks: int) -> Tensor:
+    """The same for patches of the system's rows, from all over."""
+    points, count = system.function.geometry(system.points.detach()[::tasks]), -(-count // tasks)
     patch = round(2 * count**0.5)
-    order = KdTree.build(system.function.geometry(system.points.detach()).cpu().numpy(), patch).order
-    chosen = spread_rows(-(-system.size // patch), -(-count // patch))
+    order = KdTree.build(points.cpu().numpy(), patch).order
+    chosen = spread_rows(-(-len(points) // patch), -(-count // patch))
     places = (chosen[:, None] * patch + np.arange(patch)).flatten()[:count]
-    return system.shards.broadcast(torch.from_numpy(np.sort(order[places[places < system.size]])))
+    return system.shards.broadcast(_rows_of(order[places[places < len(points)]], tasks))
 
 
 def extrapolated(maxima: list[tuple[int, Tensor]], information: Tensor, size: int) -> Tensor:

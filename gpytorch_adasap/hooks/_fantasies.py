@@ -29,8 +29,8 @@ def rows_after(
     ):
         return None
     inputs = [_unrepeated(*pair) for pair in zip(model.train_inputs, sources, strict=True)]
-    prior, operator, observed = read_training_rows(model, inputs, scope, {})
-    size = parent.x.shape[-2]
+    prior, noisy, observed = read_training_rows(model, inputs, scope, {})
+    operator, size = noisy.operator, parent.x.shape[-2]
     # A look-ahead has a batch of fantasies, or wants the gradient in where they lie.
     is_batch = observed.shape[:-1] != parent.targets.shape[:-1]
     looks_ahead = is_batch or any(x.requires_grad for x in model.train_inputs)
@@ -42,7 +42,7 @@ def rows_after(
         int(is_few and parent.begins(prior, operator, observed))
     ):
         return None
-    targets = observed[..., size:] - prior.loc[..., size:]
+    targets = noisy.mixed(observed[..., size:] - prior.loc[..., size:])
     rows = NewRows(operator._kernel.x1[..., size:, :], operator._noise_variances[..., size:], targets)
     check_finite("x, the training inputs", rows.x)
     check_finite("y, the training targets (train_targets) less the prior mean", rows.targets, NAN_REMEDY)

@@ -19,6 +19,7 @@ from ..kernels._joined import as_lazy_kernel, join
 from ..operator import AdasapLinearOperator
 from ..support._checks import Structured, Unsupported
 from ..system._kernel_operator import to_kernel_operator
+from ._noise import observations
 from ._routing import serving_scope
 
 
@@ -67,12 +68,16 @@ def _multitask_marginal(
 ) -> MultitaskMultivariateNormal:
     """Add a multi-task likelihood's noise lazily. Stock code would form the kernel matrix first."""
     covariance = prior.lazy_covariance_matrix
-    if isinstance(covariance, LazyEvaluatedKernelTensor) and serving_scope(covariance.shape[-1]) is not None:
+    if isinstance(covariance, LazyEvaluatedKernelTensor) and (scope := serving_scope(covariance.shape[-1])):
         noise = self._shaped_noise_covar(prior.mean.shape, self.has_global_noise, prior._interleaved)
         if isinstance(noise, ops.DiagLinearOperator):
             total = _as_our_operator(ops.AddedDiagLinearOperator(covariance, noise))
             if isinstance(total, AdasapLinearOperator):
                 return type(prior)(prior.mean, total, interleaved=prior._interleaved)
+        elif prior._interleaved:
+            with suppress(Unsupported):  # The model's own check gives the reason.
+                if observations(total := ops.SumLinearOperator(to_kernel_operator(covariance, scope), noise)):
+                    return type(prior)(prior.mean, total)
     return original(self, prior, *args, **kwargs)
 
 

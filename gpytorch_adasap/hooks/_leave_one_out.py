@@ -58,7 +58,7 @@ def _total(errors: Tensor, variances: Tensor) -> Tensor:
 def _estimated(
     mll: LeaveOneOutPseudoLikelihood, prior: MultivariateNormal, target: Tensor, scope: Scope, params: tuple
 ) -> Tensor:
-    operator = with_noise(mll.likelihood, prior, scope, *params)
+    operator = with_noise(mll.likelihood, prior, scope, *params).operator
     kernel = operator._kernel
     tensors = kernel.x1, kernel.hyperparameters, operator._noise_variances, target - prior.loc
     with torch.no_grad():

@@ -27,6 +27,7 @@ from ..support._devices import widened
 from ..support._rows import spread_rows
 from ..support._shapes import broadcast
 from ..system._kernel_operator import KernelOperator
+from ._noise import Observations, observations
 from ._tables import agree_to_rounding, copied, folded, identical
 
 _COUPLED = "its `forward` makes each row depend on the others. Fix any statistics in advance"
@@ -95,21 +96,24 @@ def _rows_of(prior: MultivariateNormal, any_structure: bool = False) -> PriorRow
 
 def with_noise(
     likelihood: Likelihood, prior: MultivariateNormal, scope: Scope, *params: object
-) -> AdasapLinearOperator:
+) -> Observations:
     """The covariance of a prior at the training rows, once the likelihood has added its noise."""
     with at_any_size(scope):
         operator = likelihood(prior, *params).lazy_covariance_matrix
     if operator is prior.lazy_covariance_matrix:
         raise ValueError("The likelihood's fixed noise must have one value for each training row.")
-    if not isinstance(operator, AdasapLinearOperator):
+    if (found := observations(operator)) is None:
         check_pointwise(describe(prior.lazy_covariance_matrix))
-        raise Unsupported("its likelihood's noise is not diagonal")
-    return operator
+        raise Unsupported(
+            "its likelihood's noise is neither diagonal nor that of a `MultitaskGaussianLikelihood`. Move "
+            "what is correlated between rows into the kernel"
+        )
+    return found
 
 
 def read_training_rows(
     model: ExactGP, inputs: list[Tensor], scope: Scope, kwargs: dict[str, object]
-) -> tuple[MultivariateNormal, AdasapLinearOperator, Tensor]:
+) -> tuple[MultivariateNormal, Observations, Tensor]:
     """The prior at the training inputs, its covariance with the noise, and the targets in the same order."""
     prior = _prior(model, inputs, scope, kwargs)
     return prior, with_noise(model.likelihood, prior, scope, inputs), flat_targets(model.train_targets, prior)
@@ -125,10 +129,10 @@ class TrainingProblem:
         self.kwargs, self.attached, self._inputs = kwargs, attached, list(model.train_inputs)
         # Cached tensors must be usable with autograd later, whatever the mode of the first call.
         with torch.inference_mode(False), torch.set_grad_enabled(attached):
-            prior, operator, observed = read_training_rows(model, self._inputs, scope, kwargs)
+            prior, noisy, observed = read_training_rows(model, self._inputs, scope, kwargs)
             self.prior, self._observed, self._mean = prior, observed.detach(), prior.loc.detach()
-            targets, magnitudes = observed - prior.loc, observed.abs().maximum(prior.loc.abs())
-            self._all_x = operator._kernel.x1
+            targets, magnitudes = noisy.mixed(observed - prior.loc), observed.abs().maximum(prior.loc.abs())
+            operator, self._all_x, self.mixing = noisy
             self.seen: slice | Tensor = slice(None)  # The rows that have targets.
             if gpytorch.settings.observation_nan_policy.value() == "mask":
                 self.seen = seen = rows_with_targets(targets)
@@ -162,7 +166,7 @@ class TrainingProblem:
     def frozen_data(self) -> TrainingData:
         """The tensors, after copying those that the user could edit in place."""
         if not self.attached:
-            is_whole = self._all_x.shape == self.x.shape
+            is_whole = self._all_x.shape == self.x.shape and self.mixing is None
             self.x, self.noise = copied(self.x), copied(self.noise)
             self._observed, self._mean = copied(self._observed), copied(self._mean)
             self._all_x = self.x if is_whole else copied(self._all_x.detach())

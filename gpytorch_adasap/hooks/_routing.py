@@ -68,9 +68,9 @@ def _check_structure(model: ExactGP) -> None:
     if is_structured(model):
         raise Structured("its kernel has a faster structure of its own")
     _check_lazy()
-    if getattr(model.likelihood, "rank", 0):
+    if getattr(model.likelihood, "rank", 0) and gpytorch.settings.observation_nan_policy.value() == "mask":
         raise Unsupported(
-            "its task noise is correlated. Use `MultitaskGaussianLikelihood(num_tasks, rank=0)`"
+            "it masks NaN targets, and its task noise is correlated. Give the likelihood `rank=0`"
         )
 
 

@@ -25,6 +25,7 @@ from ..support._shapes import broadcast
 from ..system._kernel_operator import KernelOperator
 from ._fantasies import rows_after
 from ._loaded import Loaded
+from ._noise import mixed
 from ._problem import PriorRows, TrainingProblem
 from ._shortcut import Shortcut
 from ._stand_in import Origin, StandIn, same_keywords
@@ -114,6 +115,8 @@ class PredictionStrategy(StandIn):
         if self.wants_all_gradients():
             return self.__getattr__("mean_cache")
         weights = narrowed(self.posterior.by_element(self.posterior.mean_weights()), self.problem.x)
+        if self.problem.mixing is not None:
+            return mixed(self.problem.mixing.mT, weights)
         every_row = weights.new_full((*weights.shape[:-1], self.train_prior_dist.loc.shape[-1]), torch.nan)
         every_row[..., self.problem.seen] = weights
         return every_row

@@ -9,7 +9,7 @@ from torch import Tensor
 from ._formula import CATEGORY, DECAY, GAUSSIAN, MATERN12, MATERN32, MATERN52, MIXTURE, POWER, RATIONAL
 
 # What turns a distance in lengthscales into the argument of each profile.
-_STRETCH = {GAUSSIAN: 0.5**0.5, RATIONAL: 0.5**0.5, MATERN12: 1.0, MATERN32: 3**0.5, MATERN52: 5**0.5}
+STRETCH = {GAUSSIAN: 0.5**0.5, RATIONAL: 0.5**0.5, MATERN12: 1.0, MATERN32: 3**0.5, MATERN52: 5**0.5}
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,11 @@ class Atom:
         return widths.get(self.kind, count)
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether it reads a weight on each task, in place of one task's index."""
+        return self.kind == "index" and len(self.columns) > 1
+
+    @property
     def shape_size(self) -> int:
         return {RATIONAL: 1, CATEGORY: 1, MIXTURE: sum(self.sizes), POWER: 1, DECAY: 2}.get(self.profile, 0)
 
@@ -46,7 +51,8 @@ class Atom:
             case "affine":
                 return _after(values[0].sqrt(), x), []
             case "index":
-                return _task_root(values[0].view(self.width, -1))[_task_indices(x[:, 0], self.width)], []
+                root = _task_root(values[0].view(self.width, -1))
+                return x @ root if self.is_weighted else root[_task_indices(x[:, 0], self.width)], []
             case "category":
                 return x.detach() * _category_spacing(values[0]), [(-values[0]).exp()]
             case "downsampling":
@@ -66,7 +72,7 @@ class Atom:
             # Any stretch gives the same kernel. With this one, near points are correlated.
             stretch = (weights @ rates).detach().sqrt().clamp(min=1e-30)
             return x * stretch, [weights, rates / stretch**2, frequencies / stretch]
-        return x * (_STRETCH[self.profile] / values[0]), values[1:]
+        return x * (STRETCH[self.profile] / values[0]), values[1:]
 
 
 def _after(constant: Tensor, x: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..support._checks import Structured, Unsupported
 from ..support._shapes import broadcast
+from ._derivatives import parse_derivatives
 from ._function import KernelFunction
 from ._joined import as_lazy_kernel
-from ._module_kernel import wrap_module
+from ._module_kernel import ModuleKernel, wrap_module
 from ._parse import parse_formula
 from ._terms import NoFormula
 
@@ -63,22 +64,22 @@ def describe(covariance: LinearOperator, any_structure: bool = False) -> Descrip
     try:
         if lazy.params:
             raise NoFormula(type(kernel).__name__)
-        function, values = parse_formula(kernel, x.shape[-1], multitask=tasks != 1)
+        function, values = parse_derivatives(kernel, x) or parse_formula(kernel, x.shape[-1], tasks)
     except NoFormula as unknown:
         if tasks != 1:
             raise Unsupported(
                 f"{unknown} is part of a kernel with several outputs an input. If they are tasks, stack them "
                 "as rows and use `data_kernel * IndexKernel(num_tasks, active_dims=[task_column])`. "
-                "Observed derivatives have no rewrite"
+                "If they are derivatives, use one `RBFKernelGrad` or `Matern52KernelGrad` in a `ScaleKernel`"
             ) from None
         function, values = wrap_module(str(unknown), kernel, lazy.params, x)
     function.owner = frozenset(map(id, kernel.parameters()))
     batch = broadcast(*(value.shape[:-1] for value in values))
     hyperparameters = torch.cat([value.to(x.device).expand(*batch, -1) for value in values], dim=-1)
     if tasks != 1:
-        task = torch.arange(tasks, dtype=x.dtype, device=x.device).repeat(x.shape[-2])
+        weights = torch.eye(tasks, dtype=x.dtype, device=x.device).repeat(x.shape[-2], 1)
         x = x.repeat_interleave(tasks, dim=-2)
-        x = torch.cat([x, task.expand(x.shape[:-1]).unsqueeze(-1)], dim=-1)
+        x = torch.cat([x, weights.expand(*x.shape[:-1], tasks)], dim=-1)
     batch = broadcast(batch, x.shape[:-2])
     return Description(function, x.expand(*batch, *x.shape[-2:]), hyperparameters.expand(*batch, -1))
 
@@ -87,7 +88,7 @@ def describe(covariance: LinearOperator, any_structure: bool = False) -> Descrip
 def check_pointwise(description: Description) -> None:
     """Tiles are right only if an entry depends on its two points alone."""
     function, x, hyperparameters = description
-    if function.is_stable_in_float32 or x.shape[-2] < 4:
+    if not isinstance(function, ModuleKernel) or x.shape[-2] < 4:
         return
     first = (0,) * (x.dim() - 2)
     points, coefficients = function.embed(x[first][:16], hyperparameters[first], x.new_zeros(()))

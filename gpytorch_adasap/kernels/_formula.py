@@ -25,6 +25,8 @@ POWER = 8  # (1 + u·v)^p for u and v in the unit cube, with the shape p
 DECAY = 9  # (1 + |u + v|)^-p + c in one column, with the shape p, c
 NOT_STATIONARY = (DOT, POWER, DECAY)
 SMOOTHNESS = {MATERN12: 0.5, MATERN32: 1.5, MATERN52: 2.5}
+# These profiles' gradients in u are (u − v) times a multiple of another profile.
+SLOPES = {GAUSSIAN: (GAUSSIAN, -2.0), MATERN32: (MATERN12, -1.0), MATERN52: (MATERN32, -1 / 3)}
 Distances = TypeVar("Distances", Tensor, ndarray, float)
 _CLOSE = 1e-14  # The squared distance under which a Matérn profile goes by its series.
 

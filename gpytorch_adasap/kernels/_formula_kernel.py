@@ -27,7 +27,11 @@ def _laid_out(terms: tuple[tuple[Atom, ...], ...]) -> Formula:
 
 
 def _inputs_of(term: tuple[Atom, ...]) -> frozenset[int]:
-    return frozenset(column for atom in term if atom.kind != "constant" for column in atom.columns)
+    """The weights on tasks count as one."""
+    read = (
+        atom.columns[:1] if atom.is_weighted else atom.columns for atom in term if atom.kind != "constant"
+    )
+    return frozenset(itertools.chain(*read))
 
 
 class FormulaKernel(KernelFunction):
@@ -36,8 +40,13 @@ class FormulaKernel(KernelFunction):
     Its hyperparameters are, for each term, the scale and then each atom's own.
     """
 
-    def __init__(self, name: str, terms: tuple[tuple[Atom, ...], ...]) -> None:
-        self.name, self._terms = name, terms
+    has_one_task_covariance = False  # Whether there are several tasks, of the same covariance in every term.
+
+    def __init__(
+        self, name: str, terms: tuple[tuple[Atom, ...], ...], has_one_task_covariance: bool = False
+    ) -> None:
+        self.name, self._terms, self.has_one_task_covariance = name, terms, has_one_task_covariance
+        self.tasks = max(atom.width if atom.is_weighted else 1 for atoms in terms for atom in atoms)
         lengths = [1 + sum(sum(atom.sizes) for atom in atoms) for atoms in terms]
         self.scale_slots = [0, *itertools.accumulate(lengths[:-1])]
         kinds = [
@@ -52,6 +61,25 @@ class FormulaKernel(KernelFunction):
     def is_additive(self) -> bool:
         """Whether its terms read different inputs."""
         return len(set(map(_inputs_of, self._terms)) - {frozenset()}) > 1
+
+    def _factors(self, are_weighted: bool) -> list[Factor]:
+        pairs = zip(itertools.chain(*self._terms), itertools.chain(*_laid_out(self._terms)), strict=True)
+        return [factor for atom, factor in pairs if atom.is_weighted == are_weighted]
+
+    @property
+    def task_factors(self) -> list[Factor]:
+        return self._factors(True)
+
+    @property
+    def place_columns(self) -> list[int]:
+        """Those of the points that the tasks of an input share."""
+        return [column for factor in self._factors(False) for column in range(factor.start, factor.stop)]
+
+    def without_tasks(self) -> "FormulaKernel":
+        """The kernel on the `place_columns`, with the same coefficients."""
+        return FormulaKernel(
+            self.name, tuple(tuple(a for a in own if not a.is_weighted) for own in self._terms)
+        )
 
     def with_formula(self, formula: Formula) -> "FormulaKernel":
         """Another kernel on the same points and coefficients, for products alone."""

@@ -23,8 +23,11 @@ class KernelFunction(ABC):
     """
 
     name: str  # That of the user's kernel class, for messages.
+    num_inputs: int  # The columns of x that it reads.
     scale_slots: list[int]  # Scaling these hyperparameters scales the kernel.
     task_slots: Sequence[int] = ()  # These are the entries of covariances between tasks.
+    # The rows of each input. With several, a row of x ends in its weights on that input's values.
+    tasks = 1
     # Whether float32 entries are right to rounding, so that a product needs no check in float64.
     is_stable_in_float32 = True
     # Whether version 0.1.2 had no formula for it. Its checkpoints then describe it by other numbers.
@@ -42,7 +45,7 @@ class KernelFunction(ABC):
 
     @abstractmethod
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        """The diagonal of K(a, b). Differentiable."""
+        """The diagonal of K(a, b), or each K(a[i], b[i]) if b has shape (count, 1, width). Differentiable."""
 
     @abstractmethod
     def same_as(self, other: "KernelFunction") -> bool:
@@ -54,5 +57,17 @@ class KernelFunction(ABC):
         return float(torch.stack([diagonal.abs().max() for diagonal in diagonals]).max())
 
     def geometry(self, points: Tensor) -> Tensor:
-        """Coordinates in which near points are strongly correlated."""
+        """Coordinates in which near points are strongly correlated. Each is a multiple of its own column."""
         return points
+
+    def site_scales(self, points: Tensor) -> Tensor:
+        """Multiples of the columns, in which a row can stand in for those near it."""
+        return self.geometry(torch.ones_like(points[:1]))[0]
+
+    def values_held(self) -> int:
+        """How many `evaluate` keeps for each entry."""
+        return 1
+
+    def takes_any_point(self, coefficients: Tensor, points: Tensor) -> bool:
+        """Whether it has values between these points too, where estimated variances are checked."""
+        return True

@@ -2,6 +2,8 @@
 
 import copy
 import threading
+from collections.abc import Callable
+from typing import Any
 
 import gpytorch
 import torch
@@ -9,17 +11,20 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 from torch.func import functional_call
+from torch.overrides import TorchFunctionMode
 
 from ..support._active import suspended
 from ..support._checks import Unsupported
 from ..support._copying import frozen_copy
 from ..support._devices import widened, workable
+from ..support._rows import spread_rows
 from ._function import KernelFunction
 
 # Both `functional_call` and GPyTorch's nested kernels swap shared state while they run.
 _evaluating = threading.RLock()
 _PAIRS = 128
 _FEWEST_ROWS = 26  # With fewer on both sides, `torch.cdist` has no second derivative.
+_TRIAL = 29, 31  # Rows on each side of a trial. Other dimensions are unlikely to have these sizes.
 
 
 class _Forward(torch.nn.Module):
@@ -31,6 +36,20 @@ class _Forward(torch.nn.Module):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         return to_dense(self.kernel.forward(a, b, **self.params))
+
+
+class _WidestTensor(TorchFunctionMode):
+    """Finds the most values that any tensor of a trial holds for each entry."""
+
+    values = 1
+
+    def __torch_function__(self, func: Callable, types: object, args: tuple = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and all(
+            any(size % own == 0 for size in result.shape) for own in _TRIAL
+        ):
+            self.values = max(self.values, result.numel() // (_TRIAL[0] * _TRIAL[1]))
+        return result
 
 
 def _plain_tensors(module: torch.nn.Module) -> dict[str, Tensor]:
@@ -70,20 +89,41 @@ class ModuleKernel(KernelFunction):
     is_stable_in_float32 = False
 
     def __init__(self, name: str, module: _Forward, tensors: dict[str, Tensor], x: Tensor) -> None:
-        self.name, self.scale_slots = name, [-2]
+        self.name, self.scale_slots, self.num_inputs = name, [-2], x.shape[-1]
         self._shapes = {key: tensor.shape for key, tensor in tensors.items()}
         self._module = frozen_copy(module, "its kernel")
         self._placed: dict[tuple[torch.device, torch.dtype], _Forward] = {}
         # A kernel may have batched parameters that its `batch_shape` does not declare.
         few = widened(x.detach()[(0,) * (x.dim() - 2)][:2] if x.numel() else x.new_zeros(0, x.shape[-1]))
+        values = {key: workable(tensor.detach()).to(few) for key, tensor in tensors.items()}
         try:
             with torch.no_grad():
-                shape = self._matrices(
-                    {key: workable(t).to(few) for key, t in tensors.items()}, few, few
-                ).shape[:-2]
+                shape = self._matrices(values, few, few).shape[:-2]
         except (RuntimeError, IndexError) as error:
             raise Unsupported(f"{name} fails on float64 inputs without a batch ({error})") from error
         self.batch_shape = torch.broadcast_shapes(shape, module.kernel.batch_shape)
+        self._trial, self._values_held = (values, few.clone()), 0
+
+    @torch.no_grad()
+    def values_held(self) -> int:
+        if not self._values_held:
+            values, few = self._trial
+            a, b = (few[torch.arange(size, device=few.device) % max(1, len(few))] for size in _TRIAL)
+            with _WidestTensor() as widest:
+                self._matrices(values, a, b)
+            self._values_held = widest.values
+        return self._values_held
+
+    @torch.no_grad()
+    def takes_any_point(self, coefficients: Tensor, points: Tensor) -> bool:
+        some = points[torch.from_numpy(spread_rows(len(points), _PAIRS // 2))]
+        shares = torch.arange(some.numel()).to(some).view(some.shape).sin().square()
+        trial = torch.cat([some, points.amin(0).lerp(points.amax(0), shares)])
+        try:
+            values = torch.linalg.eigvalsh(self.evaluate(coefficients, trial, trial))
+        except Exception:  # A kernel on codes or on a sphere may refuse other points in any way.
+            return False
+        return bool(values[0] >= -1e-6 * values[-1])
 
     def embed(self, x: Tensor, hyperparameters: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         return widened(x), widened(hyperparameters)
@@ -111,6 +151,8 @@ class ModuleKernel(KernelFunction):
             return functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
 
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        if a.dim() == 3:
+            return torch.stack([self.evaluate(coefficients, u, v)[:, 0] for u, v in zip(a, b, strict=True)])
         # Through small tiles, since not every kernel honours `diag`.
         tiles = zip(a.split(_PAIRS), b.split(_PAIRS), strict=True)
         return torch.cat([self.evaluate(coefficients, u, v).diagonal().clone() for u, v in tiles])
@@ -124,8 +166,8 @@ class ModuleKernel(KernelFunction):
     def geometry(self, points: Tensor) -> Tensor:
         kernel = self._module.kernel
         lengthscale = getattr(getattr(kernel, "base_kernel", kernel), "lengthscale", None)
-        if isinstance(lengthscale, Tensor) and lengthscale.shape[-1] == points.shape[1]:
-            return points / workable(lengthscale.detach()).reshape(-1, points.shape[1])[0].to(points)
+        if isinstance(lengthscale, Tensor) and lengthscale.shape[-1] == points.shape[-1]:
+            return points / workable(lengthscale.detach()).reshape(-1, points.shape[-1])[0].to(points)
         return points
 
 

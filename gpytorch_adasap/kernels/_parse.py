@@ -17,31 +17,31 @@ _MATERN = {0.5: MATERN12, 1.5: MATERN32, 2.5: MATERN52}
 _MOST_MONOMIALS = 4096  # Of a polynomial kernel, each of which is a feature of its draws.
 
 
-def _called(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> list[Term]:
+def _called(kernel: Kernel, columns: tuple[int, ...], tasks: tuple[int, ...]) -> list[Term]:
     """The terms of `kernel(x)`, which cuts x to `active_dims` where `kernel.forward(x)` does not."""
     if kernel.active_dims is not None:
         columns = tuple(columns[index] for index in kernel.active_dims.reshape(-1).tolist())
-    return _forwarded(kernel, columns, task)
+    return _forwarded(kernel, columns, tasks)
 
 
-def _forwarded(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> list[Term]:
-    """The terms of `kernel.forward` on these columns of the inputs. `task` is the column of tasks."""
+def _forwarded(kernel: Kernel, columns: tuple[int, ...], tasks: tuple[int, ...]) -> list[Term]:
+    """The terms of `kernel.forward` on these columns of the inputs. `tasks` are the columns of weights."""
     # Exact types only: a subclass may override `forward`.
     kind = None if "forward" in vars(kernel) else type(kernel)
     if kind is kernels.ScaleKernel:
-        return scaled(kernel.outputscale.unsqueeze(-1), _forwarded(kernel.base_kernel, columns, task))
+        return scaled(kernel.outputscale.unsqueeze(-1), _forwarded(kernel.base_kernel, columns, tasks))
     if kind is kernels.AdditiveKernel:
-        return [term for part in kernel.kernels for term in _called(part, columns, task)]
+        return [term for part in kernel.kernels for term in _called(part, columns, tasks)]
     if kind is kernels.ProductKernel:
-        return product(*(_called(part, columns, task) for part in kernel.kernels))
+        return product(*(_called(part, columns, tasks) for part in kernel.kernels))
     if kind is kernels.LCMKernel:
-        return [term for part in kernel.covar_module_list for term in _forwarded(part, columns, task)]
-    if kind is kernels.MultitaskKernel and task is not None:
-        tasks = _forwarded(kernel.task_covar_module, (task,), None)
-        return product(_forwarded(kernel.data_covar_module, columns, None), tasks)
+        return [term for part in kernel.covar_module_list for term in _forwarded(part, columns, tasks)]
+    if kind is kernels.MultitaskKernel and tasks:
+        covariance = atom("index", DOT, tasks, kernel.task_covar_module.covar_matrix.to_dense().flatten(-2))
+        return product(_forwarded(kernel.data_covar_module, columns, ()), covariance)
     if kind is JoinedKernel:
         parts = [
-            _forwarded(part, columns[cut], task) for part, cut in zip(kernel.parts, kernel.cuts, strict=True)
+            _forwarded(part, columns[cut], tasks) for part, cut in zip(kernel.parts, kernel.cuts, strict=True)
         ]
         joined = product(*parts) if kernel.multiplies else [term for terms in parts for term in terms]
         return joined if kernel.scale is None else scaled(kernel.scale.unsqueeze(-1), joined)
@@ -65,7 +65,7 @@ def _forwarded(kernel: Kernel, columns: tuple[int, ...], task: int | None) -> li
     if kind is kernels.SpectralMixtureKernel and kernel.ard_num_dims == len(columns):
         return _spectral_mixture(kernel, columns)
     if kind is not None and kind.__module__.startswith("botorch."):
-        return botorch_terms(kernel, columns, lambda part, own: _called(part, own, None))
+        return botorch_terms(kernel, columns, lambda part, own: _called(part, own, ()))
     raise NoFormula(type(kernel).__name__)
 
 
@@ -87,15 +87,19 @@ def _spectral_mixture(kernel: Kernel, columns: tuple[int, ...]) -> list[Term]:
     return scaled(total ** len(columns), product(*mixtures))
 
 
-def parse_formula(kernel: Kernel, width: int, multitask: bool) -> tuple[FormulaKernel, list[Tensor]]:
+def parse_formula(kernel: Kernel, width: int, tasks: int) -> tuple[FormulaKernel, list[Tensor]]:
     """The formula and hyperparameters of `kernel.forward` on `width` columns, or raise `NoFormula`.
 
-    If `multitask`, a column of task indices follows the others.
+    With several `tasks`, a column of weights for each follows the others.
     """
-    terms = _forwarded(kernel, tuple(range(width)), width if multitask else None)
+    terms = _forwarded(kernel, tuple(range(width)), tuple(range(width, width + tasks)) if tasks > 1 else ())
     values = []
     for scales, atoms in terms:
         own = [value for _, atom_values in atoms for value in atom_values]
         values += [functools.reduce(torch.mul, scales) if scales else own[0].new_ones(1), *own]
     structure = tuple(tuple(part for part, _ in atoms) for _, atoms in terms)
-    return FormulaKernel(type(kernel).__name__, structure), values
+    covariances = [[id(own[0]) for part, own in atoms if part.is_weighted] for _, atoms in terms]
+    if tasks > 1 and any(len(own) != 1 for own in covariances):
+        raise NoFormula(type(kernel).__name__)
+    is_shared = tasks > 1 and all(own == covariances[0] for own in covariances)
+    return FormulaKernel(type(kernel).__name__, structure, is_shared), values

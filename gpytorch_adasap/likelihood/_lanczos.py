@@ -17,6 +17,7 @@ from ._parts import Parts
 
 _TRUSTED_TAIL = 5  # An extrapolation is right to about one part in so many.
 _FINEST = 0.01  # Of the tolerance: the least bias that is asked for, however many probes there are.
+_MISSED_DIRECTIONS = 0.1  # Of all that a draw has, in its squared residual.
 _MISSED_GRAM = 0.25  # Curvature only steers, and a standard error goes as its root.
 
 
@@ -105,6 +106,18 @@ def by_lanczos(
         is_settled=is_settled,
         gram=partial(_gram, system, problem),
     )
+
+
+def inverse_draws(system: System, problem: Preconditioned, white: Tensor) -> tuple[Columns, bool]:
+    """From columns of covariance I to columns of covariance A⁻¹, and whether every direction has settled."""
+    krylov = Krylov(problem, problem.probes(white), white.shape[1])
+    quadrature, is_settled = _Quadrature(system, white.shape[1], torch.float64), False
+    while not is_settled and krylov.passes < max(1, system.options.max_passes):
+        quadrature.advance(krylov)
+        is_settled = bool(system.shards.from_first_rank(int(krylov.sizes[0] < _MISSED_DIRECTIONS)))
+    draws = quadrature.draws(krylov)
+    assert draws is not None
+    return problem.transposed(draws), is_settled
 
 
 def _gram(system: System, problem: Preconditioned, columns: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..kernels._formula import GAUSSIAN, MATERN12, MATERN32, MATERN52, Factor
+from ..kernels._formula import DOT, SLOPES, Factor
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._tangent import Tangent
 from ..matrix._products import KernelProducts
@@ -14,9 +14,8 @@ from ..policy._precision import dtype_for_sum
 from ..support._rows import spread_rows
 from ..system._system import System
 
-# These profiles' gradients in u are (u − v) times a multiple of another profile.
-_SLOPES = {GAUSSIAN: (GAUSSIAN, -2.0), MATERN32: (MATERN12, -1.0), MATERN52: (MATERN32, -1 / 3)}
 _SHIFT = 0.01  # Of a central difference: the most that it changes an entry, beside the kernel's scale.
+_SPANNED = 1e-6  # Of some columns, what a basis may miss.
 _ERROR = 0.1  # Of a product's rounding, beside the least noise. It reaches the curvature as its square.
 
 
@@ -42,7 +41,10 @@ def _has_formula(system: System, tangent: Tangent) -> bool:
     if not isinstance(system.function, FormulaKernel):
         return False
     formula = system.function.formula
-    smooth = {c for term in formula for f in term if f.profile in _SLOPES for c in range(f.start, f.stop)}
+    sloped = [
+        f for term in formula for f in term if f.profile in SLOPES or (f.profile == DOT and len(term) > 1)
+    ]
+    smooth = {column for factor in sloped for column in range(factor.start, factor.stop)}
     return smooth.issuperset(tangent.columns) and not tangent.coefficients[len(formula) :].any()
 
 
@@ -71,8 +73,11 @@ def _by_formula(system: System, tangents: list[Tangent], weights: Tensor) -> Ten
                 for place, column in enumerate(tangent.columns)
                 if factor.start <= column < factor.stop
             ]
-            if pairs:
-                profile, multiple = _SLOPES[factor.profile]
+            if pairs and factor.profile == DOT:
+                others = tuple(f for f in factors if f is not factor)
+                _add_linear_moves(out, system, others, factor, pairs, weights * scales[term])
+            elif pairs:
+                profile, multiple = SLOPES[factor.profile]
                 sloped = tuple(replace(f, profile=profile) if f is factor else f for f in factors)
                 _add_moves(out, system, sloped, pairs, weights * (multiple * scales[term]))
     return out
@@ -89,6 +94,28 @@ def _add_moves(
     by_u, by_t, by_both = sums[:, 1:].chunk(3, dim=1)
     total = u * t * sums[:, :1] - u * by_t - t * by_u + by_both
     out.index_add_(1, torch.tensor(indices, device=out.device), total)
+
+
+def _add_linear_moves(
+    out: Tensor,
+    system: System,
+    others: tuple[Factor, ...],
+    factor: Factor,
+    pairs: list[tuple[int, int, Tensor]],
+    w: Tensor,
+) -> None:
+    """The same for an inner product times the `others`: Σⱼ Sᵢⱼ (tᵢ·uⱼ + uᵢ·tⱼ) wⱼ."""
+    u, moves = system.matrix.points[:, factor.columns], [move for *_, move in pairs]
+    indices = torch.tensor([index for index, *_ in pairs], device=out.device)
+    columns = torch.tensor([column - factor.start for _, column, _ in pairs], device=out.device)
+    # Rows of one task move alike, so a few columns span all the moves.
+    basis, spread = u, torch.stack(moves, dim=1)
+    shares = torch.linalg.pinv(u.T @ u, hermitian=True) @ (u.T @ spread)
+    if (spread - u @ shares).norm() > _SPANNED * spread.norm():
+        basis = torch.cat([u, spread], dim=1)
+        shares = torch.eye(basis.shape[1]).to(u)[:, u.shape[1] :]
+    sums = _term_product(system, others, basis * w[:, None], 1.0)
+    out.index_add_(1, indices, spread * sums[:, columns] + u[:, columns] * (sums @ shares))
 
 
 def _by_difference(system: System, tangent: Tangent, weights: Tensor) -> Tensor:

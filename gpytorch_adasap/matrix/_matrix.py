@@ -72,6 +72,17 @@ class KernelMatrix:
         return self.function.geometry(self.points).cpu().numpy()
 
     @cached_property
+    def site_scales(self) -> Tensor:
+        return self.function.site_scales(self.points)
+
+    @cached_property
+    def site_geometry(self) -> ndarray:
+        """The points, in coordinates in which a row can stand in for those near it."""
+        return (
+            self.geometry if (self.site_scales == 1).all() else (self.points * self.site_scales).cpu().numpy()
+        )
+
+    @cached_property
     def tree_order(self) -> ndarray:
         return KdTree.build(self.geometry).order
 

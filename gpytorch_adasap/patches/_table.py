@@ -87,8 +87,16 @@ HOOKS = (
     Feature("lazy products of kernel matrices", {f"{_LAZY_KERNEL}.mul": "hooks._kernel_matrices:_multiply"}),
     Feature(
         "multi-task likelihoods",
-        {f"{_MULTITASK}.marginal": "hooks._kernel_matrices:_multitask_marginal"},
+        {
+            f"{_MULTITASK}.marginal": "hooks._kernel_matrices:_multitask_marginal",
+            "gpytorch.distributions:MultitaskMultivariateNormal.log_prob": "hooks._noise:_multitask_log_prob",
+        },
         (f"{_MULTITASK}._shaped_noise_covar",),
+    ),
+    Feature(
+        "noise that another model predicts",
+        {"gpytorch.likelihoods:HeteroskedasticNoise.forward": "hooks._noise:_predicted_noise"},
+        rests_on=(_PREDICTIONS,),
     ),
     Feature(
         "samples from priors", {f"{_OPERATOR}.zero_mean_mvn_samples": "hooks._kernel_matrices:_prior_samples"}
@@ -146,6 +154,11 @@ BOTORCH = (
         {"botorch.cross_validation:_compute_loo_predictions": "botorch._models:_leave_one_out"},
         ("botorch.cross_validation:_subtract_observation_noise",),
         (_PREDICTIONS,),
+    ),
+    Feature(
+        "matrix-free posteriors of `KroneckerMultiTaskGP`",
+        {"botorch.models.multitask:KroneckerMultiTaskGP.posterior": "botorch._models:_kronecker_posterior"},
+        rests_on=(_PREDICTIONS,),
     ),
     Feature(
         "lazy weighted sums of outputs",

@@ -25,6 +25,7 @@ class Rates(NamedTuple):
     spline_point: float = 12.0  # Moving one value between a point and the grid,
     spline_line: float = 1.0  # and for each line of grid nodes that the point touches.
     sorting_out: float = 15.0  # Picking out one value, where some points lie off the grid.
+    folding: float = 3.0  # Moving one value between a row and its place, for one feature of a product.
     # Vecchia's preconditioner, for each row.
     sparse_factor: float = 8000.0
     preconditioning: float = 100.0  # For each column of a pass.

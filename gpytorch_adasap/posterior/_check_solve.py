@@ -63,7 +63,9 @@ class CheckColumns:
         # At these scales, an error in the solve's energy is a relative error in a variance.
         signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], len(points))).to(points)
         scales = signs * (guesses + noise).where(is_row, 1.0) / guesses.sqrt()
-        self._packing = packing = shared(_memberships(points, radii, count) * scales[:, None])
+        self._packing = packing = shared(
+            _memberships(matrix.function.geometry(points), radii, count) * scales[:, None]
+        )
         self._free = packing * ~is_row[:, None]
         rhs = self._product(matrix.points, points, self._free).index_add_(0, own_rows, packing - self._free)
         parts = (self._starts[..., None] * packing[:, None]).flatten(0, 1)

@@ -100,7 +100,7 @@ class ExactCovariance:
             subject, remedy = "Second derivatives of variances", "Ask at fewer points."
             if self._is_only_way:
                 subject = f"Variances of {self._system.function.name}"
-                remedy = "Kernels with random features get a far quicker estimate."
+                remedy = "No estimate was confirmed for it. A larger variance_tolerance may allow one."
             warnings.warn(
                 f"{subject} are exact here, which solves one column for each of {len(points)} points. "
                 f"{remedy} Pass exact_variances=True to accept the cost.",

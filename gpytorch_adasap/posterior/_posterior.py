@@ -14,7 +14,7 @@ from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._few_targets import FewTargets
 from ..matrix._noise import Noise
 from ..matrix._products import KernelProducts
-from ..policy._memory import room_for
+from ..policy._memory import SYSTEMS_KEEPING_FACTORS, room_for
 from ..sites._ladder import Ladder
 from ..sites._levels import Places
 from ..sites._local_models import MOST_SITES
@@ -31,6 +31,7 @@ from ._exact import ExactCovariance, FactoredCovariance
 from ._local_variances import LocalVariances
 from ._paths import Paths, solve_draws
 from ._solved import Solved, SolvedChecks, SolvedColumns, SolvedDraws, SolvedVariances
+from ._task_variances import TaskVariances
 from ._variance_plan import ladder_for, plan_variances
 from ._warm_start import extended
 from ._whole_factor import WholeFactor
@@ -49,6 +50,7 @@ class _Caches:
     local: SiteTree | WholeFactor | None = None
     checks: tuple[float, SolvedChecks] | None = None  # From the mean's solve, for that variance tolerance.
     ladder: tuple[SolvedVariances, Ladder, Paths | None] | None = None  # With what it was made from.
+    tasks: "list[SystemPosterior] | None" = None
 
 
 class SystemPosterior:
@@ -67,7 +69,8 @@ class SystemPosterior:
         )
         self._earlier, self._caches = earlier if grown else None, _Caches(CrossWeights(system.size))
         # Random features know nothing of hyperparameter gradients, so those take the exact route.
-        self.has_random_features = isinstance(system.function, FormulaKernel) and not system.requires_grad
+        self._is_attached = system.requires_grad
+        self.has_random_features = isinstance(system.function, FormulaKernel) and not self._is_attached
 
     @property
     def exact(self) -> ExactCovariance:
@@ -117,6 +120,9 @@ class SystemPosterior:
         if earlier is not None:
             start = extended(earlier.mean, earlier, self.solved, self.system, targets.shape[1])
         may_share = with_variances and start is None and self._estimates and self.system.route.shares_passes
+        if may_share and not self.has_random_features:
+            self.system.expect(targets.shape[1])
+        may_share = may_share and not (self._is_factored or self.system.independent_tasks)
         if may_share and isinstance(tree := self._local, SiteTree):
             weights, residual, report, *_ = self._mean_and_checks(targets, tree)
         else:
@@ -149,9 +155,35 @@ class SystemPosterior:
         assert self.solved.mean is not None
         self._precision.check_predictions(magnitudes, self.solved.mean.weights, torch.float32)
 
-    @property
+    @cached_property
     def _estimates(self) -> bool:
-        return self.has_random_features and not self.system.options.exact_variances
+        system = self.system
+        is_wanted = not (system.options.exact_variances or self._is_attached)
+        return is_wanted and system.function.takes_any_point(system.coefficients, system.points)
+
+    @property
+    def _is_factored(self) -> bool:
+        """Whether exact columns are at hand, which local models beat only with compiled entries."""
+        system = self.system
+        return not self.has_random_features and system.may_factorise and system.router.keeps_cholesky
+
+    @property
+    def tasks(self) -> "list[SystemPosterior]":
+        """For their variances alone: those of the independent tasks, if there are such."""
+        if (tasks := self.system.independent_tasks) is None:
+            return []
+        if self._caches.tasks is None:
+            system, solved, count = self.system, self.solved, len(tasks.noise)
+            places, keep = system.points[::count][:, tasks.columns], count <= SYSTEMS_KEEPING_FACTORS
+            self._caches.tasks = [
+                SystemPosterior(
+                    system.on_points(tasks.function, places, tasks.noise_of(task, len(places)), keep),
+                    self.hyperparameters,
+                    Solved(solved.x[::count], solved.hyperparameters, tasks.noise[task], variances=known),
+                )
+                for task, known in enumerate(solved.task_variances or [None] * count)
+            ]
+        return [own.under(self.system.scope) for own in self._caches.tasks]
 
     @property
     def _local(self) -> SiteTree | WholeFactor:
@@ -190,14 +222,25 @@ class SystemPosterior:
     def _local_variances(self) -> VarianceEstimator:
         """From what has been solved for, if that suits the options, and otherwise from new solves."""
         system, caches, known = self.system, self._caches, self.solved.variances
+        if system.independent_tasks is not None:
+            parts = self.tasks
+            estimator = TaskVariances(system.independent_tasks, [part.estimator for part in parts])
+            self.solved.task_variances = tuple(part.solved.variances for part in parts)
+            return estimator
+        if known is None and self._is_factored:
+            return FactoredCovariance(system, caches.cross_weights, is_only_way=False)
         if isinstance(tree := self._local, WholeFactor):
             return tree
         ladder = None
         if known is None or known.asked != system.options.shaping("variances"):
             tolerance, packed = caches.checks or (None, None)
             packed = packed if tolerance == system.options.variance_tolerance else None
-            known, ladder = plan_variances(system, tree, packed, self._variance_draws)
+            known, ladder = plan_variances(
+                system, tree, packed, self._variance_draws if self.has_random_features else None
+            )
             self.solved.variances = known
+        if not known.sites and not (self.has_random_features or system.may_factorise):
+            return self.exact
         if not known.sites:
             return FactoredCovariance(system, caches.cross_weights, is_only_way=False)
         if caches.ladder is None or caches.ladder[0] is not known:

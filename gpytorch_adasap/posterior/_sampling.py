@@ -14,14 +14,16 @@ from ..support._linalg import relative_cholesky
 from ..system._kernel_operator import KernelOperator
 from ._bordered_covariance import BorderedCovariance
 from ._covariance import PosteriorCovariance
+from ._joint_draws import joint_draws
 from ._posterior import SystemPosterior
 from ._prior_samples import has_features, prior_samples
 from ._repeats import at_each_point
 from ._scalarised import ScalarisedCovariance
-from ._structure import is_covariance, is_sum, parts_in, unscaled
+from ._structure import is_covariance, is_sum, parts_in, task_noise_of, unscaled
 
 _PATHS_AT_ONCE = 512
 _LARGEST_EXACT = 8192
+_JOINT_COLUMNS = 8  # A joint draw costs about as much as so many exact columns.
 _ALL = slice(None)
 Rows = slice | Tensor  # All of them, or their ascending indices.
 
@@ -73,6 +75,11 @@ def _sample(covariance: LinearOperator, draw: Draw, rows: Rows) -> Tensor:
         return covariance.combine(sample(covariance.joint, draw))[..., rows]
     if isinstance(covariance, ops.DiagLinearOperator):
         return covariance.diagonal()[..., rows].sqrt() * draw.normal(covariance)[..., rows]
+    if (noise := task_noise_of(covariance)) is not None:
+        white = draw.normal(covariance).unflatten(-1, (-1, noise.shape[-1]))
+        return precise_product(white, narrowed(relative_cholesky(widened(noise)), white).mT).flatten(-2)[
+            ..., rows
+        ]
     if isinstance(covariance, ops.ConstantMulLinearOperator) and is_covariance(covariance):
         return covariance.expanded_constant[..., 0].sqrt() * sample(covariance.base_linear_op, draw, rows)
     # A kernel without features is singular on its own, so it is factorised with its noise.
@@ -121,16 +128,39 @@ def _from_posterior(covariance: PosteriorCovariance, draw: Draw, rows: Rows) -> 
     size, first = covariance.shape[-1], covariance.posteriors[0]
     if not covariance.x.numel():
         return draw.normal(covariance)[..., rows]
+    if not covariance.has_paths and _suits_joint_draws(covariance, draw):
+        return narrowed(_from_joint_draws(covariance, draw), covariance)[..., rows]
     if not covariance.has_paths and size > _LARGEST_EXACT:
         raise NotImplementedError(
-            f"{first.system.function.name} has no random features here, so samples need the exact "
-            f"covariance, of at most {_LARGEST_EXACT} points. Use fewer, or a kernel that has features."
+            f"{first.system.function.name} has no random features here, so these samples need the exact "
+            f"covariance, of at most {_LARGEST_EXACT} points. Use fewer, or draw them from the model itself "
+            "with `rsample`, under `torch.no_grad()`."
         )
     crowded = covariance.batch_shape.numel() > len(covariance.posteriors)
     is_cheaper = crowded and size < draw.count
     if not covariance.has_paths or (not draw.fixed and (is_cheaper or first.system.options.exact_samples)):
         return _from_dense(covariance, draw)[..., rows]
     return narrowed(_from_paths(covariance.at_rows(rows), draw), covariance)
+
+
+def _suits_joint_draws(covariance: PosteriorCovariance, draw: Draw) -> bool:
+    """They are no functions, so they have no gradient and cannot be kept."""
+    system, size = covariance.posteriors[0].system, covariance.shape[-1]
+    needs_gradient = system.requires_grad or (covariance.x.requires_grad and torch.is_grad_enabled())
+    if type(covariance) is not PosteriorCovariance or draw.fixed or needs_gradient:
+        return False
+    is_exact_cheap = system.options.exact_samples or (system.may_factorise and system.router.keeps_cholesky)
+    return size > _LARGEST_EXACT or (size > _JOINT_COLUMNS * max(draw.count, 64) and not is_exact_cheap)
+
+
+def _from_joint_draws(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
+    def work(posterior: SystemPosterior, groups: Tensor) -> Tensor:
+        seed = (*draw.seed, covariance.posteriors.index(posterior) + 1)
+        return torch.stack(
+            [joint_draws(posterior.system, own, draw.count, (*seed, i + 1)) for i, own in enumerate(groups)]
+        )
+
+    return covariance.per_system(work).movedim(-1, 0)
 
 
 def _from_paths(covariance: PosteriorCovariance, draw: Draw) -> Tensor:

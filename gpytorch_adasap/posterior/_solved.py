@@ -60,10 +60,14 @@ class Solved:
     mean: SolvedColumns | None = None
     variances: SolvedVariances | None = None
     is_from_fit: bool = False  # Whether a fit made it, for the first prediction to go on from.
+    # In place of `variances`, those of each independent task, where every task is seen at every input.
+    task_variances: tuple[SolvedVariances | None, ...] = ()
 
     @property
     def is_sound(self) -> bool:
-        return all(part is None or part.is_sound for part in (self.mean, self.variances))
+        return all(
+            part is None or part.is_sound for part in (self.mean, self.variances, *self.task_variances)
+        )
 
     def on(self, device: torch.device) -> "Solved":
         return _moved(self, device)
@@ -72,4 +76,6 @@ class Solved:
 def _moved(value: Any, device: torch.device) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         return replace(value, **{own.name: _moved(getattr(value, own.name), device) for own in fields(value)})
+    if isinstance(value, tuple):
+        return tuple(_moved(own, device) for own in value)
     return value.to(device) if isinstance(value, Tensor) else value

@@ -8,6 +8,7 @@ from linear_operator import operators as ops
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..support._devices import widened
 from ..system._kernel_operator import KernelOperator
 from ..system._noisy_operator import KernelPlusNoise
 from ._covariance import PosteriorCovariance
@@ -35,10 +36,21 @@ def is_sum(operator: LinearOperator) -> bool:
     return type(operator) in plain or isinstance(operator, KernelPlusNoise)
 
 
+def task_noise_of(operator: LinearOperator) -> Tensor | None:
+    """Σ, if the operator is I ⊗ Σ."""
+    if type(operator) is not ops.KroneckerProductLinearOperator or len(operator.linear_ops) != 2:
+        return None
+    first, second = operator.linear_ops
+    is_identity = isinstance(first, ops.DiagLinearOperator) and bool((first.diagonal() == 1).all())
+    return second.to_dense() if is_identity and second.is_square else None
+
+
 def is_covariance(part: LinearOperator) -> bool:
     """Whether a term is known to be positive semidefinite. A sum may be, though its terms are not."""
     if isinstance(part, ops.DiagLinearOperator):
         return bool((part.diagonal() >= 0).all())
+    if (noise := task_noise_of(part)) is not None:
+        return not torch.linalg.cholesky_ex(widened(noise))[1].any()
     if isinstance(part, KernelOperator):
         return is_prior(part)
     if isinstance(part, ops.ConstantMulLinearOperator):

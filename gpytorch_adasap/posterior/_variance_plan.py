@@ -49,11 +49,12 @@ def _meets(errors: Tensor, tolerance: float) -> bool:
 
 
 def plan_variances(
-    system: System, tree: SiteTree, packed: SolvedChecks | None, draw: Callable[[int], SolvedDraws]
+    system: System, tree: SiteTree, packed: SolvedChecks | None, draw: Callable[[int], SolvedDraws] | None
 ) -> tuple[SolvedVariances, Ladder]:
     """Solves, reports to the run, and warns of a miss.
 
-    The `packed` checks may have been solved beside the mean. `draw` solves for so many posterior draws.
+    The `packed` checks may have been solved beside the mean. `draw` solves for so many posterior draws,
+    if the kernel has features.
     """
     began, options, agreed = time.perf_counter(), system.options, system.shards.from_first_rank
     checks = without_crosstalk(system, tree, packed or CheckColumns.packed(system, tree).solve())
@@ -64,13 +65,13 @@ def plan_variances(
         return ladder.calibration(size).typical_errors
 
     size = agreed(next((own for own in sizes if _meets(errors_with(own), _MARGIN * tolerance)), MOST_SITES))
-    errors, count = errors_with(size), options.num_variance_samples or 0
+    errors, count = errors_with(size), (options.num_variance_samples or 0) if draw else 0
     if agreed(int(not count and not _meets(errors, tolerance))):
-        if system.may_factorise:
+        if system.may_factorise or draw is None:
             size, errors = 0, 0 * errors
         elif agreed(int(_quantiles(errors)[0] > _DRAWS_FROM)):
             count = _DRAWS
-    draws = draw(count) if count else None
+    draws = draw(count) if draw and count else None
     if count:
         errors = errors * (1 - draws_share(errors, count)).sqrt()
     seconds = time.perf_counter() - began

@@ -29,11 +29,14 @@ def may_repay_planning(size: int, passes: float) -> bool:
 
 class Costs:
     def __init__(self, matrix: KernelMatrix, tolerance: float) -> None:
-        self._matrix = matrix
+        self._matrix, self._tolerance = matrix, tolerance
         # About the error that a solve will ask of a split product. Its weights go as 1 over the noise's root.
         noise = max(matrix.noise.least, 1e-6 * matrix.scale)
         self._error = 0.1 * max(tolerance, FINEST_GAIN) * math.sqrt(matrix.scale * noise)
         self._direct_speed = GPU_SPEED if matrix.shards.main_device.type == "cuda" else 1
+
+    def of_one_task(self, matrix: KernelMatrix) -> "Costs":
+        return Costs(matrix, self._tolerance)
 
     @cached_property
     def _density(self) -> float:
@@ -48,10 +51,15 @@ class Costs:
         function = self._matrix.function
         if isinstance(function, FormulaKernel):
             return RATES.entry_cost(columns, len(function.formula))
-        return RATES.uncompiled_entry + RATES.entry_column * columns
+        work = (
+            RATES.uncompiled_entry * function.values_held() ** 0.5 + 2 * RATES.operation * function.num_inputs
+        )
+        return work + RATES.entry_column * columns
 
     def dense_product(self, columns: int) -> float:
-        return self._matrix.size**2 * self._density * self._entry(columns) / self._matrix.shards.dense_speed
+        tasks = self._matrix.function.tasks  # They share their entries, as further columns.
+        entries = (self._matrix.size / tasks) ** 2 * self._density
+        return entries * self._entry(columns * tasks) / self._matrix.shards.dense_speed
 
     def dense_pass(self, columns: int) -> float:
         size, shards = self._matrix.size, self._matrix.shards

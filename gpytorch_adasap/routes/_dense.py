@@ -1,10 +1,13 @@
 """The dense route, whose products evaluate every entry that matters."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from numpy import ndarray
 
 from ..matrix._columns import Columns
+from ..matrix._matrix import KernelMatrix
 from ._block_pattern import BlockPattern
 from ._block_whitener import BlockWhitener
 from ._costs import Costs
@@ -28,54 +31,69 @@ class DenseRoute(Route):
     shares_passes, check_columns, surveyed_rows = True, 8, 1024
 
     def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
-        matrix, distances, here = self.matrix, log_distances(self.matrix), position(self.matrix)
+        return block_preconditioned(self.matrix, layouts, dtype, costs)
 
-        def suits(kept: tuple[BlockPattern, ndarray], then: ndarray) -> bool:
-            return is_near(here, then) and bool(np.std(distances - kept[1]) < _DISTORTION)
 
-        if kept := layouts.blocks.find(matrix, suits):
-            factor = BlockWhitener(matrix, kept[0], dtype)
-        else:
-            factor = self._quickest_whitener(layouts.seed, dtype, costs)
-            layouts.blocks.add((factor.pattern, distances), here, kept_patterns(matrix))
-        check_regular(matrix, factor.least_variance)
+def unchecked_product(matrix: KernelMatrix, dtype: torch.dtype, columns: Columns) -> Columns:
+    rounding = _ROUNDING * matrix.noise.least
+    return matrix.subtract_product(columns.zeros_like(), columns, dtype, rounding=rounding).mul_(-1.0)
 
-        def product(columns: Columns) -> Columns:
-            rounding = _ROUNDING * matrix.noise.least
-            return matrix.subtract_product(columns.zeros_like(), columns, dtype, rounding=rounding).mul_(-1.0)
 
-        return Preconditioned(
-            factor.logdet, product, matrix.placement.scatter, factor.whiten, factor.transposed
-        )
+def block_preconditioned(
+    matrix: KernelMatrix, layouts: Layouts, dtype: torch.dtype, costs: Costs
+) -> Preconditioned:
+    factor, product = block_factor(matrix, layouts, dtype, costs), partial(unchecked_product, matrix, dtype)
+    return Preconditioned(factor.logdet, product, matrix.placement.scatter, factor.whiten, factor.transposed)
 
-    def _quickest_whitener(self, seed: int, dtype: torch.dtype, costs: Costs) -> BlockWhitener:
-        """Doubles the blocks while that should save more passes than it costs.
 
-        The log-determinant falls as they grow, and its fall between two cheap factors tells what is left.
-        """
-        matrix, shards = self.matrix, self.matrix.shards
-        room = shards.room_for("block factor") * shards.num_ranks // (dtype.itemsize * matrix.size)
-        largest = min(max(_SMALLEST, room), _LARGEST, max(2, matrix.size // 2))
+def block_factor(
+    matrix: KernelMatrix, layouts: Layouts, dtype: torch.dtype, costs: Costs, sharing: int = 1
+) -> BlockWhitener:
+    """With a layout that is kept, if one suits. So many matrices are `sharing` the memory and the passes."""
+    distances, here = log_distances(matrix), position(matrix)
 
-        def repays(size: int, passes: float) -> bool:
-            is_quicker = costs.block_whitener(size) < passes * costs.dense_product(_COLUMNS)
-            return bool(shards.from_first_rank(int(size <= largest and is_quicker)))
+    def suits(kept: tuple[BlockPattern, ndarray], then: ndarray) -> bool:
+        return is_near(here, then) and bool(np.std(distances - kept[1]) < _DISTORTION)
 
-        def built(size: int) -> BlockWhitener:
-            pattern = BlockPattern.find(matrix, size, np.random.default_rng([seed, 3]))
-            return BlockWhitener(matrix, pattern, dtype)
+    if kept := layouts.blocks.find(matrix, suits):
+        factor = BlockWhitener(matrix, kept[0], dtype)
+    else:
+        factor = _quickest_whitener(matrix, layouts.seed, dtype, costs, sharing)
+        layouts.blocks.add((factor.pattern, distances), here, max(2 * sharing, kept_patterns(matrix)))
+    check_regular(matrix, factor.least_variance)
+    return factor
 
-        size = min(_SMALLEST, largest)
-        while repays(4 * size, _CHEAP_PASSES):
-            size *= 2
-        if not repays(2 * size, np.inf):
-            return built(size)
-        before, size = built(size).logdet, 2 * size
-        factor, wanted = built(size), size
-        saving = _SAVED_PASSES * (before - factor.logdet) / matrix.size
-        while repays(2 * wanted, saving):
-            wanted, saving = 2 * wanted, saving * _DIMINISHING
-        if wanted == size:
-            return factor
-        del factor  # It makes room for the larger one.
-        return built(wanted)
+
+def _quickest_whitener(
+    matrix: KernelMatrix, seed: int, dtype: torch.dtype, costs: Costs, sharing: int
+) -> BlockWhitener:
+    """Doubles the blocks while that should save more passes than it costs.
+
+    The log-determinant falls as they grow, and its fall between two cheap factors tells what is left.
+    """
+    shards = matrix.shards
+    room = shards.room_for("block factor") * shards.num_ranks // (dtype.itemsize * matrix.size * sharing)
+    largest = min(max(_SMALLEST, room), _LARGEST, max(2, matrix.size // 2))
+
+    def repays(size: int, passes: float) -> bool:
+        is_quicker = costs.block_whitener(size) < passes * costs.dense_product(_COLUMNS * sharing) / sharing
+        return bool(shards.from_first_rank(int(size <= largest and is_quicker)))
+
+    def built(size: int) -> BlockWhitener:
+        pattern = BlockPattern.find(matrix, size, np.random.default_rng([seed, 3]))
+        return BlockWhitener(matrix, pattern, dtype)
+
+    size = min(_SMALLEST, largest)
+    while repays(4 * size, _CHEAP_PASSES):
+        size *= 2
+    if not repays(2 * size, np.inf):
+        return built(size)
+    before, size = built(size).logdet, 2 * size
+    factor, wanted = built(size), size
+    saving = _SAVED_PASSES * (before - factor.logdet) / matrix.size
+    while repays(2 * wanted, saving):
+        wanted, saving = 2 * wanted, saving * _DIMINISHING
+    if wanted == size:
+        return factor
+    del factor  # It makes room for the larger one.
+    return built(wanted)

@@ -9,11 +9,13 @@ from linear_operator.utils.warnings import PerformanceWarning
 
 from ..backends._choice import SPLIT_COMPANIONS
 from ..context._options import Options
+from ..kernels._derivatives import DerivativeKernel
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction
 from ..matrix._dense_product import DenseProduct
 from ..matrix._matrix import KernelMatrix
 from ..matrix._split_product import SplitProduct
+from ..matrix._tasks import IndependentTasks
 from ..solvers._adasap import Adasap
 from ..solvers._cholesky import Cholesky
 from ..solvers._solve import Solution
@@ -24,6 +26,7 @@ from ._dense import DenseRoute
 from ._layouts import Layouts, is_near, position
 from ._near_linear import NearLinearRoute
 from ._route import Preconditioned, Route
+from ._whitened import WhitenedRoute
 
 _MOST_INPUTS = 3  # With more, near rows no longer screen off the far ones.
 _DENSE_PASSES = 8.0  # Of a usual solve by ADASAP.
@@ -31,7 +34,9 @@ _SHARED_COLUMNS = 64  # About so many are solved together.
 # Only a user who has lowered `min_size` gets here with fewer rows, and then wants the iterative solver.
 _CHOLESKY_FROM = 4096
 _KEPT_FAILURES = 1000
-_PLAIN_SOLVES, _PLAIN_COLUMNS = 3, 200  # A mean, variances and a few samples always stay matrix-free.
+# A mean, variances and a few samples. With compiled entries they stay matrix-free, and otherwise one
+# factor may serve them all.
+_PLAIN_SOLVES, _PLAIN_COLUMNS = 3, 200
 
 
 def may_split(options: Options, function: KernelFunction, size: int) -> bool:
@@ -68,10 +73,16 @@ class Router:
         self._near_linear = None if split is None else NearLinearRoute(named or Vecchia(), split)
         self._dense = DenseRoute(named or Adasap(), DenseProduct(matrix))
         self._direct = DenseRoute(Cholesky(), self._dense.product)
+        self._whitened: Route | None = None
+        if named is None and matrix.function.tasks > 1:
+            tasks = IndependentTasks.of(matrix)
+            if tasks is not None or isinstance(matrix.function, DerivativeKernel):
+                self._whitened = WhitenedRoute(self._dense.product, tasks, self._costs)
         self._is_named = named is not None
         # The passes to expect of each route. They are infinite for one that has given up.
         self._passes: dict[Route | None, float] = {
             self._near_linear: USUAL_PASSES,
+            self._whitened: _DENSE_PASSES,
             self._dense: _DENSE_PASSES,
             self._direct: 0,
         }
@@ -95,11 +106,14 @@ class Router:
 
     def _iterative(self, columns: int) -> tuple[Route, float]:
         """The quickest route without a Cholesky factor, and the passes after which ADASAP takes over."""
-        if (route := self._near_linear) is None or self._is_named:
-            return route or self._dense, math.inf
-        if (affordable := self._affordable_passes(route, columns)) < self._passes[route]:
-            return self._dense, math.inf
-        return route, max(4 * USUAL_PASSES, min(affordable, self._max_passes * 2 / 3))
+        if (route := self._near_linear) is not None:
+            if self._is_named:
+                return route, math.inf
+            if (affordable := self._affordable_passes(route, columns)) >= self._passes[route]:
+                return route, max(4 * USUAL_PASSES, min(affordable, self._max_passes * 2 / 3))
+        if self._whitened is not None and self._passes[self._whitened] < math.inf:
+            return self._whitened, self._max_passes * 2 / 3
+        return self._dense, math.inf
 
     @property
     def route(self) -> Route:
@@ -117,14 +131,20 @@ class Router:
         """
         if self._passes[self._direct] == math.inf:
             return False
-        is_plain = self._solves < _PLAIN_SOLVES and columns < _PLAIN_COLUMNS
+        is_compiled = isinstance(self._matrix.function, FormulaKernel)
+        is_plain = is_compiled and self._solves < _PLAIN_SOLVES and columns < _PLAIN_COLUMNS
+        expected = 1 if is_compiled else _PLAIN_SOLVES
         is_due = self._is_factor_due or (
             not is_plain
-            and self._lost + self._saving(self._iterative(columns)[0], columns)
+            and self._lost + expected * self._saving(self._iterative(columns)[0], columns)
             >= self._costs.cholesky_factor()
         )
         self._is_factor_due = is_due and self._keep
         return is_due
+
+    @property
+    def keeps_cholesky(self) -> bool:
+        return self._is_factor_due and self._passes[self._direct] < math.inf
 
     def for_solve(self, columns: int, may_factorise: bool) -> tuple[Route, Successor | None]:
         if may_factorise and self.prefers_cholesky(columns):
@@ -157,7 +177,7 @@ class Router:
 
     def preconditioners(self, layouts: Layouts, dtype: torch.dtype) -> Iterator[Preconditioned]:
         """For the log-determinant. A second follows only if Vecchia's factor has failed to settle it."""
-        if (route := self.route) is not self._dense and not self._is_named:
+        if (route := self.route) is self._near_linear and not self._is_named:
             here = position(self._matrix)
             if not layouts.failures.find(self._matrix, lambda _, then: is_near(here, then)):
                 yield route.preconditioned(layouts, dtype, self._costs)

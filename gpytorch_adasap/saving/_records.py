@@ -66,13 +66,17 @@ def _variances_record(system: System, variances: SolvedVariances) -> Record:
     return record
 
 
+def _estimator_record(part: SystemPosterior) -> Record:
+    variances = part.solved.variances
+    if variances is None or variances.asked != part.system.options.shaping("variances"):
+        return {}
+    return {"variances": _variances_record(part.system, variances)}
+
+
 def _system_record(part: SystemPosterior) -> Record:
-    mean, variances = part.solved.mean, part.solved.variances
-    assert mean is not None
-    record = {"mean": _columns_record(mean, with_image=True)}
-    if variances is not None and variances.asked == part.system.options.shaping("variances"):
-        record["variances"] = _variances_record(part.system, variances)
-    return record
+    assert part.solved.mean is not None
+    record = {"mean": _columns_record(part.solved.mean, with_image=True)} | _estimator_record(part)
+    return record | {"tasks": [_estimator_record(task) for task in part.tasks]}
 
 
 def record_of(strategy: PredictionStrategy, rounding: torch.dtype) -> Record:
@@ -104,7 +108,9 @@ def _columns(record: Record, rows: int) -> SolvedColumns:
     return SolvedColumns(weights, image, dtype, error, record["is_sound"])
 
 
-def _variances(record: Record, rows: int, options: Options) -> SolvedVariances:
+def _variances(record: Record | None, rows: int, options: Options) -> SolvedVariances | None:
+    if record is None:
+        return None
     checks, draws = SolvedChecks(*(record[name] for name in _CHECKS)), None
     _require(len({len(record[name]) for name in _CHECKS}) == 1 and checks.left_out.max() < rows)
     if own := record.get("draws"):
@@ -124,9 +130,22 @@ def loaded_from(record: Record, problem: TrainingProblem) -> Loaded:
     for index, own in zip(indices(shape), record["systems"], strict=True):
         mean = _columns(own["mean"], rows)
         _require(mean.weights.shape[1] * len(record["systems"]) == elements)
-        variances = _variances(own["variances"], rows, options) if "variances" in own else None
-        solves.append(Solved(data.x[index], data.hyperparameters[index], data.noise[index], mean, variances))
+        solved = Solved(data.x[index], data.hyperparameters[index], data.noise[index], mean)
+        tasks = own.get("tasks", [])
+        _require(len(tasks) in (0, problem.function.tasks))
+        solved.variances = _variances(own.get("variances"), rows, options)
+        solved.task_variances = tuple(
+            _variances(t.get("variances"), rows // len(tasks), options) for t in tasks
+        )
+        solves.append(solved)
     return Loaded(data, solves, record["kernel_sums"], options, _DTYPES[record["rounding"]], problem)
+
+
+def _has_same_draws(record: Record, part: SystemPosterior) -> bool:
+    if part.solved.variances is None or (draws := part.solved.variances.draws) is None:
+        return True
+    saved = record["variances"]["draws"]["witness"]
+    return bool((_witness(part.system, draws) - saved).abs().max() <= _DRAWS_ERROR * saved.abs().max())
 
 
 def check_draws(record: Record, strategy: PredictionStrategy) -> None:
@@ -135,12 +154,12 @@ def check_draws(record: Record, strategy: PredictionStrategy) -> None:
     for own, part, kept in zip(
         record["systems"], strategy.posterior.parts, strategy.loaded.solves, strict=True
     ):
-        if part.solved.variances is None or (draws := part.solved.variances.draws) is None:
-            continue
-        saved = own["variances"]["draws"]["witness"]
-        if not (_witness(part.system, draws) - saved).abs().max() <= _DRAWS_ERROR * saved.abs().max():
-            for solved in (part.solved, kept):
-                solved.variances = None
+        owners = zip(
+            [own, *own.get("tasks", [])], [part, *(part.tasks if own.get("tasks") else ())], strict=False
+        )
+        if not all(_has_same_draws(*pair) for pair in owners):
+            for solved in (part.solved, kept, *(task.solved for task in part.tasks)):
+                solved.variances, solved.task_variances = None, ()
             warnings.warn(
                 "This version of NumPy gives other random numbers than those behind the saved variances, so "
                 "they will be solved for again. Save the model again to keep them.",

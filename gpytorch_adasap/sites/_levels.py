@@ -29,11 +29,11 @@ class Places(NamedTuple):
 
     @classmethod
     def of(cls, matrix: KernelMatrix) -> "Places":
-        geometry = matrix.geometry
+        geometry = matrix.site_geometry
         mixture = np.random.default_rng(0).random(int(geometry.shape[1])) + 1
         keys = sum(column * share for column, share in zip(geometry.T, mixture, strict=True))
         _, firsts, of_rows = np.unique(keys, return_index=True, return_inverse=True)
-        if len(firsts) == matrix.size:
+        if len(firsts) == matrix.size and geometry is matrix.geometry:
             rows = matrix.tree_order
         else:
             rows = firsts[KdTree.build(geometry[firsts]).order]
@@ -70,13 +70,14 @@ class _Moments(NamedTuple):
 
 def _bending(matrix: KernelMatrix, centres: ndarray, spreads: ndarray) -> ndarray:
     """From a spread below each centre to a spread above it, and never zero."""
-    bending = matrix.bending(*(torch.from_numpy(centres + side * spreads) for side in (-1, 0, 1)))
+    scales = matrix.site_scales.cpu()
+    bending = matrix.bending(*(torch.from_numpy(centres + side * spreads) / scales for side in (-1, 0, 1)))
     return np.nan_to_num(bending).clip(min=1e-15 * (matrix.scale or 1.0))
 
 
 def levels_of(matrix: KernelMatrix, places: Places) -> Iterator[Level]:
     """From the places up to the root."""
-    rng, centres = np.random.default_rng(0), matrix.geometry[places.rows]
+    rng, centres = np.random.default_rng(0), matrix.site_geometry[places.rows]
     bounds, depths = np.arange(len(centres) + 1), list(levels(len(centres)))
     yield (level := Level(places.rows, places.precisions, np.zeros(len(centres)), centres, centres, bounds))
     # The moments of each node's places: by precision, and plainly, lest a precise row hide its neighbours.
@@ -90,7 +91,7 @@ def levels_of(matrix: KernelMatrix, places: Places) -> Iterator[Level]:
         totals, centres, squares = weighted
         squares = np.maximum(squares, plain.variances)
         # A node takes the site of the child that is nearest to its centre.
-        offsets = ((matrix.geometry[level.rows] - centres[parents]) ** 2).sum(1)
+        offsets = ((matrix.site_geometry[level.rows] - centres[parents]) ** 2).sum(1)
         rows = level.rows[firsts + in_lanes(offsets, firsts, np.inf).argmin(1)]
         harm = _bending(matrix, centres, np.sqrt(squares)) * totals
         sizes = np.sqrt(squares.sum(1)) * (harm / (1 + harm)) ** _FLATNESS

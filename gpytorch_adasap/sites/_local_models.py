@@ -79,11 +79,11 @@ class Neighbourhoods:
         self._prior = self._kernel(points, points)
         self._cross = self._kernel(self._sites, points[:, None])
         offsets, gains = self._sites - points[:, None], 2 * self._cross - self._prior[:, None]
-        self.distances = offsets.detach().norm(dim=2)
+        self.distances = matrix.function.geometry(offsets.detach()).norm(dim=2)
         in_views = (view.remoteness(sites, offsets, gains) for view in tree.views)
         self._outer, self._inner = map(torch.stack, zip(*in_views, strict=True))
         if left_out is not None:
-            is_own = (self.distances == 0) & (left_out >= 0)[:, None]
+            is_own = ~offsets.any(2) & (left_out >= 0)[:, None]
             own = 1 / matrix.resolved_noise().variances[left_out, None]
             self.precisions = (self.precisions - own * is_own).clamp(min=0)
 

@@ -31,7 +31,7 @@ def _index(matrix: KernelMatrix, down: list[Level], rows: ndarray, is_missing: n
     """With the nodes' sizes in place of their closeness, which each view works out for itself."""
     from ..backends.cpu.sparse._site_search import SiteIndex  # Importing numba takes a noticeable time.
 
-    points = np.ascontiguousarray(matrix.geometry[rows].transpose(0, 2, 1))
+    points = np.ascontiguousarray(matrix.site_geometry[rows].transpose(0, 2, 1))
     np.copyto(points, np.inf, where=is_missing[:, None])
     sizes = np.concatenate([np.full(1, ENDLESS), *(level.sizes for level in down[1:-1])])
     ends = pairwise(np.cumsum([len(level.rows) for level in down[:-1]]))

@@ -1,5 +1,6 @@
 """The ways to rank sites by their *remoteness* from a point, and which of them a kernel needs."""
 
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..kernels._derivatives import DerivativeKernel
 from ..kernels._formula import CATEGORY, NOT_STATIONARY
 from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._matrix import KernelMatrix
@@ -42,17 +44,20 @@ class View(Protocol):
 class ByDistance:
     """The distance in some columns, over a power of the size of the site's parent."""
 
-    def __init__(self, sites: Sites, index: "SiteIndex", columns: list[int] | slice, power: float) -> None:
+    def __init__(
+        self, matrix: KernelMatrix, sites: Sites, index: "SiteIndex", columns: list[int] | slice, power: float
+    ) -> None:
+        self._scales = matrix.site_scales[columns]
         sizes, children, *geometry = index
         self._sites, self._columns, self._power = sites, columns, power
         own = (np.ascontiguousarray(table[:, columns]) for table in geometry)
         self._index = type(index)(sizes ** (-2 * power), children, *own)
 
     def nearest(self, points: Tensor, count: int) -> ndarray:
-        return self._index.nearest(points.cpu().numpy()[:, self._columns], count)
+        return self._index.nearest((points[:, self._columns] * self._scales).cpu().numpy(), count)
 
     def remoteness(self, sites: Tensor, offsets: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
-        distances = offsets[..., self._columns].norm(dim=2).clamp(min=1e-30)
+        distances = (offsets[..., self._columns] * self._scales).norm(dim=2).clamp(min=1e-30)
         sizes = (
             self._sites.outer_sizes[sites],
             (inner := self._sites.inner_sizes[sites]).where(inner > 0, 1.0),
@@ -92,20 +97,24 @@ class ByKernel:
 
 def turns_for(matrix: KernelMatrix, sites: Sites, index: "SiteIndex") -> list[View]:
     """The views, as they take turns to name a point's sites."""
-    function, near = matrix.function, ByDistance(sites, index, slice(None), _NEAR_POWER)
-    assert isinstance(function, FormulaKernel)
+    function, by_distance = matrix.function, partial(ByDistance, matrix, sites, index)
+    if isinstance(function, DerivativeKernel):
+        return [by_distance(slice(function.num_inputs), _NEAR_POWER)]
+    near = by_distance(slice(None), _NEAR_POWER)
+    if not isinstance(function, FormulaKernel):  # Only its own values can tell which rows are near.
+        return [near, by_distance(slice(None), _WIDE_POWER), near, ByKernel(matrix, sites)]
     factors = [factor for term in function.formula for factor in term]
     radial = [factor for factor in factors if factor.profile not in (*NOT_STATIONARY, CATEGORY)]
     if len(factors) == len(radial) == 1:
         return [near]
     # Far rows may inform a part of the kernel, so every scale gets as many sites.
-    wide = ByDistance(sites, index, slice(None), _WIDE_POWER)
+    wide = by_distance(slice(None), _WIDE_POWER)
     turns: list[View] = [near, wide, near, wide]
     # A row of another task is far in the task's columns, and may tell much about a point beside it.
-    varying = np.flatnonzero(np.ptp(matrix.geometry, axis=0)).tolist()
+    varying = np.flatnonzero(np.ptp(matrix.site_geometry, axis=0)).tolist()
     columns = [column for column in varying if any(f.start <= column < f.stop for f in radial)]
     if 0 < len(columns) < len(varying):
-        turns[2] = ByDistance(sites, index, columns, _NEAR_POWER)
+        turns[2] = by_distance(columns, _NEAR_POWER)
     # So may one that shares only a category with it, or the inputs of one term.
     if function.is_additive or any(factor.profile == CATEGORY for factor in factors):
         turns[3] = ByKernel(matrix, sites)

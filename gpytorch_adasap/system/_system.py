@@ -20,6 +20,7 @@ from ..kernels._function import KernelFunction, centre
 from ..matrix._matrix import KernelMatrix
 from ..matrix._noise import Noise
 from ..matrix._products import KernelProducts
+from ..matrix._tasks import IndependentTasks
 from ..routes._route import Route
 from ..routes._router import Router, allows_cholesky, may_split
 from ..solvers._solve import Solution, SolveSettings, WarmStart, solve
@@ -114,6 +115,10 @@ class System:
         return self._part("trial rows", lambda: TrialRows(self.matrix))
 
     @property
+    def independent_tasks(self) -> IndependentTasks | None:
+        return self._part("tasks", lambda: IndependentTasks.of(self.matrix))
+
+    @property
     def route(self) -> Route:
         return self.router.route
 
@@ -121,6 +126,19 @@ class System:
         """The same matrix and factors in another context, whose options must shape solves as ours do."""
         other = copy.copy(self)
         other.scope, other.options = scope, scope.options
+        return other
+
+    def on_points(
+        self, function: KernelFunction, points: Tensor, noise: Noise, keep_factors: bool = True
+    ) -> "System":
+        """Another system with our coefficients and options, and with no autograd history."""
+        other = copy.copy(self)
+        other.function, other.points, other.size, other.noise = function, points.detach(), len(points), noise
+        other.coefficients, other._keep_factors = (
+            self.coefficients.detach(),
+            self._keep_factors and keep_factors,
+        )
+        other._parts, other.lock = {}, threading.RLock()
         return other
 
     @property

@@ -8,9 +8,10 @@ from gpytorch import kernels
 from reference import dense, matern, rbf, relative
 
 from gpytorch_adasap.backends._choice import choose_split
-from gpytorch_adasap.backends.split import _terms
+from gpytorch_adasap.backends.split import _sums
 from gpytorch_adasap.backends.split._grid import GridSums
 from gpytorch_adasap.kernels._describe import describe
+from gpytorch_adasap.kernels._tangent import Tangent
 from gpytorch_adasap.policy import _memory
 
 ROWS = 2000
@@ -62,6 +63,9 @@ SUMS = {
     "additive": lambda: rbf(0.1, active_dims=[0]) + matern(2.5, 0.02, active_dims=[1]),
     "trend": lambda: matern(1.5, 0.1) + kernels.LinearKernel() + kernels.ConstantKernel(),
     "seasonal": lambda: kernels.PeriodicKernel(active_dims=[0]) * rbf(0.5, active_dims=[0]),
+    "rational": lambda: kernels.ScaleKernel(kernels.RQKernel().initialize(lengthscale=0.1, alpha=0.7)),
+    "rough seasons": lambda: kernels.PeriodicKernel(active_dims=[0]) * matern(1.5, 0.05, active_dims=[0]),
+    "growing": lambda: kernels.LinearKernel(active_dims=[1]) * matern(0.5, 0.1) + rbf(0.2),
 }
 
 
@@ -79,15 +83,58 @@ def test_sums_and_their_gradients(name, geometry):
         assert relative(torch.from_numpy(own), expected) < 1e-4
 
 
+def space_time(layout, rows):
+    x = torch.rand(rows, 3).double()
+    if layout != "scattered":
+        x[:, 2] = (12 * x[:, 2]).floor() / 12
+    if layout == "stations":
+        x[:, :2] = x[torch.randint(150, (rows,)), :2]
+    return x
+
+
+@pytest.mark.parametrize("layout", ["stations", "days", "scattered"])
+@pytest.mark.parametrize("alpha", [None, 3.0, 5000.0])
+def test_space_time_products_with_their_gradients_and_tangents(layout, alpha):
+    space = matern(1.5, 0.2, active_dims=[0, 1])
+    if alpha:
+        space = kernels.RQKernel(active_dims=[0, 1]).initialize(lengthscale=0.2, alpha=alpha)
+    kernel = space * (
+        rbf(0.3, active_dims=[2]) if layout == "scattered" else matern(0.5, 0.3, active_dims=[2])
+    )
+    x, (left, right) = space_time(layout, 2500), torch.randn(2, 2, 2500).double()
+    split, function, coefficients, embedded = split_of(kernel, x)
+    assert error_of(split.product(right.numpy(), 1e-5), right @ dense(kernel, x)) < 3e-5
+    others = torch.rand(300, 3).double()
+    assert (
+        error_of(
+            split_of(kernel, x, others)[0].product(right.numpy(), 1e-5), right @ dense(kernel, x, others)
+        )
+        < 3e-5
+    )
+
+    tensors = embedded.clone().requires_grad_(), coefficients.clone().requires_grad_()
+    total = (left.T * (function.evaluate(tensors[1], tensors[0], embedded) @ right.T)).sum()
+    found = split.gradient(left.numpy(), right.numpy(), 1e-7)
+    for own, expected in zip(found, torch.autograd.grad(total, tensors), strict=True):
+        assert relative(torch.from_numpy(own), expected) < 1e-3
+
+    tangent = Tangent([0, 1, 2], embedded * torch.tensor([1, -2, 3]), coefficients, None)
+    ahead, behind = (
+        function.evaluate(coefficients * (1 + step), *[embedded + step * tangent.points] * 2)
+        for step in (1e-6, -1e-6)
+    )
+    found = split.tangent_products(right[0].numpy(), [tangent], 1e-7)
+    assert relative(torch.from_numpy(found[0]), (ahead - behind) @ right[0] / 2e-6) < 1e-3
+
+
 def test_other_kernels_and_hopeless_requests_go_to_the_dense_product():
     x, vectors = points("cube", ROWS), np.ones((1, ROWS))
     for kernel in (
-        matern() * rbf(),
-        kernels.RQKernel(),
+        matern(1.5, active_dims=[0, 1]) * matern(0.5, active_dims=[2]),
+        kernels.SpectralMixtureKernel(2, ard_num_dims=3),
         kernels.PeriodicKernel(),
-        kernels.LinearKernel() * rbf(),
     ):
-        assert split_of(kernel, x)[0] is None
+        assert split_of(kernel, points("cube", 3000))[0] is None
     assert split_of(matern(), x)[0].product(vectors, 1e-17) is None
     assert split_of(matern(0.5), x, dense_speed=1.0)[0].product(vectors, 1e-10) is None
 
@@ -107,5 +154,5 @@ def test_the_grid_keeps_within_its_memory(monkeypatch):
 
 
 def test_exact_entries_catch_a_wrong_product(monkeypatch):
-    monkeypatch.setattr(_terms.RadialSums, "add", lambda self, out, *_: out.fill(1.0))
+    monkeypatch.setattr(_sums.RadialSums, "add", lambda self, out, *_: out.fill(1.0))
     assert split_of(matern(), points("square", ROWS))[0].product(np.ones((1, ROWS)), 1e-4) is None

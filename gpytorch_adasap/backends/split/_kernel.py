@@ -1,7 +1,7 @@
 """A whole kernel between two sets of points as a split product, checked against exact entries."""
 
 import math
-from functools import cached_property
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +9,20 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels._formula import DOT, Formula, squared_reach
+from ...kernels._formula import Formula
 from ...kernels._tangent import Tangent
 from ...policy._rates import RATES
 from ...support._rows import spread_rows
 from ..cpu._backend import CpuBackend
-from ._cloud import Cloud
-from ._plan import Plan, Workload, choose_plan
-from ._terms import LowRankSums, RadialSums, Term, simple_terms
+from ._plan import Workload
+from ._planners import Offer, Planner, planner_for
+from ._sums import Sums
+from ._terms import readings
 
 _CHECKED_ROWS = 32
 _LENIENCY = 4  # A sample of rows may show this many times the error, since the error is a mean over all rows.
 _TIGHTENINGS = (1, 1 / 16, 1 / 256)  # Of the planned error, when a check fails.
-_SKIPPED = 1e-9  # Of a term's scale: about what the dense product skips.
+_SHAPE_STEP = 0.03  # Of a central difference, as a share of the shape. It magnifies the products' errors.
 _KEPT = 2
 
 
@@ -46,8 +47,8 @@ class SplitKernel:
 
         `dense_speed` is that of the dense product, beside one CPU's.
         """
-        self._dense_speed = dense_speed
-        coefficients = coefficients.detach().double().cpu()
+        self._formula, self._dense_speed = formula, dense_speed
+        self._coefficients = coefficients = coefficients.detach().double().cpu()
         self._sources = sources.detach().cpu().numpy()
         self._targets = self._sources if targets is None else targets.detach().cpu().numpy()
         self._exact, self._is_sorted = CpuBackend(formula, coefficients, 1), is_sorted
@@ -57,55 +58,41 @@ class SplitKernel:
                 for own, other in zip(self._sources.T, self._targets.T, strict=True)
             ]
         )
-        self._terms = simple_terms(formula, coefficients.numpy(), varies) or []
-        self._sums: dict[_Request, list[LowRankSums | RadialSums] | None] = {}
+        values, self._planners = coefficients.numpy(), list[Planner]()
+        ways = [
+            readings(scale, own, values, varies) for scale, own in zip(values.tolist(), formula, strict=False)
+        ]
+        is_sorted &= sum(bool(own[0].columns) for own in ways if own) == 1
+        for own in ways if all(ways) else ():
+            if (planner := planner_for(own, coefficients, self._targets, self._sources, is_sorted)) is None:
+                break
+            self._planners.append(planner)
+        self._terms = [planner.term for planner in self._planners]
+        self._sums: dict[_Request, list[Sums] | None] = {}
 
     @property
     def is_possible(self) -> bool:
-        return bool(self._terms)
+        return len(self._terms) == len(self._formula)
 
-    @cached_property
-    def _clouds(self) -> dict[int, Cloud]:
-        """For each term that is a profile of distance."""
-        radial = {i: term for i, term in enumerate(self._terms) if term.profile != DOT and term.columns}
-        return {
-            index: Cloud(
-                self._sources[:, term.columns],
-                None if self._targets is self._sources else self._targets[:, term.columns],
-                math.sqrt(squared_reach(term.profile, (), 1e-20)),
-                self._is_sorted and sum(bool(term.columns) for term in self._terms) == 1,
-            )
-            for index, term in radial.items()
-        }
-
-    def _share(self, term: Term, error: float) -> float:
-        """Of the error, for one term of scale 1."""
-        return min(0.1, error / math.sqrt(len(self._clouds)) / max(abs(term.scale), 1e-300))
-
-    def _plans(self, error: float, workload: Workload) -> dict[int, Plan] | None:
-        plans = {}
-        for index, cloud in self._clouds.items():
-            term = self._terms[index]
-            if (plan := choose_plan(cloud, term.profile, self._share(term, error), workload)) is None:
+    def _offers(self, error: float, workload: Workload) -> list[Offer] | None:
+        error, offers = error / math.sqrt(max(1, sum(not term.is_low_rank for term in self._terms))), []
+        for planner in self._planners:
+            share = min(0.1, error / max(abs(planner.term.scale), 1e-300))
+            if (offer := planner.offer(share, workload)) is None:
                 return None
-            plans[index] = plan
-        return plans
+            offers.append(offer)
+        return offers
 
     def cost(self, error: float, columns: int, products: float) -> float:
         """Of one product. It is infinite if there is no way to that error."""
-        plans = self._plans(error, Workload(columns, products)) if self.is_possible else None
-        return math.inf if plans is None else sum(plan.cost for plan in plans.values())
+        offers = self._offers(error, Workload(columns, products)) if self.is_possible else None
+        return math.inf if offers is None else sum(offer.cost for offer in offers)
 
     def dense_cost(self, columns: int) -> float:
         """Of the dense product. The CPU back end looks at each source once for each panel of targets."""
-        size = len(self._sources)
-        within_reach = [
-            float(cloud.neighbours(math.sqrt(squared_reach(self._terms[index].profile, (), _SKIPPED))))
-            for index, cloud in self._clouds.items()
-        ]
-        pairs = max(within_reach) if len(within_reach) == len(self._terms) else size
-        entry = RATES.entry_cost(columns, len(self._terms))
-        return len(self._targets) * (pairs + size / 64) * entry / self._dense_speed
+        pairs = max(planner.within_reach() for planner in self._planners)
+        entry = RATES.entry_cost(columns, sum(map(len, self._formula)))
+        return len(self._targets) * (pairs + len(self._sources) / 64) * entry / self._dense_speed
 
     def product(
         self, vectors: ndarray, error: float, products: float = 1, check: bool = False
@@ -136,17 +123,39 @@ class SplitKernel:
         """As `Backend.gradient`, for vectors that are rows. Or None, as for `product`."""
         if not all(term.scale for term in self._terms) or self.product(right, error) is None:
             return None
-        in_targets, in_scales = np.zeros(self._targets.shape), np.zeros(len(self._terms))
+        in_targets, in_coefficients = np.zeros(self._targets.shape), np.zeros(len(self._coefficients))
         for index, (term, sums) in enumerate(
             zip(self._terms, list(self._sums.values())[-1] or [], strict=True)
         ):
-            for derivative in range(-1, len(term.columns)):
+            for derivative in range(-1, len(term.all_columns)):
                 by_row = np.einsum("ij,ij->j", left, self._added([sums], right, derivative))
                 if derivative < 0:
-                    in_scales[index] = by_row.sum() / term.scale
+                    in_coefficients[index] = by_row.sum() / term.scale
                 else:
-                    in_targets[:, term.columns[derivative]] = by_row
-        return in_targets, in_scales
+                    in_targets[:, term.all_columns[derivative]] = by_row
+        for index, slopes in self._shape_slopes(right, error):
+            if slopes is None:
+                return None
+            in_coefficients[index] = np.einsum("ij,ij->", left, slopes)
+        return in_targets, in_coefficients
+
+    def _shape_slopes(self, vectors: ndarray, error: float) -> Iterator[tuple[int, ndarray | None]]:
+        """For each coefficient after the scales: the products' derivative in it, or None as above."""
+        sources = torch.from_numpy(self._sources)
+        targets = None if self._targets is self._sources else torch.from_numpy(self._targets)
+        for index in range(len(self._formula), len(self._coefficients)):
+            step = torch.zeros_like(self._coefficients)
+            step[index] = _SHAPE_STEP * self._coefficients[index]
+            ahead, behind = (
+                SplitKernel(self._formula, own, sources, targets, self._is_sorted, self._dense_speed).product(
+                    vectors, error
+                )
+                for own in (self._coefficients + step, self._coefficients - step)
+            )
+            yield (
+                index,
+                None if ahead is None or behind is None else (ahead - behind) / float(2 * step[index]),
+            )
 
     def tangent_products(self, vector: ndarray, tangents: list[Tangent], error: float) -> ndarray | None:
         """A row for each tangent: that derivative of the square K, times a vector. Or None, as above."""
@@ -161,7 +170,7 @@ class SplitKernel:
         for term, sums, own in zip(self._terms, all_sums, rates.T.cpu().numpy(), strict=False):
             if own.any():
                 out += own[:, None] / term.scale * self._added([sums], vector[None])
-            for axis, column in enumerate(term.columns):
+            for axis, column in enumerate(term.all_columns):
                 moves = {
                     index: tangent.points[:, tangent.columns.index(column)].cpu().numpy()
                     for index, tangent in enumerate(tangents)
@@ -169,23 +178,21 @@ class SplitKernel:
                 }
                 if moves:
                     out[list(moves)] += sums.moved(vector, axis, np.stack(list(moves.values())))
+        has_shapes = bool(rates[:, len(self._terms) :].any())
+        for index, slopes in self._shape_slopes(vector[None], error) if has_shapes else ():
+            if slopes is None:
+                return None
+            out += rates[:, index, None].cpu().numpy() * slopes
         return out
 
-    def _prepared(
-        self, error: float, workload: Workload, cancelling: float = 1.0
-    ) -> list[LowRankSums | RadialSums] | None:
+    def _prepared(self, error: float, workload: Workload, cancelling: float = 1.0) -> list[Sums] | None:
         """With more digits, if results will be subtracted that are `cancelling` times what they leave."""
-        plans = self._plans(error, workload)
-        if plans is None or sum(plan.cost for plan in plans.values()) > self.dense_cost(workload.columns):
+        offers = self._offers(error, workload)
+        if offers is None or sum(offer.cost for offer in offers) > self.dense_cost(workload.columns):
             return None
-        return [
-            RadialSums(term, self._clouds[index], plans[index], self._share(term, error) / cancelling)
-            if index in plans
-            else LowRankSums(term, self._targets, self._sources)
-            for index, term in enumerate(self._terms)
-        ]
+        return [offer.prepare(cancelling) for offer in offers]
 
-    def _added(self, sums: list[LowRankSums | RadialSums], vectors: ndarray, derivative: int = -1) -> ndarray:
+    def _added(self, sums: list[Sums], vectors: ndarray, derivative: int = -1) -> ndarray:
         out = np.zeros((len(vectors), len(self._targets)))
         for term in sums:
             term.add(out, vectors, derivative)

@@ -13,8 +13,8 @@ from numpy import ndarray
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from ...kernels._formula import GAUSSIAN, MATERN12, MATERN32, SMOOTHNESS, matern_polynomial
 from ..cpu.sparse._splines import ORDER
+from ._profile import Profile
 
 SPACINGS = 2.0 ** (np.arange(-112, 16) / 8)  # Of a grid, in the units of the points.
 RADII = np.array([0, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 10, 12])  # Of the near part, in cells.
@@ -22,29 +22,12 @@ BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}  # The volume of the unit ball.
 _STEP = 0.05
 _FREQUENCIES = np.arange(_STEP / 2, 16, _STEP)  # In radians a cell.
 _HIGHEST_DEGREE = 40
+_KEPT = 32  # Profiles whose fits are kept. Training makes a new shape at each step.
 
 
-def profile_values(profile: int, r: ndarray) -> ndarray:
-    return np.exp(-(r**2)) if profile == GAUSSIAN else matern_polynomial(profile, r) * np.exp(-r)
-
-
-def _profile_slopes(profile: int, r: ndarray) -> ndarray:
-    if profile == GAUSSIAN:
-        return -2 * r * np.exp(-(r**2))
-    return -np.exp(-r) * (1 if profile == MATERN12 else r if profile == MATERN32 else r * (1 + r) / 3)
-
-
-def _spectrum(profile: int, axes: int, frequencies: ndarray) -> ndarray:
-    if profile == GAUSSIAN:
-        return math.pi ** (axes / 2) * np.exp(-(frequencies**2) / 4)
-    power = SMOOTHNESS[profile] + axes / 2
-    height = (4 * math.pi) ** (axes / 2) * math.gamma(power) / math.gamma(SMOOTHNESS[profile])
-    return height * (1 + frequencies**2) ** -power
-
-
-def _joined(profile: int, radius: ndarray, squares: ndarray) -> ndarray:
+def _joined(profile: Profile, radius: ndarray, squares: ndarray) -> ndarray:
     """The parabola that joins the profile at the radius, at these squared shares of the radius."""
-    return profile_values(profile, radius) + _profile_slopes(profile, radius) * radius * (squares - 1) / 2
+    return profile.values(radius) + profile.slopes(radius) * radius * (squares - 1) / 2
 
 
 class _Fit(NamedTuple):
@@ -55,13 +38,19 @@ class _Fit(NamedTuple):
     peaks: ndarray  # About their largest error.
 
 
-@functools.cache
-def _fit(profile: int, axes: int, cells: float) -> _Fit:
+@functools.lru_cache(3)
+def _spectra(profile: Profile, axes: int) -> ndarray:
+    """By frequency and spacing."""
+    return profile.spectrum(axes, _FREQUENCIES[:, None] / SPACINGS) / SPACINGS**axes
+
+
+@functools.lru_cache(_KEPT * len(RADII))
+def _fit(profile: Profile, axes: int, cells: float) -> _Fit:
     x, spacings = _FREQUENCIES[:, None], SPACINGS[None]
     aliased = (x.clip(max=math.pi) / (2 * math.pi - x.clip(max=math.pi))) ** ORDER
     lost = np.minimum(2 * aliased, 2**0.5)  # The share of a wave that is missing or in the wrong place.
     shells = axes * BALL[axes] * x ** (axes - 1) * _STEP / (2 * math.pi) ** axes
-    spectra, bumps = _spectrum(profile, axes, x / spacings) / spacings**axes, np.zeros((1, len(SPACINGS)))
+    spectra, bumps = _spectra(profile, axes).copy(), np.zeros((1, len(SPACINGS)))
     if cells:
         nodes, weights = special.roots_legendre(128)
         s = (nodes[:, None] + 1) / 2
@@ -69,7 +58,7 @@ def _fit(profile: int, axes: int, cells: float) -> _Fit:
         waves = np.cos(phases) if axes == 1 else special.j0(phases) if axes == 2 else np.sin(phases) / phases
         transform = waves * (weights / 2 * cells**axes * axes * BALL[axes] * s.T ** (axes - 1))
         radii = cells * spacings
-        spectra -= transform @ (profile_values(profile, radii * s) - _joined(profile, radii, s**2))
+        spectra -= transform @ (profile.values(radii * s) - _joined(profile, radii, s**2))
         basis = transform @ ((1 - s**2) ** 2 * chebyshev.chebvander(2 * s[:, 0] ** 2 - 1, int(cells) + 1))
         emphasis = lost * np.sqrt(shells)
         bumps = np.linalg.lstsq(emphasis * basis, -emphasis * spectra, rcond=None)[0]
@@ -78,8 +67,8 @@ def _fit(profile: int, axes: int, cells: float) -> _Fit:
     return _Fit(bumps.T, (errors**2 * shells).sum(0), (errors * shells).sum(0) / 2)
 
 
-@functools.cache
-def entry_errors(profile: int, axes: int) -> tuple[ndarray, ndarray]:
+@functools.lru_cache(_KEPT)
+def entry_errors(profile: Profile, axes: int) -> tuple[ndarray, ndarray]:
     """By radius and spacing: the integral of the entries' squared error over cells, and about the largest."""
     fits = [_fit(profile, axes, cells) for cells in RADII.tolist()]
     return np.stack([fit.squares for fit in fits]), np.stack([fit.peaks for fit in fits])
@@ -88,12 +77,12 @@ def entry_errors(profile: int, axes: int) -> tuple[ndarray, ndarray]:
 class Parts(NamedTuple):
     """One way to split a profile. With no `bumps`, there is no smooth part."""
 
-    profile: int
+    profile: Profile
     radius: float
     bumps: ndarray | None = None
 
     @classmethod
-    def for_grid(cls, profile: int, axes: int, radius_index: int, spacing_index: int) -> "Parts":
+    def for_grid(cls, profile: Profile, axes: int, radius_index: int, spacing_index: int) -> "Parts":
         cells = float(RADII[radius_index])
         return cls(profile, cells * SPACINGS[spacing_index], _fit(profile, axes, cells).bumps[spacing_index])
 
@@ -101,13 +90,13 @@ class Parts(NamedTuple):
         """The smooth part, or its derivative."""
         if self.bumps is None:
             return np.zeros_like(r)
-        values, inside = (_profile_slopes if slope else profile_values)(self.profile, r), r < self.radius
+        values, inside = (self.profile.slopes if slope else self.profile.values)(r), r < self.radius
         if inside.any():
             radius, s = np.array(self.radius), r[inside] / self.radius
             series = chebyshev.chebmul(self.bumps, [3 / 8, -1 / 2, 1 / 8])  # Times (1 − s²)².
             if slope:
                 bump = chebyshev.chebval(2 * s**2 - 1, chebyshev.chebder(series)) * 4 / radius
-                values[inside] = s * (_profile_slopes(self.profile, radius) + bump)
+                values[inside] = s * (self.profile.slopes(radius) + bump)
             else:
                 values[inside] = _joined(self.profile, radius, s**2) + chebyshev.chebval(2 * s**2 - 1, series)
         return values
@@ -116,7 +105,7 @@ class Parts(NamedTuple):
         """The near part or its derivative, as `NearSums` takes it, with entries right to about `error`."""
         u = chebyshev.chebpts1(4 * _HIGHEST_DEGREE)
         r = (u + 1) * (self.radius / 2)
-        values = (_profile_slopes if slope else profile_values)(self.profile, r) - self.smooth(r, slope)
+        values = (self.profile.slopes if slope else self.profile.values)(r) - self.smooth(r, slope)
         # It has to vanish at the radius. Bending its far end harms the fewest entries.
         if self.bumps is None:
             values -= values[-1] * (r / self.radius) ** 12

@@ -1,19 +1,18 @@
 """The cost model that picks a term's box, grid, radius and precisions, for an error and a workload."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from ...kernels._formula import squared_reach
 from ...policy._memory import room_for
 from ...policy._precision import dtype_for_sum, sum_rounding
 from ...policy._rates import RATES
 from ..cpu.sparse._splines import ORDER
 from ._cloud import Box, Cloud
-from ._parts import BALL, RADII, SPACINGS, Parts, entry_errors, profile_values
+from ._parts import BALL, RADII, SPACINGS, Parts, entry_errors
+from ._profile import Profile
 
 # By the number of axes: how much too large the predicted error is, since it assumes the worst direction.
 _OVERESTIMATE = {1: 1.1, 2: 2.2, 3: 3.3}
@@ -40,10 +39,10 @@ def grid_shape(sides: ndarray, spacing: ndarray | float, reach: float) -> tuple[
     return nodes, np.minimum(nodes - 1, np.ceil(reach / spacing) + 2 * ORDER)
 
 
-def _reach(cloud: Cloud, profile: int, error: float) -> float:
+def _reach(cloud: Cloud, profile: Profile, error: float) -> float:
     """The distance at which the entries that lie beyond it make up a small share of the error."""
-    radii = np.linspace(0, math.sqrt(squared_reach(profile, (), 1e-20)), 200)
-    beyond = np.diff(cloud.neighbours(radii)).clip(min=1) * profile_values(profile, radii[:-1]) ** 2
+    radii = np.linspace(0, profile.reach(1e-20), 200)
+    beyond = np.diff(cloud.neighbours(radii)).clip(min=1) * profile.values(radii[:-1]) ** 2
     return float(radii[max(1, int((np.sqrt(beyond[::-1].cumsum()) > error / 4).sum()))])
 
 
@@ -55,7 +54,7 @@ def _near_cost(cloud: Cloud, radii: ndarray | float, columns: int) -> ndarray:
     )
 
 
-def choose_plan(cloud: Cloud, profile: int, error: float, workload: Workload) -> Plan | None:
+def choose_plan(cloud: Cloud, profile: Profile, error: float, workload: Workload) -> Plan | None:
     """The cheapest plan for a term of scale 1, or None if float64 cannot reach the error."""
     axes, columns, reach = cloud.axes, workload.columns, _reach(cloud, profile, error)
     if error < 4 * sum_rounding(cloud.row_norm, torch.float64):

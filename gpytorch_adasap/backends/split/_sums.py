@@ -1,50 +1,34 @@
-"""The terms of a kernel that a split product can serve, and the product with one of them."""
+"""The product with one term of a kernel, for vectors that are rows."""
 
 import math
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from ...kernels._formula import DOT, GAUSSIAN, Factor, Formula
 from ...policy._precision import dtype_for_sum
-from ..cpu._backend import CpuBackend
 from ..cpu.sparse._near import NearSums
 from ._cloud import Cloud, Sorted
 from ._grid import GridSums
 from ._plan import Plan
+from ._terms import Term
 
-_MOST_AXES = 3
-
-
-class Term(NamedTuple):
-    """A scale times one profile. With no columns, it is a constant."""
-
-    scale: float
-    profile: int
-    columns: list[int]  # Of the points.
+_STEP = 1e-5  # Of a central difference.
 
 
-def simple_terms(formula: Formula, coefficients: ndarray, varies: ndarray) -> list[Term] | None:
-    """The formula's terms, if each is linear or a profile of distance in few axes.
+class Sums(Protocol):
+    def add(self, out: ndarray, vectors: ndarray, derivative: int = -1) -> None:
+        """With a `derivative`, the entries are the kernel's slopes along that axis of the targets."""
 
-    `varies` tells for each column of the points whether it does. Constant columns add nothing to a distance.
-    """
-    terms = []
-    for scale, factors in zip(coefficients.tolist(), formula, strict=False):
-        if any(factor.profile > DOT for factor in factors):
-            return None
-        left = [f for f in factors if f.profile == DOT or varies[f.columns].any()]
-        profile = left[0].profile if left else GAUSSIAN
-        # Only Gaussians multiply to one profile of all their columns.
-        if len(left) > 1 and any(factor.profile != GAUSSIAN for factor in left):
-            return None
-        columns = [c for f in left for c in range(f.start, f.stop) if profile == DOT or varies[c]]
-        if profile != DOT and len(columns) > _MOST_AXES:
-            return None
-        terms.append(Term(scale, profile, columns))
-    return terms
+    def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
+        """How fast the square matrix's product changes, for each row of the points' `speeds` on an axis."""
+
+
+def _moved_by_distance(own: Sums, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
+    sums = np.zeros((1 + len(speeds), len(vector)))
+    own.add(sums, np.vstack([vector, speeds * vector]), axis)
+    return speeds * sums[0] - sums[1:]  # A source's slope is minus its target's.
 
 
 class LowRankSums:
@@ -62,7 +46,6 @@ class LowRankSums:
         torch.from_numpy(out).add_(totals @ self._targets.T if derivative < 0 else totals[:, [derivative]])
 
     def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
-        """As `RadialSums.moved`."""
         values = self._sources[:, axis].numpy()
         return self._scale * (speeds * (values @ vector) + np.outer(speeds @ vector, values))
 
@@ -101,7 +84,6 @@ class RadialSums:
         return dtype_for_sum(error, norm * max(1.0, extent / 1e4))
 
     def add(self, out: ndarray, vectors: ndarray, derivative: int = -1) -> None:
-        """With a `derivative`, the entries are the kernel's slopes along that axis of the targets."""
         in_place = isinstance(self._targets.rows, slice)
         own = _taken(vectors, self._sources)
         sums = out if in_place else np.zeros((len(vectors), len(self._targets.points)))
@@ -117,18 +99,14 @@ class RadialSums:
         self._add_exactly(out, self._targets, self._outliers[1], vectors, derivative)
 
     def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
-        """How fast the square matrix's product changes, for each row of the points' `speeds` on an axis."""
-        sums = np.zeros((1 + len(speeds), len(vector)))
-        self.add(sums, np.vstack([vector, speeds * vector]), axis)
-        return speeds * sums[0] - sums[1:]  # A source's slope is minus its target's.
+        return _moved_by_distance(self, vector, axis, speeds)
 
     def _add_exactly(
         self, out: ndarray, targets: Sorted, sources: Sorted, vectors: ndarray, derivative: int
     ) -> None:
         if not (len(targets.points) and len(sources.points)):
             return
-        formula = ((Factor(self._term.profile, 0, self._cloud.axes),),)
-        backend = CpuBackend(formula, torch.from_numpy(np.array([self._term.scale])), 1)
+        backend = self._term.profile.backend(self._cloud.axes, self._term.scale)
         a, b, rhs = (
             torch.from_numpy(array) for array in (targets.points, sources.points, _taken(vectors, sources))
         )
@@ -141,6 +119,28 @@ class RadialSums:
             )
             own.copy_(slopes[:, derivative])
         out[:, targets.rows] += sums.numpy()
+
+
+class DenseSums:
+    """A profile of distance by all its entries, for many columns at few points."""
+
+    def __init__(self, term: Term, cloud: Cloud, dtype: torch.dtype) -> None:
+        self._backend, self._cloud, self._dtype = term.profile.backend(cloud.axes, term.scale), cloud, dtype
+
+    def add(self, out: ndarray, vectors: ndarray, derivative: int = -1) -> None:
+        targets, sources = self._cloud.targets, self._cloud.sources
+        a, b, rhs = map(torch.from_numpy, (targets.points, sources.points, _taken(vectors, sources).T))
+        sums = a.new_zeros(len(vectors), len(a))
+        if derivative < 0:
+            self._backend.multiplier(a, self._dtype)(sums, b, rhs, 0.0)
+        for step in (_STEP, -_STEP) if derivative >= 0 else ():
+            shifted = a.clone()
+            shifted[:, derivative] += step
+            self._backend.multiplier(shifted, torch.float64)(sums, b, rhs / (2 * step), 0.0)
+        out[:, targets.rows] += sums.numpy()
+
+    def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
+        return _moved_by_distance(self, vector, axis, speeds)
 
 
 def _taken(vectors: ndarray, chosen: Sorted) -> ndarray:

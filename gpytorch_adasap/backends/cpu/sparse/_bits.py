@@ -1,0 +1,55 @@
+"""Compiled Tanimoto similarities between rows of packed bits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
+from numba.extending import intrinsic
+from numpy import ndarray
+
+from ..vector._jit import compiled
+from ..vector._simd import Intrinsic
+from ..vector._threads import ALL_WORKERS, addresses, launch, run_workers
+
+
+@intrinsic
+def _count_bits(typing: TypingContext, word: int) -> Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        return builder.ctpop(values[0])
+
+    return types.int64(types.int64), generate
+
+
+@compiled()
+def _tanimoto_loop(worker: int, workers: int, arguments: tuple) -> None:
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
+    a, a_counts, b, b_counts, scale, offset, out = arguments
+    shared = np.empty(b.shape[1], np.int64)
+    for row in range(len(a) * worker // workers, len(a) * (worker + 1) // workers):
+        shared[:] = 0
+        for place in range(a.shape[1]):
+            word, others, entries = a[row, place], b[place], out[row]
+            if word:
+                for column in range(len(shared)):
+                    shared[column] += _count_bits(word & others[column])
+        total, entries = a_counts[row] + offset, out[row]
+        for column in range(len(shared)):
+            both = np.float64(np.int32(shared[column]))
+            entries[column] = scale * (both + offset) / (total + b_counts[column] - both)
+
+
+def tanimoto(
+    a: ndarray, a_counts: ndarray, b: ndarray, b_counts: ndarray, scale: float, offset: float
+) -> ndarray:
+    """For rows of int64 words, each with its count of bits. `offset` joins both sides of the fraction."""
+    out = np.empty((len(a), len(b)))
+    arguments = a, a_counts, np.ascontiguousarray(b.T), b_counts, scale, offset, out
+    launch(_tanimoto_loop, arguments, len(a), out.size)
+    return out

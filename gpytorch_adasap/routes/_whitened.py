@@ -1,0 +1,87 @@
+"""The route of kernels with several rows an input: conjugate gradients, with the log-determinant's factor.
+
+Their whole products evaluate each pair of inputs once. A product with a block of rows saves far less.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+
+from ..matrix._columns import Columns
+from ..matrix._dense_product import DenseProduct
+from ..matrix._matrix import KernelMatrix
+from ..matrix._tasks import IndependentTasks
+from ..solvers._conjugate import ColumnMap, ConjugateGradients
+from ..solvers._protocol import Iteration, Job, PreparedSolver, Solver
+from ._costs import Costs
+from ._dense import DenseRoute, block_factor, block_preconditioned, unchecked_product
+from ._layouts import Layouts
+from ._route import Preconditioned
+
+
+def _by_tasks(
+    matrix: KernelMatrix, tasks: IndependentTasks, layouts: Layouts, dtype: torch.dtype, costs: Costs
+) -> Preconditioned:
+    """Each independent task has a factor. The last rotation undoes the first one's arbitrary signs."""
+    count, device = len(tasks.noise), matrix.points.device
+    parts = [tasks.matrix_of(task, matrix) for task in range(count)]
+    factors = [block_factor(part, layouts, dtype, costs.of_one_task(part), count) for part in parts]
+
+    def through(
+        before: torch.Tensor, maps: list[ColumnMap], after: torch.Tensor, columns: Columns
+    ) -> Columns:
+        mixed = (before @ columns.collect(device).unflatten(0, (-1, count))).unbind(1)
+        triples = zip(maps, parts, mixed, strict=True)
+        results = [apply(part.placement.scatter(own)).collect(device) for apply, part, own in triples]
+        return matrix.placement.scatter((after @ torch.stack(results, 1)).flatten(0, 1))
+
+    return Preconditioned(
+        sum(own.logdet for own in factors) - 2 * parts[0].size * float(tasks.mixing.slogdet()[1]),
+        partial(unchecked_product, matrix, dtype),
+        matrix.placement.scatter,
+        partial(through, tasks.mixing, [own.whiten for own in factors], tasks.rotation),
+        partial(through, tasks.rotation.T, [own.transposed for own in factors], tasks.mixing.T),
+    )
+
+
+@dataclass(frozen=True)
+class BlockVecchia(Solver):
+    """Only the router picks it."""
+
+    factorise: Callable[[Layouts, torch.dtype], Preconditioned]
+
+    def _prepare(self, matrix: KernelMatrix) -> "_Prepared":
+        return _Prepared(self)
+
+
+class _Prepared(PreparedSolver):
+    def __init__(self, settings: BlockVecchia) -> None:
+        self._settings, self._itemsize = settings, 0
+
+    def factorise(self, layouts: Layouts, dtype: torch.dtype) -> Preconditioned:
+        self._factor, self._itemsize = self._settings.factorise(layouts, dtype), dtype.itemsize
+        return self._factor
+
+    def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
+        if self._itemsize < job.dtype.itemsize:
+            self.factorise(Layouts(int(job.rng.integers(2**62))), job.dtype)
+        factor, product = self._factor, partial(job.product, dtype=job.dtype)
+        return ConjugateGradients(
+            product, lambda own: factor.transposed(factor.whiten(own)), weights, residual
+        )
+
+
+class WhitenedRoute(DenseRoute):
+    solver: _Prepared
+
+    def __init__(self, product: DenseProduct, tasks: IndependentTasks | None, costs: Costs) -> None:
+        matrix = product.matrix
+        factorise = (
+            partial(block_preconditioned, matrix) if tasks is None else partial(_by_tasks, matrix, tasks)
+        )
+        super().__init__(BlockVecchia(partial(factorise, costs=costs)), product)
+
+    def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
+        return self.solver.factorise(layouts, dtype)

@@ -1,0 +1,136 @@
+"""Models with several values an input: correlated tasks, and observed derivatives."""
+
+import copy
+import io
+
+import gpytorch
+import pytest
+import torch
+from gpytorch import kernels
+from linear_operator.utils.warnings import PerformanceWarning
+from models import derivatives_model, tasks_model
+from optimum import shortfall
+from reference import (
+    LargestTensor,
+    assert_accurate,
+    assert_moments,
+    data,
+    log_likelihood,
+    matern,
+    posterior,
+    rbf,
+    relative,
+)
+
+from gpytorch_adasap import adasap, fit, load_posterior, save_posterior
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+KINDS = {
+    "tasks": lambda rows: tasks_model(data(rows // 3, 4)[0]),
+    "coregionalised": lambda rows: tasks_model(
+        data(rows // 3, 4)[0], kernel=kernels.LCMKernel([rbf(), matern(1.5)], 3)
+    ),
+    "matern slopes": lambda rows: derivatives_model(data(rows // 3, 2)[0], lengthscale=0.2),
+    "gaussian slopes": lambda rows: derivatives_model(data(rows // 4, 3)[0], kernels.RBFKernelGrad, 1, 0.2),
+}
+
+
+def points_for(model, count):
+    return torch.rand(count, model.train_inputs[0].shape[-1]).double()
+
+
+@pytest.mark.parametrize("name", ["tasks", "matern slopes"])
+@torch.no_grad()
+def test_a_served_size_is_predicted_saved_and_loaded(name):
+    model, file = KINDS[name](7500), io.BytesIO()
+    test, served = points_for(model, 100), copy.deepcopy(model)
+    with adasap(max_cholesky_size=0) as run, LargestTensor() as largest:
+        found = model(test)
+        assert found.variance.shape == (100, 3)
+        save_posterior(model, file)
+    assert run.reports[0].solver == "BlockVecchia" and largest.entries < 7500**2 / 2
+    assert len(run.variance_reports) == (3 if name == "tasks" else 1)
+    assert all(report.sites for report in run.variance_reports)
+    assert_accurate(found, *posterior(model, test))
+    load_posterior(served, io.BytesIO(file.getvalue()))
+    with adasap(max_cholesky_size=0) as run:
+        again = served(test)
+        assert relative(again.mean, found.mean) < 1e-9 and relative(again.variance, found.variance) < 1e-6
+    assert not run.reports
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_the_likelihood_and_its_gradient(name):
+    model = KINDS[name](1500).train()
+    mll, parameters = (
+        gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
+        list(model.parameters()),
+    )
+    with adasap(min_size=0, seed=0) as run:
+        value = mll(model(*model.train_inputs), model.train_targets)
+        found = torch.autograd.grad(value, parameters)
+    expected = torch.autograd.grad(exact := log_likelihood(model), parameters)
+    assert run.reports and abs(value - exact) < 0.005
+    assert relative(*(torch.cat([own.flatten() for own in side]) for side in (found, expected))) < 0.05
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_fit_reaches_choleskys_optimum(name):
+    model = KINDS[name](600)
+    assert fit(model, min_size=0, seed=0).converged and shortfall(model) < 0.01
+
+
+@pytest.mark.parametrize("name", KINDS)
+@torch.no_grad()
+def test_noisy_samples(name):
+    model = KINDS[name](600)
+    mean, covariance = posterior(model, test := points_for(model, 3))
+    noise = model.likelihood._shaped_noise_covar(mean.view(3, -1).shape).to_dense()
+    with adasap(min_size=0, seed=0):
+        samples = model.likelihood(model(test)).sample(torch.Size([1500]))
+    assert_moments(samples.flatten(1), mean, covariance + noise)
+
+
+@pytest.mark.parametrize("name", ["tasks", "matern slopes"])
+@torch.no_grad()
+def test_fantasies(name):
+    model = KINDS[name](3600)
+    new, whole = points_for(model, 2), copy.deepcopy(model)
+    targets, test = torch.randn(2, 3).double(), torch.cat([new + 0.01, points_for(model, 30)])
+    whole.set_train_data(
+        torch.cat([model.train_inputs[0], new]), torch.cat([model.train_targets, targets]), False
+    )
+    expected = posterior(whole, test)
+    with adasap(min_size=0, seed=0):
+        model(test)
+        assert_accurate(model.get_fantasy_model(new, targets)(test), *expected)
+
+
+@torch.no_grad()
+def test_a_task_that_is_pure_noise_and_the_means_weights():
+    model = KINDS["tasks"](1500)
+    model.covar_module.task_covar_module.raw_var.fill_(-60)
+    test = points_for(model, 20)
+    with gpytorch.settings.max_cholesky_size(2000):
+        model(test)
+        weights = model.prediction_strategy.mean_cache
+    with adasap(min_size=0, tolerance=1e-6):
+        assert_accurate(model.train().eval()(test), *posterior(copy.deepcopy(model), test))
+        assert relative(model.prediction_strategy.mean_cache, weights) < 1e-4
+
+
+@pytest.mark.filterwarnings("default")
+@torch.no_grad()
+def test_what_is_not_served_says_how_to_rewrite_it():
+    masked, summed = KINDS["tasks"](90), KINDS["matern slopes"](90)
+    masked.train_targets[0, 0] = torch.nan
+    summed.covar_module = summed.covar_module + kernels.RBFKernelGrad().double()
+    for model, remedy in ((masked, "rank=0"), (summed, "one `RBFKernelGrad`")):
+        with (
+            adasap(min_size=0),
+            gpytorch.settings.observation_nan_policy("mask"),
+            pytest.warns(PerformanceWarning, match=remedy) as caught,
+        ):
+            model(points_for(model, 2))
+        assert len([own for own in caught if own.category is PerformanceWarning]) == 1
