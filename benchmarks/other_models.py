@@ -8,6 +8,7 @@ import torch
 from gpytorch import kernels, means
 from harness import Table, clock, isolated, resident_gb, run
 from problems import Data, Model, chosen, load
+from torch.nn.functional import normalize
 
 from gpytorch_adasap import adasap, fit
 
@@ -83,8 +84,9 @@ def _tasks(folder, name, rows, count):
         signs = 2 * torch.randint(2, (count, data.x.shape[1]), generator=generator) - 1
         with torch.no_grad(), adasap(min_size=0):
             functions = torch.stack([single(data.x * own).mean for own in signs], 1)
-        signal, noise = (0.5**0.5 * torch.randn(count, 1, generator=generator).sign() for _ in range(2))
-        kernel = kernels.MultitaskKernel(single.covar_module, count)
+        # Factors with rows of one length, so that half of each task's variance is shared.
+        signal, noise = normalize(torch.randn(2, count, 3, generator=generator), dim=2) * 0.5**0.5
+        kernel = kernels.MultitaskKernel(single.covar_module, count, rank=3)
         kernel.task_covar_module.initialize(covar_factor=signal, var=torch.full((count,), 0.5))
         roots = [torch.linalg.cholesky(own @ own.T + 0.5 * torch.eye(count)) for own in (signal, noise)]
         deviation = data.hyper["noise"] ** 0.5
@@ -92,9 +94,11 @@ def _tasks(folder, name, rows, count):
             functions @ roots[0].T
             + deviation * torch.randn(functions.shape, generator=generator) @ roots[1].T
         )
-        model = TasksModel(data.x, y, kernel, means.MultitaskMean(means.ZeroMean(), count), rank=1).eval()
+        model = TasksModel(data.x, y, kernel, means.MultitaskMean(means.ZeroMean(), count), rank=3).eval()
         model.likelihood.register_constraint("raw_noise", gpytorch.constraints.Positive())
-        model.likelihood.initialize(noise=deviation**2 / 2, task_noise_covar_factor=deviation * noise)
+        model.likelihood.initialize(
+            noise=torch.tensor(deviation**2 / 2), task_noise_covar_factor=deviation * noise
+        )
     with torch.no_grad(), adasap(seed=0) as solves:
         with clock() as mean:
             prediction = model(data.x_test)

@@ -4,6 +4,7 @@ A row's point has a *place*, which the rows of an input share, and weights on th
 sides are summed into a column for each value, multiplied among the places, and weighted again.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple, Protocol
@@ -11,7 +12,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ._kdtree import KdTree
 from ._protocol import Backend, Factoriser, LocalSolves, Multiplier
+
+_WORTH_SORTING = 2048  # Places.
 
 
 class PlaceBackend(Protocol):
@@ -35,6 +39,10 @@ class Part(NamedTuple):
     def weights_of(self, points: Tensor) -> Tensor:
         return points.new_ones(len(points), 1) if self.weights is None else points[:, self.weights]
 
+    def gain(self, a: Tensor, b: Tensor) -> float:
+        """The most by which weights magnify an entry between places."""
+        return math.prod(float(self.weights_of(own).abs().sum(1).max()) for own in (a, b)) + 1e-300
+
 
 class _Runs:
     """Rows in runs of one place, each of up to `longest` rows."""
@@ -51,6 +59,16 @@ class _Runs:
         self.firsts, self._length = order[offsets == 0], int(offsets.max()) + 1
         self._slots = torch.empty_like(rows)
         self._slots[order] = ((offsets == 0).cumsum(0) - 1) * self._length + offsets
+
+    def sort(self, points: Tensor) -> "_Runs":
+        """Put near places side by side, so that a product can skip what is far from them all."""
+        if len(self.firsts) >= _WORTH_SORTING:
+            order = torch.from_numpy(KdTree.build(points[self.firsts].detach().cpu().numpy()).order).to(
+                self.firsts
+            )
+            runs, offsets = self._slots // self._length, self._slots % self._length
+            self.firsts, self._slots = self.firsts[order], order.argsort()[runs] * self._length + offsets
+        return self
 
     def _padded(self, values: Tensor) -> Tensor:
         table = values.new_zeros(len(self.firsts) * self._length, values.shape[1])
@@ -90,7 +108,7 @@ class FoldedBackend(Backend):
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
         if len(targets) < self._tasks:
             return self._plain.multiplier(targets, dtype)
-        runs = self._runs(targets, self._tasks)
+        runs = self._runs(targets, self._tasks).sort(targets[:, self._parts[0].columns])
         inner = [
             part.backend.multiplier(targets[runs.firsts][:, part.columns], dtype) for part in self._parts
         ]
@@ -114,7 +132,7 @@ class FoldedBackend(Backend):
             own, others = part.weights_of(a), part.weights_of(b)
             table = sources.folded(others, rhs.detach())
             sums = table.new_zeros(table.shape[1], len(targets.firsts))
-            gain = float(own.abs().sum(1).max() * others.abs().sum(1).max()) + 1e-300
+            gain = part.gain(a, b)
             multiply(sums, b[sources.firsts][:, part.columns], table, negligible / gain, rounding / gain)
             out += targets.unfolded(own, sums.T.unflatten(1, (own.shape[1], -1))).T
 
@@ -127,19 +145,22 @@ class FoldedBackend(Backend):
         """
         a, b, left, right = (tensor.detach() for tensor in (a, b, left, right))
         sources = self._runs(b, self._tasks)
-        targets = self._runs(a, self._tasks if torch.equal(a, b) else 1, may_sort=False)
+        targets = self._runs(a, self._tasks if torch.equal(a, b) else 1, may_sort=False).sort(
+            a[:, self._parts[0].columns]
+        )
         if not (right.numel() and self._repays(a, b, targets, sources)):
             return self._plain.gradient(a, b, left, right, dtype, negligible)
         in_points, in_coefficients = torch.zeros_like(a), a.new_zeros(self._size)
         for part in self._parts:
             places = a[targets.firsts][:, part.columns], b[sources.firsts][:, part.columns]
             tables = targets.folded(part.weights_of(a), left), sources.folded(part.weights_of(b), right)
-            in_places, own = part.backend.gradient(*places, *tables, dtype, 0.0)
+            level = negligible / part.gain(a, b)
+            in_places, own = part.backend.gradient(*places, *tables, dtype, level)
             in_points[targets.firsts[:, None], part.columns] += in_places
             in_coefficients.index_add_(0, torch.tensor(part.slots, device=a.device), own)
             if part.weights is not None:
                 sums = a.new_zeros(tables[1].shape[1], len(places[0]))
-                part.backend.multiplier(places[0], dtype)(sums, places[1], tables[1], 0.0)
+                part.backend.multiplier(places[0], dtype)(sums, places[1], tables[1], level)
                 in_points[:, part.weights] += targets.unfolded(
                     left, sums.T.unflatten(1, (-1, left.shape[1])).mT
                 )

@@ -31,19 +31,16 @@ class DenseRoute(Route):
     shares_passes, check_columns, surveyed_rows = True, 8, 1024
 
     def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
-        return block_preconditioned(self.matrix, layouts, dtype, costs)
+        matrix, factor = self.matrix, block_factor(self.matrix, layouts, dtype, costs)
+        product = partial(unchecked_product, matrix, dtype)
+        return Preconditioned(
+            factor.logdet, product, matrix.placement.scatter, factor.whiten, factor.transposed
+        )
 
 
 def unchecked_product(matrix: KernelMatrix, dtype: torch.dtype, columns: Columns) -> Columns:
     rounding = _ROUNDING * matrix.noise.least
     return matrix.subtract_product(columns.zeros_like(), columns, dtype, rounding=rounding).mul_(-1.0)
-
-
-def block_preconditioned(
-    matrix: KernelMatrix, layouts: Layouts, dtype: torch.dtype, costs: Costs
-) -> Preconditioned:
-    factor, product = block_factor(matrix, layouts, dtype, costs), partial(unchecked_product, matrix, dtype)
-    return Preconditioned(factor.logdet, product, matrix.placement.scatter, factor.whiten, factor.transposed)
 
 
 def block_factor(
@@ -59,7 +56,7 @@ def block_factor(
         factor = BlockWhitener(matrix, kept[0], dtype)
     else:
         factor = _quickest_whitener(matrix, layouts.seed, dtype, costs, sharing)
-        layouts.blocks.add((factor.pattern, distances), here, max(2 * sharing, kept_patterns(matrix)))
+        layouts.blocks.add((factor.pattern, distances), here, kept_patterns(matrix))
     check_regular(matrix, factor.least_variance)
     return factor
 

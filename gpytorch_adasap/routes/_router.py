@@ -9,7 +9,6 @@ from linear_operator.utils.warnings import PerformanceWarning
 
 from ..backends._choice import SPLIT_COMPANIONS
 from ..context._options import Options
-from ..kernels._derivatives import DerivativeKernel
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction
 from ..matrix._dense_product import DenseProduct
@@ -26,7 +25,7 @@ from ._dense import DenseRoute
 from ._layouts import Layouts, is_near, position
 from ._near_linear import NearLinearRoute
 from ._route import Preconditioned, Route
-from ._whitened import WhitenedRoute
+from ._tasks import TaskRoute
 
 _MOST_INPUTS = 3  # With more, near rows no longer screen off the far ones.
 _DENSE_PASSES = 8.0  # Of a usual solve by ADASAP.
@@ -73,16 +72,13 @@ class Router:
         self._near_linear = None if split is None else NearLinearRoute(named or Vecchia(), split)
         self._dense = DenseRoute(named or Adasap(), DenseProduct(matrix))
         self._direct = DenseRoute(Cholesky(), self._dense.product)
-        self._whitened: Route | None = None
-        if named is None and matrix.function.tasks > 1:
-            tasks = IndependentTasks.of(matrix)
-            if tasks is not None or isinstance(matrix.function, DerivativeKernel):
-                self._whitened = WhitenedRoute(self._dense.product, tasks, self._costs)
+        tasks = IndependentTasks.of(matrix) if named is None else None
+        self._by_tasks = None if tasks is None else TaskRoute(self._dense.product, tasks, self._costs)
         self._is_named = named is not None
         # The passes to expect of each route. They are infinite for one that has given up.
         self._passes: dict[Route | None, float] = {
             self._near_linear: USUAL_PASSES,
-            self._whitened: _DENSE_PASSES,
+            self._by_tasks: _DENSE_PASSES,
             self._dense: _DENSE_PASSES,
             self._direct: 0,
         }
@@ -111,8 +107,8 @@ class Router:
                 return route, math.inf
             if (affordable := self._affordable_passes(route, columns)) >= self._passes[route]:
                 return route, max(4 * USUAL_PASSES, min(affordable, self._max_passes * 2 / 3))
-        if self._whitened is not None and self._passes[self._whitened] < math.inf:
-            return self._whitened, self._max_passes * 2 / 3
+        if self._by_tasks is not None and self._passes[self._by_tasks] < math.inf:
+            return self._by_tasks, self._max_passes * 2 / 3
         return self._dense, math.inf
 
     @property

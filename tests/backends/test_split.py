@@ -63,7 +63,6 @@ SUMS = {
     "additive": lambda: rbf(0.1, active_dims=[0]) + matern(2.5, 0.02, active_dims=[1]),
     "trend": lambda: matern(1.5, 0.1) + kernels.LinearKernel() + kernels.ConstantKernel(),
     "seasonal": lambda: kernels.PeriodicKernel(active_dims=[0]) * rbf(0.5, active_dims=[0]),
-    "rational": lambda: kernels.ScaleKernel(kernels.RQKernel().initialize(lengthscale=0.1, alpha=0.7)),
     "rough seasons": lambda: kernels.PeriodicKernel(active_dims=[0]) * matern(1.5, 0.05, active_dims=[0]),
     "growing": lambda: kernels.LinearKernel(active_dims=[1]) * matern(0.5, 0.1) + rbf(0.2),
 }
@@ -93,7 +92,7 @@ def space_time(layout, rows):
 
 
 @pytest.mark.parametrize("layout", ["stations", "days", "scattered"])
-@pytest.mark.parametrize("alpha", [None, 3.0, 5000.0])
+@pytest.mark.parametrize("alpha", [None, 0.7, 5000.0])
 def test_space_time_products_with_their_gradients_and_tangents(layout, alpha):
     space = matern(1.5, 0.2, active_dims=[0, 1])
     if alpha:

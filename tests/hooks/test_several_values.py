@@ -49,7 +49,10 @@ def test_a_served_size_is_predicted_saved_and_loaded(name):
         found = model(test)
         assert found.variance.shape == (100, 3)
         save_posterior(model, file)
-    assert run.reports[0].solver == "BlockVecchia" and largest.entries < 7500**2 / 2
+    assert (
+        run.reports[0].solver == ("BlockVecchia" if name == "tasks" else "Adasap")
+        and largest.entries < 7500**2 / 2
+    )
     assert len(run.variance_reports) == (3 if name == "tasks" else 1)
     assert all(report.sites for report in run.variance_reports)
     assert_accurate(found, *posterior(model, test))
@@ -67,7 +70,7 @@ def test_the_likelihood_and_its_gradient(name):
         gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
         list(model.parameters()),
     )
-    with adasap(min_size=0, seed=0) as run:
+    with adasap(min_size=0, seed=0, num_probes=128) as run:
         value = mll(model(*model.train_inputs), model.train_targets)
         found = torch.autograd.grad(value, parameters)
     expected = torch.autograd.grad(exact := log_likelihood(model), parameters)
@@ -115,8 +118,9 @@ def test_a_task_that_is_pure_noise_and_the_means_weights():
     with gpytorch.settings.max_cholesky_size(2000):
         model(test)
         weights = model.prediction_strategy.mean_cache
+    expected = posterior(model, test)
     with adasap(min_size=0, tolerance=1e-6):
-        assert_accurate(model.train().eval()(test), *posterior(copy.deepcopy(model), test))
+        assert_accurate(model.train().eval()(test), *expected)
         assert relative(model.prediction_strategy.mean_cache, weights) < 1e-4
 
 

@@ -1,6 +1,6 @@
-"""The route of kernels with several rows an input: conjugate gradients, with the log-determinant's factor.
+"""The route where every task is seen at every input: conjugate gradients, with a factor for each task.
 
-Their whole products evaluate each pair of inputs once. A product with a block of rows saves far less.
+One product then serves all tasks. ADASAP would give each task blocks of its own, and so products of its own.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,9 @@ from ..matrix._matrix import KernelMatrix
 from ..matrix._tasks import IndependentTasks
 from ..solvers._conjugate import ColumnMap, ConjugateGradients
 from ..solvers._protocol import Iteration, Job, PreparedSolver, Solver
+from ._block_whitener import BlockWhitener
 from ._costs import Costs
-from ._dense import DenseRoute, block_factor, block_preconditioned, unchecked_product
+from ._dense import DenseRoute, block_factor, unchecked_product
 from ._layouts import Layouts
 from ._route import Preconditioned
 
@@ -24,10 +25,14 @@ from ._route import Preconditioned
 def _by_tasks(
     matrix: KernelMatrix, tasks: IndependentTasks, layouts: Layouts, dtype: torch.dtype, costs: Costs
 ) -> Preconditioned:
-    """Each independent task has a factor. The last rotation undoes the first one's arbitrary signs."""
+    """Each independent task has a factor, with the blocks that suit the least noisy one.
+
+    The last rotation undoes the first one's arbitrary signs, so that a likelihood is smooth.
+    """
     count, device = len(tasks.noise), matrix.points.device
     parts = [tasks.matrix_of(task, matrix) for task in range(count)]
-    factors = [block_factor(part, layouts, dtype, costs.of_one_task(part), count) for part in parts]
+    factors = [block_factor(parts[0], layouts, dtype, costs.of_one_task(parts[0]), count)]
+    factors += [BlockWhitener(part, factors[0].pattern, dtype) for part in parts[1:]]
 
     def through(
         before: torch.Tensor, maps: list[ColumnMap], after: torch.Tensor, columns: Columns
@@ -73,15 +78,11 @@ class _Prepared(PreparedSolver):
         )
 
 
-class WhitenedRoute(DenseRoute):
+class TaskRoute(DenseRoute):
     solver: _Prepared
 
-    def __init__(self, product: DenseProduct, tasks: IndependentTasks | None, costs: Costs) -> None:
-        matrix = product.matrix
-        factorise = (
-            partial(block_preconditioned, matrix) if tasks is None else partial(_by_tasks, matrix, tasks)
-        )
-        super().__init__(BlockVecchia(partial(factorise, costs=costs)), product)
+    def __init__(self, product: DenseProduct, tasks: IndependentTasks, costs: Costs) -> None:
+        super().__init__(BlockVecchia(partial(_by_tasks, product.matrix, tasks, costs=costs)), product)
 
     def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
         return self.solver.factorise(layouts, dtype)
