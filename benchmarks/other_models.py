@@ -223,7 +223,8 @@ def own_kernel(arguments):
 
 
 @torch.no_grad()
-def _fingerprints(rows, bits, is_ours):
+def _fingerprints(rows, bits, dense):
+    """`dense` is the dtype of a plain Cholesky factor, or None for our way."""
     generator = torch.Generator().manual_seed(0)
     x = (torch.rand(rows + 200, bits, generator=generator) < 25 / bits).float()
     y = x @ torch.randn(bits, generator=generator) / 5 + 0.2 * torch.randn(len(x), generator=generator)
@@ -232,24 +233,25 @@ def _fingerprints(rows, bits, is_ours):
     with adasap(min_size=0):
         Model(x[:600], y[:600], model.covar_module).eval()(x[rows:])  # It loads the loop that counts bits.
     with clock() as timer:
-        if is_ours:
+        if dense is None:
             with adasap(seed=0):
                 _ = model(x[rows:]).variance
         else:
+            x, y = x.to(dense), y.to(dense)
             (matrix := model.covar_module(x[:rows]).to_dense()).diagonal().add_(0.05)
             columns = torch.cat([model.covar_module(x[:rows], x[rows:]).to_dense(), y[:rows, None]], 1)
             torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), columns, upper=False)
-    return {"code": "ours" if is_ours else "dense Cholesky, float32", "time, s": timer.seconds}
+    return {"code": f"dense, float{8 * dense.itemsize}" if dense else "ours", "time, s": timer.seconds}
 
 
 def fingerprints(arguments):
     """A user's Tanimoto kernel on random fingerprints: means and variances at 200 points."""
     table = Table()
     for rows, bits in (
-        [(arguments.rows, 256)] if arguments.rows else [(8000, 256), (8000, 2048), (20_000, 2048)]
+        [(arguments.rows, 256)] if arguments.rows else [(8000, 256), (8000, 2048), (20_000, 256)]
     ):
-        for is_ours in (True, False):
-            table.add({"rows": rows, "bits": bits} | isolated(_fingerprints, rows, bits, is_ours))
+        for dense in (None, torch.float32, torch.float64):
+            table.add({"rows": rows, "bits": bits} | isolated(_fingerprints, rows, bits, dense))
 
 
 if __name__ == "__main__":

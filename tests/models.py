@@ -66,7 +66,11 @@ class Multitask(Model):
 def tasks_model(x, tasks=3, kernel=None, noise=0.3, rank=1):
     """Its noise is strongly correlated between the tasks."""
     likelihood = (
-        likelihoods.MultitaskGaussianLikelihood(tasks, rank=rank).double().initialize(noise=noise**2 / 9)
+        likelihoods.MultitaskGaussianLikelihood(
+            tasks, rank=rank, noise_constraint=gpytorch.constraints.Positive()
+        )
+        .double()
+        .initialize(noise=torch.tensor(noise**2 / 9))
     )
     if rank:
         likelihood.task_noise_covar_factor.data *= noise

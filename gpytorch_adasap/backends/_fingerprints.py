@@ -30,13 +30,9 @@ class _Bits(NamedTuple):
         values = points.detach().numpy()
         if values.shape[1] < _FEWEST_BITS or not np.isin(values[:1], (0, 1)).all():
             return None
-        is_set = values == 1
-        counts = np.count_nonzero(is_set, axis=1)
-        if not counts.all() or counts.sum() + np.count_nonzero(values == 0) < values.size:
-            return None
-        packed = np.packbits(is_set, axis=1)
-        words = np.ascontiguousarray(np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8)))).view(np.int64)
-        return cls(words, counts.astype(np.float64))
+        from .cpu.sparse._bits import packed  # Importing numba takes a noticeable time.
+
+        return bits if (bits := cls(*packed(values))).counts.all() else None
 
     def cut(self, first: int) -> "_Bits":
         return _Bits(*(own[first : first + _TILE] for own in self))
@@ -48,7 +44,7 @@ class FingerprintBackend(TorchBackend):
     _width = 0
 
     def _tile(self, a: _Bits, b: _Bits, form: tuple[float, float]) -> Tensor:
-        from .cpu.sparse._bits import tanimoto  # Importing numba takes a noticeable time.
+        from .cpu.sparse._bits import tanimoto
 
         return torch.from_numpy(tanimoto(*a, *b, *form))
 

@@ -55,9 +55,10 @@ def information(
     of_matrix: dict[int, Tangent] = {}
     of_mean: dict[int, Tensor] = {}
     for index, own in _tangents(problem.outputs, coordinates) if known is None else known:
-        points, coefficients, noise, targets = (tensor * float(rates[index]) for tensor in own)
+        points, coefficients, *noise, targets = (tensor * float(rates[index]) for tensor in own)
         columns = points.any(0).nonzero().flatten().tolist()
-        if (tangent := Tangent(columns, points[:, columns], coefficients, noise)).moves_kernel or noise.any():
+        tangent = Tangent(columns, points[:, columns], coefficients, *noise)
+        if tangent.moves_kernel or any(part.any() for part in noise):
             of_matrix[index] = tangent
         if targets.any():
             of_mean[index] = targets

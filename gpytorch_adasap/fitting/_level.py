@@ -227,7 +227,7 @@ class Level:
             in_kernel = DenseProduct(system.matrix).gradient(left, right, torch.float64)
         else:
             in_kernel = system.route.product.gradient(left, right, system.unchecked_dtype)
-        return [*in_kernel, system.noise.gradient(left, right), -weights]
+        return [*in_kernel, *system.noise.gradients(left, right), -weights]
 
 
 @torch.enable_grad()

@@ -55,7 +55,7 @@ def read(mll: ExactMarginalLogLikelihood, scope: Scope, rows: Tensor | None = No
         check_trainable(mll, prior)
     # BoTorch's likelihoods get the transformed inputs.
     inputs = [getattr(model, "transform_inputs", lambda X: X)(X=x) for x in model.train_inputs]
-    operator = (noisy := with_noise(mll.likelihood, prior, scope, *inputs)).operator
+    operator = (noisy := with_noise(mll.likelihood, prior, scope, *inputs, is_held=True)).operator
     kernel, observed = operator._kernel, flat_targets(model.train_targets, prior)
     x, noise, targets = (
         kernel.x1,
@@ -69,7 +69,9 @@ def read(mll: ExactMarginalLogLikelihood, scope: Scope, rows: Tensor | None = No
     if rows is not None:
         x, noise, targets = x[..., rows, :], noise[..., rows], targets[..., rows]
     hyperparameters = workable(kernel.hyperparameters)
-    shape, systems = build_systems(kernel.function, x, hyperparameters, noise, scope)
+    shape, systems = build_systems(
+        kernel.function, x, hyperparameters, noise, scope, coupling=operator._coupling
+    )
     systems[0].shards.check_ranks_agree(targets=(targets,))
     check_finite("y, the training targets (train_targets) less the prior mean", targets, NAN_REMEDY)
     batch, places, problems = (

@@ -47,8 +47,12 @@ def mixed(mixing: Tensor | None, values: Tensor) -> Tensor:
 
 
 @guarded
-def observations(covariance: LinearOperator) -> Observations | None:
-    """Or None if it is not a kernel matrix of ours plus noise."""
+def observations(covariance: LinearOperator, is_held: bool = False) -> Observations | None:
+    """Or None if it is not a kernel matrix of ours plus noise.
+
+    If the mixing `is_held`, the noise's gradient passes it by. A likelihood needs that: through the mixing,
+    it would be a small difference of large terms, which are estimates.
+    """
     if isinstance(covariance, AdasapLinearOperator):
         return Observations(covariance, covariance._kernel.x1, None)
     kernel, *others = covariance.linear_ops if type(covariance) is ops.SumLinearOperator else [None]
@@ -56,24 +60,30 @@ def observations(covariance: LinearOperator) -> Observations | None:
         return None
     if (noise := task_noise_of(others[0])) is None or (tasks := noise.shape[-1]) != kernel.function.tasks:
         return None
-    root, failed = torch.linalg.cholesky_ex(widened(noise))
+    noise = widened(noise)
+    root, failed = torch.linalg.cholesky_ex(noise.detach() if is_held else noise)
     if failed.any():
         raise Unsupported("its task noise is singular. Give the likelihood a global noise too")
     deviations, inputs = root.diagonal(dim1=-1, dim2=-2), kernel.shape[-1] // tasks
     mixing = torch.linalg.solve_triangular(root, deviations.diag_embed(), upper=False, left=False)
-    mixing, variances = narrowed(mixing, kernel), narrowed(deviations.square(), kernel)
+    noise, mixing = mixing @ noise @ mixing.mT, narrowed(mixing, kernel)
+    variances = noise.diagonal(dim1=-1, dim2=-2)
     x = torch.cat([kernel.x1[..., :-tasks], mixing.tile(inputs, 1).expand(*kernel.shape[:-1], -1)], dim=-1)
-    diagonal = ops.DiagLinearOperator(variances.tile(inputs))
-    return Observations(
-        AdasapLinearOperator(kernel._with(x, x, kernel.hyperparameters), diagonal), kernel.x1, mixing
-    )
+    diagonal = ops.DiagLinearOperator(narrowed(variances, kernel).tile(inputs))
+    operator = AdasapLinearOperator(kernel._with(x, x, kernel.hyperparameters), diagonal)
+    operator._coupling = noise - variances.diag_embed() if is_held else None
+    return Observations(operator, kernel.x1, mixing)
 
 
 def _multitask_log_prob(original: Callable, self: MultitaskMultivariateNormal, value: Tensor) -> Tensor:
     """With correlated noise, this is the density of the mixed tasks."""
     covariance = getattr(self, "_covar", None)
     is_sum = type(covariance) is ops.SumLinearOperator and self._interleaved
-    if is_sum and value.shape[-2:] == self.event_shape and (own := observations(covariance)) is not None:
+    if (
+        is_sum
+        and value.shape[-2:] == self.event_shape
+        and (own := observations(covariance, True)) is not None
+    ):
         offsets = own.mixed(value.flatten(-2) - self.loc)
         return MultivariateNormal(torch.zeros_like(self.loc), own.operator).log_prob(offsets)
     return original(self, value)

@@ -95,14 +95,14 @@ def _rows_of(prior: MultivariateNormal, any_structure: bool = False) -> PriorRow
 
 
 def with_noise(
-    likelihood: Likelihood, prior: MultivariateNormal, scope: Scope, *params: object
+    likelihood: Likelihood, prior: MultivariateNormal, scope: Scope, *params: object, is_held: bool = False
 ) -> Observations:
     """The covariance of a prior at the training rows, once the likelihood has added its noise."""
     with at_any_size(scope):
         operator = likelihood(prior, *params).lazy_covariance_matrix
     if operator is prior.lazy_covariance_matrix:
         raise ValueError("The likelihood's fixed noise must have one value for each training row.")
-    if (found := observations(operator)) is None:
+    if (found := observations(operator, is_held)) is None:
         check_pointwise(describe(prior.lazy_covariance_matrix))
         raise Unsupported(
             "its likelihood's noise is neither diagonal nor that of a `MultitaskGaussianLikelihood`. Move "

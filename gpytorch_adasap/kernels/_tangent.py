@@ -10,6 +10,7 @@ class Tangent(NamedTuple):
     points: Tensor  # For those columns alone.
     coefficients: Tensor
     noise: Tensor
+    coupling: Tensor | None = None
 
     @property
     def moves_kernel(self) -> bool:

@@ -22,6 +22,9 @@ _ERROR = 0.1  # Of a product's rounding, beside the least noise. It reaches the 
 def tangent_products(system: System, tangents: list[Tangent], weights: Tensor) -> Tensor:
     """A column for each tangent: that derivative of K + D, times a vector of `weights`."""
     out = torch.stack([tangent.noise * weights for tangent in tangents], dim=1)
+    for index, tangent in enumerate(tangents):
+        if tangent.coupling is not None:
+            out[:, index] += (weights.reshape(-1, len(tangent.coupling)) @ tangent.coupling).flatten()
     product = system.route.product
     if (
         isinstance(product, SplitProduct)

@@ -1,4 +1,4 @@
-"""D, the covariance of the observations' noise. Its only kind so far is diagonal."""
+"""D, the covariance of the observations' noise. It is diagonal, once any correlated tasks have been mixed."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +18,12 @@ class Noise:
     """
 
     variances: Tensor
+    # Between the tasks of each input, off the diagonal. It counts as zero, and is there for its gradient.
+    coupling: Tensor | None = None
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.variances,) if self.coupling is None else (self.variances, self.coupling)
 
     def multiply(self, columns: Tensor) -> Tensor:
         return self.variances[..., None] * columns
@@ -32,9 +38,12 @@ class Noise:
     def logdet(self) -> Tensor:
         return self.variances.log().sum(-1)
 
-    def gradient(self, left: Tensor, right: Tensor) -> Tensor:
-        """That of sum(left * (D @ right)) in the variances."""
-        return (left * right).sum(-1)
+    def gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor, ...]:
+        """Those of sum(left * (D @ right)) in the `tensors`."""
+        if self.coupling is None:
+            return ((left * right).sum(-1),)
+        sides = (own.unflatten(0, (-1, len(self.coupling))) for own in (left, right))
+        return (left * right).sum(-1), torch.einsum("isk,itk->st", *sides)
 
     def add_to(self, block: Tensor) -> Tensor:
         """Add D to a block in place, at its top left corner."""

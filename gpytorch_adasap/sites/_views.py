@@ -12,12 +12,14 @@ from ..kernels._derivatives import DerivativeKernel
 from ..kernels._formula import CATEGORY, NOT_STATIONARY
 from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._matrix import KernelMatrix
+from ..support._rows import spread_rows
 
 if TYPE_CHECKING:
     from ..backends.cpu.sparse._site_search import SiteIndex
 
 _NEAR_POWER, _WIDE_POWER = 0.3, 1.0  # At 0, a point's sites would be its nearest rows.
 _NEVER = 1e100  # The remoteness of a site that does not serve.
+_TRIED_ROWS = 64
 _ENTRIES = 1 << 21  # Of the kernel, that are ranked at once.
 
 
@@ -95,13 +97,25 @@ class ByKernel:
         return outer, torch.full_like(outer, _NEVER)
 
 
+def _falls_with_distance(matrix: KernelMatrix) -> bool:
+    """Whether it does among some rows from all over, and their neighbours."""
+    places = spread_rows(matrix.size, _TRIED_ROWS)
+    rows = matrix.tree_order[np.append(places, places - 1)]
+    points = torch.from_numpy(matrix.geometry[rows])
+    entries = matrix.block(rows, rows, torch.float64).cpu().flatten()
+    distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist").flatten()
+    return bool(entries[distances.argsort()].diff().max() <= 1e-5 * matrix.scale)
+
+
 def turns_for(matrix: KernelMatrix, sites: Sites, index: "SiteIndex") -> list[View]:
     """The views, as they take turns to name a point's sites."""
     function, by_distance = matrix.function, partial(ByDistance, matrix, sites, index)
     if isinstance(function, DerivativeKernel):
         return [by_distance(slice(function.num_inputs), _NEAR_POWER)]
     near = by_distance(slice(None), _NEAR_POWER)
-    if not isinstance(function, FormulaKernel):  # Only its own values can tell which rows are near.
+    if not isinstance(function, FormulaKernel):
+        if _falls_with_distance(matrix):
+            return [near]
         return [near, by_distance(slice(None), _WIDE_POWER), near, ByKernel(matrix, sites)]
     factors = [factor for term in function.formula for factor in term]
     radial = [factor for factor in factors if factor.profile not in (*NOT_STATIONARY, CATEGORY)]

@@ -69,12 +69,22 @@ def build_systems(
     noise: Tensor,
     scope: Scope,
     permits_cholesky: bool = False,
+    coupling: Tensor | None = None,
 ) -> tuple[tuple[int, ...], list[System]]:
-    """The shape of the distinct systems in a batch, and those systems."""
-    shape = distinct_shape(x, hyperparameters, noise, batch_dims=x.dim() - 2)
+    """The shape of the distinct systems in a batch, and those systems. `coupling` is `Noise`'s."""
+    tables = [noise] if coupling is None else [noise, coupling.expand(*noise.shape[:-1], -1, -1)]
+    shape = distinct_shape(x, hyperparameters, *tables, batch_dims=x.dim() - 2)
     keep_factors = math.prod(shape) <= SYSTEMS_KEEPING_FACTORS
     return shape, [
-        System(function, x[i], hyperparameters[i], Noise(noise[i]), scope, keep_factors, permits_cholesky)
+        System(
+            function,
+            x[i],
+            hyperparameters[i],
+            Noise(*(own[i] for own in tables)),
+            scope,
+            keep_factors,
+            permits_cholesky,
+        )
         for i in indices(shape)
     ]
 

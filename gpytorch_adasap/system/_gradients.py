@@ -33,7 +33,7 @@ def _matrix_gradients(system: System, left: Tensor, right: Tensor, needed: tuple
     if needed[0] or needed[1]:
         dtype = torch.promote_types(system.product_dtype, system.unchecked_dtype)
         in_kernel = system.route.product.gradient(left, right, dtype)
-    return *in_kernel, system.noise.gradient(left, right)
+    return *in_kernel, *system.noise.gradients(left, right)
 
 
 class _ExactSolveGradient(torch.autograd.Function):

@@ -17,6 +17,8 @@ class KernelPlusNoise(AddedDiagLinearOperator):
     Its own members start with an underscore, since that public class inherits them.
     """
 
+    _coupling: Tensor | None = None  # As in `Noise`. Only a likelihood's own operator has one.
+
     def __new__(cls, *operators: LinearOperator, **kwargs: object) -> Self:
         # The base class rebuilds itself around whatever a sum or a transform makes of the kernel.
         if operators and not any(isinstance(operator, KernelOperator) for operator in operators):
@@ -36,7 +38,14 @@ class KernelPlusNoise(AddedDiagLinearOperator):
         x = kernel.x1
         if x is not kernel.x2 and kernel.x2.requires_grad:
             x = (x + kernel.x2) / 2  # Copies of the inputs, each of which is owed half of the gradient.
-        return build_systems(kernel.function, x, kernel.hyperparameters, self._noise_variances, kernel.scope)
+        return build_systems(
+            kernel.function,
+            x,
+            kernel.hyperparameters,
+            self._noise_variances,
+            kernel.scope,
+            coupling=self._coupling,
+        )
 
     def evaluate_kernel(self) -> Self:
         return self

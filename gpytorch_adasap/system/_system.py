@@ -81,7 +81,7 @@ class System:
         self.origin = centre(x)
         self.points, self.coefficients = function.embed(x, hyperparameters, self.origin)
         check_finite("the inputs divided by the kernel's hyperparameters", self.points)
-        self.noise = Noise(widened(noise.variances))
+        self.noise = Noise(*map(widened, noise.tensors))
         self._keep_factors, self._permits_cholesky = keep_factors, permits_cholesky
         self._parts: dict[str, Any] = {}
         self.lock = threading.RLock()  # Held by a thread that solves, or that fills a cache of solves.
@@ -142,9 +142,9 @@ class System:
         return other
 
     @property
-    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+    def tensors(self) -> tuple[Tensor, ...]:
         """Those in which a solve has gradients."""
-        return self.points, self.coefficients, self.noise.variances
+        return self.points, self.coefficients, *self.noise.tensors
 
     @property
     def requires_grad(self) -> bool:

@@ -31,6 +31,20 @@ def squared(a, b):
     return exact + (expanded - expanded.detach()) * (exact > 0)
 
 
+def _with_slopes(kernel, a, b):
+    """Each pair's value, gradients and mixed second derivatives."""
+    length = kernel.lengthscale.double()[0]
+    offsets = (a[..., :, None, :] - b[..., None, :, :]) / length
+    squares, pulls = offsets.square().sum(-1)[..., None, None], (offsets / length)[..., None]
+    value = first = second = (-squares / 2).exp()
+    if type(kernel) is kernels.Matern52KernelGrad:
+        r = (5 * squares).clamp(min=1e-300).sqrt()
+        value, first, second = ((-r).exp() * own for own in (1 + r + r * r / 3, 5 / 3 * (1 + r), 25 / 3))
+    top = torch.cat([value, first * pulls.mT], -1)
+    below = torch.cat([-first * pulls, first * (length**-2).diag() - second * pulls * pulls.mT], -1)
+    return torch.cat([top, below], -2).transpose(-3, -2).flatten(-4, -3).flatten(-2)
+
+
 def entries(kernel, a, b, selects=True):
     kind = type(kernel)
     if kind is kernels.ScaleKernel:
@@ -43,6 +57,8 @@ def entries(kernel, a, b, selects=True):
         # GPyTorch calls this part's `forward`, which passes over its `active_dims`.
         inner = entries(kernel.data_covar_module, a, b, selects=False)[..., :, None, :, None]
         return (inner * (factor @ factor.T + own.diag())[:, None]).flatten(-4, -3).flatten(-2)
+    if kind in (kernels.RBFKernelGrad, kernels.Matern52KernelGrad):
+        return _with_slopes(kernel, a, b)
     if selects and kernel.active_dims is not None:
         a, b = a[..., kernel.active_dims], b[..., kernel.active_dims]
     if kind is kernels.LinearKernel:
@@ -72,7 +88,10 @@ def prior_mean(mean, x):
 def _training_matrix(model):
     x, likelihood = model.train_inputs[0].double(), model.likelihood
     matrix, noise = entries(model.covar_module, x, x), likelihood.noise.double()
-    if type(likelihood) is likelihoods.MultitaskGaussianLikelihood:
+    if getattr(likelihood, "rank", 0):
+        factor = likelihood.task_noise_covar_factor.double()
+        matrix = matrix + torch.kron(torch.eye(x.shape[-2]).to(x), factor @ factor.T)
+    elif type(likelihood) is likelihoods.MultitaskGaussianLikelihood:
         noise = noise + likelihood.task_noises.double().repeat(x.shape[-2])
     return matrix + torch.diag_embed(noise * x.new_ones(matrix.shape[-1]))
 
@@ -83,7 +102,7 @@ def training_factor(model):
 
 def _whitened(model, factor):
     targets = model.train_targets.double()
-    if type(model.covar_module) is kernels.MultitaskKernel:
+    if type(model.likelihood) is likelihoods.MultitaskGaussianLikelihood:
         targets = targets.flatten(-2)
     offsets = targets - prior_mean(model.mean_module, model.train_inputs[0].double())
     return torch.linalg.solve_triangular(factor, offsets[..., None], upper=False)

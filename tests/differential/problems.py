@@ -17,7 +17,7 @@ _ROWS = {150: 0.15, 400: 0.15, 1300: 0.4, 1700: 0.25, 2300: 0.05}
 
 class Model(gpytorch.models.ExactGP):
     def forward(self, x):
-        has_tasks = type(self.covar_module) is kernels.MultitaskKernel
+        has_tasks = type(self.likelihood) is likelihoods.MultitaskGaussianLikelihood
         kind = MultitaskMultivariateNormal if has_tasks else MultivariateNormal
         return kind(self.mean_module(x), self.covar_module(x))
 
@@ -66,6 +66,16 @@ class Problem:
             noise=10 ** rng.uniform(-8, 1),
             lengthscale=columns**0.5 * 10 ** rng.uniform(-1.3, 0),
         )
+
+    @property
+    def variant(self):
+        """Of a model with tasks. It takes no random number, so that a seed keeps its other choices."""
+        kind = ("independent", "correlated", "slopes")[int(1e6 * self.lengthscale) % 3]
+        return kind if self.likelihood == "tasks" else None
+
+    @property
+    def tasks(self):
+        return {None: 1, "slopes": self.columns + 1}.get(self.variant, 2)
 
     @property
     def falls_back(self):
@@ -121,10 +131,26 @@ class Problem:
         kernel = kernels.ScaleKernel(kernel, batch_shape=batch, outputscale_constraint=logarithmic()).double()
         return kernel.initialize(outputscale=torch.tensor(variance).double())
 
+    def _slopes_kernel(self, rng):
+        kind = kernels.RBFKernelGrad if rng.random() < 0.5 else kernels.Matern52KernelGrad
+        self.kernel, lengthscales = kind.__name__, self.lengthscale * rng.uniform(0.7, 1.5, self.columns)
+        kernel = kind(ard_num_dims=self.columns, lengthscale_constraint=logarithmic()).double()
+        return kernel.initialize(lengthscale=torch.from_numpy(lengthscales))
+
     def _likelihood(self, rng, noise, rows):
+        if self.variant == "correlated":
+            likelihood = likelihoods.MultitaskGaussianLikelihood(
+                2, 1, noise_constraint=logarithmic()
+            ).double()
+            return likelihood.initialize(
+                noise=noise, task_noise_covar_factor=noise**0.5 * torch.tensor([[2], [-3]])
+            )
         if self.likelihood == "tasks":
-            likelihood = likelihoods.MultitaskGaussianLikelihood(2, noise_constraint=logarithmic()).double()
-            return likelihood.initialize(noise=noise / 2, task_noises=noise * torch.tensor([0.5, 2]))
+            likelihood = likelihoods.MultitaskGaussianLikelihood(self.tasks, noise_constraint=logarithmic())
+            shares = (
+                [0.5, 2] if self.variant != "slopes" else [0.5] + [2 / self.lengthscale**2] * self.columns
+            )
+            return likelihood.double().initialize(noise=noise / 2, task_noises=noise * torch.tensor(shares))
         if self.likelihood == "even":
             likelihood = likelihoods.GaussianLikelihood(noise_constraint=logarithmic()).double()
             return likelihood.initialize(noise=noise)
@@ -138,7 +164,7 @@ class Problem:
 
     @torch.no_grad()
     def model(self, rng):
-        tasks = 2 if self.likelihood == "tasks" else 1
+        tasks = self.tasks
         x, offset = self.inputs(rng, self.rows // tasks), self.offset * self.scale
         model = Model(
             x, None, self._likelihood(rng, torch.tensor(self.noise * self.scale**2).double(), len(x))
@@ -154,8 +180,11 @@ class Problem:
             model.mean_module = means.ConstantMean().double().initialize(constant=offset)
         else:
             model.mean_module = means.ZeroMean()
-        if tasks > 1:
+        if self.variant == "slopes":
+            model.covar_module.base_kernel = self._slopes_kernel(rng)
+        elif tasks > 1:
             model.covar_module = kernels.MultitaskKernel(model.covar_module, tasks, rank=1).double()
+        if tasks > 1:
             model.mean_module = means.MultitaskMean(model.mean_module, tasks)
         batch = [2] if self.batch in ("targets", "kernels") else []
         if self.targets == "prior" and not is_absorbed and self.rows < SERVED_ROWS:

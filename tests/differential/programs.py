@@ -176,7 +176,7 @@ class Program:
         (exact, expected), rows = formulas.log_likelihood(self.model, leaves), self.problem.rows
         found = [-leaf.grad / value.numel() for leaf in leaves]
         expected = [slope / value.numel() for slope in expected]
-        scales = [index for index, name in enumerate(names) if re.search("outputscale|noise", name)]
+        scales = [index for index, name in enumerate(names) if re.search("outputscale|noises?$", name)]
         with self.judging("likelihood"):
             promises.check_likelihood(value, exact, rows, is_continued)
             promises.check_scale_slopes(
@@ -234,7 +234,7 @@ class Program:
         points = self.points(6).flatten(0, -2)
         with torch.no_grad():
             targets = self.exact(points)[0].to(points.dtype)
-        targets = targets.view(-1, 2) if self.problem.likelihood == "tasks" else targets
+        targets = targets.view(-1, self.problem.tasks) if self.problem.likelihood == "tasks" else targets
         is_fixed = type(self.model.likelihood) is gpytorch.likelihoods.FixedNoiseGaussianLikelihood
         noise = {"noise": self.model.likelihood.noise[:6].detach().clone()} if is_fixed else {}
         with self.inside():

@@ -84,6 +84,18 @@ def test_fit_reaches_choleskys_optimum(name):
     assert fit(model, min_size=0, seed=0).converged and shortfall(model) < 0.01
 
 
+def test_faint_noise_gets_a_faint_gradient():
+    """Where the kernel is rough, the likelihood hardly depends on the noise's correlation."""
+    model = tasks_model(data(200, 4)[0], kernel=kernels.MultitaskKernel(matern(0.5), 3), noise=0.003).train()
+    mll, factor = (
+        gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
+        model.likelihood.task_noise_covar_factor,
+    )
+    with adasap(min_size=0, seed=0):
+        (found,) = torch.autograd.grad(mll(model(*model.train_inputs), model.train_targets), factor)
+    assert relative(found, torch.autograd.grad(log_likelihood(model), factor)[0]) < 0.1
+
+
 @pytest.mark.parametrize("name", KINDS)
 @torch.no_grad()
 def test_noisy_samples(name):

@@ -45,10 +45,34 @@ def _tanimoto_loop(worker: int, workers: int, arguments: tuple) -> None:
             entries[column] = scale * (both + offset) / (total + b_counts[column] - both)
 
 
+@compiled()
+def _pack_loop(worker: int, workers: int, arguments: tuple) -> None:
+    if worker == ALL_WORKERS:
+        return run_workers(workers, *addresses(arguments))
+    values, words, counts = arguments
+    for row in range(len(values) * worker // workers, len(values) * (worker + 1) // workers):
+        ones = zeros = 0
+        for place in range(words.shape[1]):
+            own, word = values[row, 64 * place : 64 * place + 64], 0
+            for bit in range(len(own)):
+                word |= np.int64(own[bit] == 1) << bit
+                zeros += own[bit] == 0
+            words[row, place] = word
+            ones += _count_bits(word)
+        counts[row] = ones if ones + zeros == values.shape[1] else 0
+
+
+def packed(values: ndarray) -> tuple[ndarray, ndarray]:
+    """Each row as int64 words, and its count of ones. That is 0 for a row with other values than 0 and 1."""
+    out = np.empty((len(values), -(-values.shape[1] // 64)), np.int64), np.empty(len(values))
+    launch(_pack_loop, (np.ascontiguousarray(values, np.float64), *out), len(values), values.size)
+    return out
+
+
 def tanimoto(
     a: ndarray, a_counts: ndarray, b: ndarray, b_counts: ndarray, scale: float, offset: float
 ) -> ndarray:
-    """For rows of int64 words, each with its count of bits. `offset` joins both sides of the fraction."""
+    """For rows that are `packed`. `offset` joins both sides of the fraction."""
     out = np.empty((len(a), len(b)))
     arguments = a, a_counts, np.ascontiguousarray(b.T), b_counts, scale, offset, out
     launch(_tanimoto_loop, arguments, len(a), out.size)
