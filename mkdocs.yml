@@ -42,6 +42,7 @@ nav:
       - docs/terms.md
       - docs/settings.md
       - docs/supported.md
+      - docs/models.md
       - docs/uncertainty.md
       - docs/training.md
       - docs/serving.md

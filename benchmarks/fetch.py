@@ -13,19 +13,20 @@ import numpy as np
 from sources import SOURCES
 
 CHECKSUMS = json.loads(Path(__file__).with_name("checksums.json").read_text())
+ARRAYS = "X", "y", "forces"  # Only a molecule may have the last.
 GITHUB = "https://raw.githubusercontent.com"
 
 
-def checksum(x, y):
+def checksum(*arrays):
     """SHA-256 of the float32 rows, in an order of their own. A source may be recompressed and still pass."""
-    table = np.c_[x, y].astype("<f4") + np.float32(0)  # The sum turns -0 into 0.
+    table = np.column_stack(arrays).astype("<f4") + np.float32(0)  # The sum turns -0 into 0.
     return hashlib.sha256(table[np.lexsort(table.T)].tobytes()).hexdigest()
 
 
 def _is_ready(path, name):
     try:
         with np.load(path) as arrays:
-            return checksum(arrays["X"], arrays["y"]) == CHECKSUMS[name]
+            return checksum(*(arrays[key] for key in ARRAYS if key in arrays)) == CHECKSUMS[name]
     except Exception:  # A missing or damaged file fails in many ways, and all call for a new one.
         return False
 
@@ -50,10 +51,10 @@ def fetch(name, folder, base=GITHUB):
             _downloaded(f"{base}/{source.repository}/{file}", Path(scratch, Path(file).name))
             for file in source.files
         ]
-        x, y = (np.asarray(part, np.float32) for part in source.prepare(*files))
-        if checksum(x, y) != CHECKSUMS[name]:
-            raise ValueError(f"its {len(y):,} rows do not match their checksum, so the source has changed")
-        np.savez_compressed(draft := Path(scratch, "draft.npz"), X=x, y=y)
+        parts = [np.asarray(part, np.float32) for part in source.prepare(*files)]
+        if checksum(*parts) != CHECKSUMS[name]:
+            raise ValueError(f"its {len(parts[0]):,} rows do not match their checksum, so the source has changed")
+        np.savez_compressed(draft := Path(scratch, "draft.npz"), **dict(zip(ARRAYS, parts, strict=False)))
         draft.replace(target)
 
 

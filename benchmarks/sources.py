@@ -54,6 +54,14 @@ def _molecule(name, energy_offset):
     return Source("andersx/rmd17-npz/master", files, prepare, credit)
 
 
+def _with_forces(*files):
+    """Ethanol's coordinates, energies and forces. The official training frames come first."""
+    atoms, energies, forces = (
+        np.concatenate([np.load(file)[key] for file in files]) for key in ("coords", "energies", "forces")
+    )
+    return atoms.reshape(len(atoms), -1), energies + 97_076, forces.reshape(len(atoms), -1)
+
+
 def _r_table(file):
     (table,) = rdata.read_rda(file, default_encoding="utf8").values()
     return table
@@ -108,6 +116,12 @@ SOURCES = {
     "elevators": _uci("elevators", "R. Camacho (2000), by way of L. Torgo's collection."),
     "benzene": _molecule("benzene", 145_431),
     "malonaldehyde": _molecule("malonaldehyde", 167_305),
+    "ethanol": Source(
+        "andersx/rmd17-npz/master",
+        [f"rmd17-npz/rmd17_ethanol_{use}_01.npz" for use in ("train", "test")],
+        _with_forces,
+        "Revised MD17, Christensen and von Lilienfeld (2020), after Chmiela et al. CC0.",
+    ),
     "satellite": Source(
         "finnlindgren/heatoncomparison/016f0450b6ba37bf744e2b8265f65e108cdce620",
         ["Data/AllSatelliteTemps.RData"],

@@ -96,8 +96,18 @@ def test_a_local_copy_is_prepared_checked_and_credited(name, tmp_path, monkeypat
     assert fetch.main(command) == 1 and "could not be read" in capsys.readouterr().out
 
 
+def test_a_molecule_keeps_its_forces(tmp_path, monkeypatch):
+    for number, name in enumerate(SOURCES["ethanol"].files):
+        (file := tmp_path / SOURCES["ethanol"].repository / name).parent.mkdir(parents=True, exist_ok=True)
+        np.savez(file, coords=np.full((1, 2, 3), number), energies=[-97_076.0], forces=np.full((1, 2, 3), 5))
+    monkeypatch.setitem(fetch.CHECKSUMS, "ethanol", fetch.checksum([[0] * 6, [1] * 6], [0, 0], [[5] * 6] * 2))
+    fetch.fetch("ethanol", tmp_path, tmp_path.as_uri())
+    with np.load(tmp_path / "ethanol.npz") as arrays:
+        assert np.array_equal(arrays["forces"], [[5] * 6] * 2) and arrays["X"][1, 0] == 1
+
+
 def test_every_data_set_has_a_checksum_and_a_model():
-    assert SOURCES.keys() == fetch.CHECKSUMS.keys() == problems.HYPERPARAMETERS.keys()
+    assert SOURCES.keys() == fetch.CHECKSUMS.keys() == {"ethanol", *problems.HYPERPARAMETERS}
 
 
 def test_a_benchmark_runs_on_synthetic_data_and_saves_its_figures(tmp_path):

@@ -204,7 +204,7 @@ class Level:
         )
 
         def visit(problem: Problem, parts: Parts) -> None:
-            own, moved = information(problem, parts, coordinates, rates, known and known[len(kept)])
+            own, moved = information(problem, parts, coordinates, rates, known[len(kept)] if known else None)
             curvature.add_(own)
             moves.add_(moved)
             room, slope = _headroom(problem.system, coordinates)

@@ -20,7 +20,7 @@ def test_noise_acts_as_its_dense_matrix(batch):
     assert torch.allclose(noise.logdet(), matrix.logdet())
     assert torch.allclose(noise.add_to(torch.ones_like(matrix)), matrix + 1)
     (slopes,) = torch.autograd.grad((columns.cos() * (matrix @ columns)).sum(), variances)
-    assert torch.allclose(noise.gradient(columns.cos(), columns), slopes)
+    assert torch.allclose(noise.gradients(columns.cos(), columns)[0], slopes)
 
 
 @pytest.mark.parametrize("tasks", [2, 3, 4, 6])

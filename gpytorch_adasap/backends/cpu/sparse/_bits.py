@@ -53,7 +53,7 @@ def _pack_loop(worker: int, workers: int, arguments: tuple) -> None:
     for row in range(len(values) * worker // workers, len(values) * (worker + 1) // workers):
         ones = zeros = 0
         for place in range(words.shape[1]):
-            own, word = values[row, 64 * place : 64 * place + 64], 0
+            own, word = values[row, 64 * place : 64 * place + 64], np.int64(0)
             for bit in range(len(own)):
                 word |= np.int64(own[bit] == 1) << bit
                 zeros += own[bit] == 0
