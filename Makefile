@@ -18,7 +18,7 @@ test: setup
 
 # For a CUDA build of torch. To use an environment of your own: make -o setup test-gpu BIN=its/bin
 test-gpu: setup
-	$(PYTEST) -m gpu tests/gpu tests/posterior tests/saving tests/matrix/test_ranks.py
+	$(PYTEST) -m gpu tests/gpu tests/posterior tests/saving tests/hooks/test_several_values.py tests/matrix/test_ranks.py
 	$(PYTEST) tests/with_botorch/test_on_gpu.py
 
 # Something of every layer, without the tests at served sizes, of several processes, or of the docs.

@@ -53,7 +53,9 @@ def fetch(name, folder, base=GITHUB):
         ]
         parts = [np.asarray(part, np.float32) for part in source.prepare(*files)]
         if checksum(*parts) != CHECKSUMS[name]:
-            raise ValueError(f"its {len(parts[0]):,} rows do not match their checksum, so the source has changed")
+            raise ValueError(
+                f"its {len(parts[0]):,} rows do not match their checksum, so the source has changed"
+            )
         np.savez_compressed(draft := Path(scratch, "draft.npz"), **dict(zip(ARRAYS, parts, strict=False)))
         draft.replace(target)
 

@@ -110,7 +110,10 @@ def test_many_batch_members_and_a_long_preconditioner():
 
 
 @torch.no_grad()
-def test_many_exact_variances_warn_of_their_cost():
+def test_many_exact_variances_warn_of_their_cost(monkeypatch):
+    monkeypatch.setattr(
+        "gpytorch_adasap.kernels._module_kernel.ModuleKernel.takes_any_point", lambda *_: False
+    )
     model, test = Model(*data(100), kernels.PiecewisePolynomialKernel()), torch.rand(1025, 3).double()
     with adasap(min_size=0), pytest.warns(PerformanceWarning, match="each of 1025 points"):
         found = model(test).variance

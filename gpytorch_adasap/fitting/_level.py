@@ -170,11 +170,11 @@ class Level:
 
     def _evaluate(self, position: Tensor, kept: list[Parts]) -> list[Tensor]:
         """The tensors of a `Point`. Its parts go to `kept`."""
-        if self.coordinates.has_second_derivatives:
+        if (coordinates := self.coordinates).has_second_derivatives:
             try:
                 return self._evaluate_with(position, kept, None)
             except NoSecondDerivative:
-                self.coordinates.has_second_derivatives = False
+                coordinates.has_second_derivatives = False
                 kept.clear()
         return self._evaluate_with(position, kept, self._differences(position))
 

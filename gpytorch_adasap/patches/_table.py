@@ -96,7 +96,6 @@ HOOKS = (
     Feature(
         "noise that another model predicts",
         {"gpytorch.likelihoods:HeteroskedasticNoise.forward": "hooks._noise:_predicted_noise"},
-        rests_on=(_PREDICTIONS,),
     ),
     Feature(
         "samples from priors", {f"{_OPERATOR}.zero_mean_mvn_samples": "hooks._kernel_matrices:_prior_samples"}

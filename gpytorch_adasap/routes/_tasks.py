@@ -3,6 +3,7 @@
 One product then serves all tasks. ADASAP would give each task blocks of its own, and so products of its own.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,9 +18,9 @@ from ..solvers._conjugate import ColumnMap, ConjugateGradients
 from ..solvers._protocol import Iteration, Job, PreparedSolver, Solver
 from ._block_whitener import BlockWhitener
 from ._costs import Costs
-from ._dense import DenseRoute, block_factor, unchecked_product
+from ._dense import block_factor, unchecked_product
 from ._layouts import Layouts
-from ._route import Preconditioned
+from ._route import Preconditioned, Route
 
 
 def _by_tasks(
@@ -78,8 +79,11 @@ class _Prepared(PreparedSolver):
         )
 
 
-class TaskRoute(DenseRoute):
+class TaskRoute(Route):
     solver: _Prepared
+
+    solves_for_draws_from = math.inf  # A solve needs the same factors as Lanczos does.
+    shares_passes, check_columns, surveyed_rows = True, 8, 1024
 
     def __init__(self, product: DenseProduct, tasks: IndependentTasks, costs: Costs) -> None:
         super().__init__(BlockVecchia(partial(_by_tasks, product.matrix, tasks, costs=costs)), product)

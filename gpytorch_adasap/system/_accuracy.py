@@ -19,7 +19,7 @@ from ._trial_rows import TrialRows
 TYPICAL_ROW = 0.04
 # One row may take this share of the squared error that all rows are allowed, within these bounds.
 _WORST_SHARE, _WORST_ROW = 0.08, (0.3, 2.0)
-_TYPICAL_CELL = 0.2  # At the smallest size. It grows as the fourth root of the size.
+_TYPICAL_CELL = 0.15  # At the smallest size. It grows as the fourth root of the size.
 _TYPICAL_CROWDED, _WORST_CROWDED = 0.05, 0.25
 _FEW_ROWS = 0.1  # What a class of one row gets on top of the typical limit.
 _CLASS_RATIO = 16  # Rows whose noise is within this factor are judged together.

@@ -54,9 +54,9 @@ def test_training_and_predictions_take_linear_memory(kind):
 
 @pytest.mark.parametrize("kind", ["model", "function"])
 def test_from_a_gradient_to_a_fit_to_a_file(kind):
-    model, test, file = noisy_model(kind, 900), torch.rand(50, 2).double(), io.BytesIO()
+    model, test, file = noisy_model(kind, 400), torch.rand(50, 2).double(), io.BytesIO()
     served = copy.deepcopy(model)
-    with adasap(min_size=0, seed=0, num_probes=900):
+    with adasap(min_size=0, seed=0, num_probes=400):
         value, gradient = training_step(model)
     expected = torch.autograd.grad(exact := log_likelihood(model), list(model.parameters()))
     assert (

@@ -8,7 +8,7 @@ import torch
 from gpytorch import kernels
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.utils.warnings import PerformanceWarning
-from models import MODELS, Multitask, Variational
+from models import MODELS, Variational
 from reference import LargestTensor, Model, data, matern, posterior, rbf, relative
 
 from gpytorch_adasap import adasap
@@ -218,7 +218,6 @@ class Dense(Model):
         (Coupled, "each row"),
         (Rescaled, "each row"),
         (Dense, "not a lazy kernel"),
-        (lambda x, y: Multitask(x, y, rank=1), "rank=0"),
     ],
 )
 def test_unserved_models_run_stock_with_one_warning(make, reason):

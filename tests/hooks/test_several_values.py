@@ -23,6 +23,7 @@ from reference import (
 )
 
 from gpytorch_adasap import adasap, fit, load_posterior, save_posterior
+from gpytorch_adasap.solvers import Adasap
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -40,24 +41,40 @@ def points_for(model, count):
     return torch.rand(count, model.train_inputs[0].shape[-1]).double()
 
 
+@pytest.mark.parametrize(("name", "solver"), [("tasks", "BlockVecchia"), ("matern slopes", "Adasap")])
+@torch.no_grad()
+def test_a_served_size_takes_linear_memory(name, solver):
+    model = KINDS[name](7500)
+    test = points_for(model, 100)
+    with adasap() as run, LargestTensor() as largest:
+        mean = model(test).loc
+    assert run.reports[0].solver == solver and largest.entries < 7500**2 / 4
+    with adasap(solver=Adasap(), tolerance=1e-6):
+        expected = model(test[:8])
+        errors = (mean[:24] - expected.loc).abs() / expected.covariance_matrix.diagonal().sqrt()
+    assert errors.median() < 0.05 and errors.max() < 0.3
+
+
 @pytest.mark.parametrize("name", ["tasks", "matern slopes"])
 @torch.no_grad()
-def test_a_served_size_is_predicted_saved_and_loaded(name):
-    model, file = KINDS[name](7500), io.BytesIO()
-    test, served = points_for(model, 100), copy.deepcopy(model)
-    with adasap(max_cholesky_size=0) as run, LargestTensor() as largest:
-        found = model(test)
-        assert found.variance.shape == (100, 3)
-        save_posterior(model, file)
-    assert (
-        run.reports[0].solver == ("BlockVecchia" if name == "tasks" else "Adasap")
-        and largest.entries < 7500**2 / 2
+def test_estimated_variances_are_saved_and_fantasised_on(name, device):
+    model, file = KINDS[name](3300 if name == "tasks" else 1500), io.BytesIO()
+    new, targets, whole = points_for(model, 2), torch.randn(2, 3).double(), copy.deepcopy(model)
+    test, served = torch.cat([new + 0.01, points_for(model, 40)]), copy.deepcopy(model)
+    whole.set_train_data(
+        torch.cat([model.train_inputs[0], new]), torch.cat([model.train_targets, targets]), False
     )
-    assert len(run.variance_reports) == (3 if name == "tasks" else 1)
-    assert all(report.sites for report in run.variance_reports)
-    assert_accurate(found, *posterior(model, test))
+    model, served, whole, new, targets, test = (
+        own.to(device) for own in (model, served, whole, new, targets, test)
+    )
+    expected = posterior(model, test), posterior(whole, test)
+    with adasap(min_size=0, seed=0) as run:
+        assert_accurate(found := model(test), *expected[0])
+        assert_accurate(model.get_fantasy_model(new, targets)(test), *expected[1])
+        save_posterior(model, file)
+    assert [bool(report.sites) for report in run.variance_reports] == [True] * (3 if name == "tasks" else 1)
     load_posterior(served, io.BytesIO(file.getvalue()))
-    with adasap(max_cholesky_size=0) as run:
+    with adasap() as run:
         again = served(test)
         assert relative(again.mean, found.mean) < 1e-9 and relative(again.variance, found.variance) < 1e-6
     assert not run.reports
@@ -65,12 +82,12 @@ def test_a_served_size_is_predicted_saved_and_loaded(name):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_the_likelihood_and_its_gradient(name):
-    model = KINDS[name](1500).train()
+    model = KINDS[name](900).train()
     mll, parameters = (
         gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
         list(model.parameters()),
     )
-    with adasap(min_size=0, seed=0, num_probes=128) as run:
+    with adasap(min_size=0, seed=0, num_probes=300) as run:
         value = mll(model(*model.train_inputs), model.train_targets)
         found = torch.autograd.grad(value, parameters)
     expected = torch.autograd.grad(exact := log_likelihood(model), parameters)
@@ -80,7 +97,7 @@ def test_the_likelihood_and_its_gradient(name):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_fit_reaches_choleskys_optimum(name):
-    model = KINDS[name](600)
+    model = KINDS[name](360)
     assert fit(model, min_size=0, seed=0).converged and shortfall(model) < 0.01
 
 
@@ -99,7 +116,7 @@ def test_faint_noise_gets_a_faint_gradient():
 @pytest.mark.parametrize("name", KINDS)
 @torch.no_grad()
 def test_noisy_samples(name):
-    model = KINDS[name](600)
+    model = KINDS[name](240)
     mean, covariance = posterior(model, test := points_for(model, 3))
     noise = model.likelihood._shaped_noise_covar(mean.view(3, -1).shape).to_dense()
     with adasap(min_size=0, seed=0):
@@ -107,19 +124,14 @@ def test_noisy_samples(name):
     assert_moments(samples.flatten(1), mean, covariance + noise)
 
 
-@pytest.mark.parametrize("name", ["tasks", "matern slopes"])
-@torch.no_grad()
-def test_fantasies(name):
-    model = KINDS[name](3600)
-    new, whole = points_for(model, 2), copy.deepcopy(model)
-    targets, test = torch.randn(2, 3).double(), torch.cat([new + 0.01, points_for(model, 30)])
-    whole.set_train_data(
-        torch.cat([model.train_inputs[0], new]), torch.cat([model.train_targets, targets]), False
-    )
-    expected = posterior(whole, test)
-    with adasap(min_size=0, seed=0):
-        model(test)
-        assert_accurate(model.get_fantasy_model(new, targets)(test), *expected)
+@pytest.mark.parametrize("name", KINDS)
+def test_on_several_devices_and_in_plain_torch(name):
+    model = KINDS[name](300)
+    test = points_for(model, 5).requires_grad_()
+    (expected,) = torch.autograd.grad((mean := posterior(model, test)[0]).square().sum(), test)
+    with adasap(min_size=0, tolerance=1e-7, devices=["cpu"] * 3, backend="torch"):
+        (slopes,) = torch.autograd.grad((found := model(test).loc).square().sum(), test)
+    assert relative(found, mean) < 1e-5 and relative(slopes, expected) < 1e-4
 
 
 @torch.no_grad()

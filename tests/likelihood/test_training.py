@@ -37,7 +37,7 @@ def adam(model, evaluate, steps=30):
 def test_value_and_gradient_match_cholesky(name):
     model, _ = MODELS[name]()
     expected = log_likelihood(model)
-    with adasap(min_size=0, num_probes=100) as run:
+    with adasap(min_size=0, num_probes=300) as run:
         found = objective(model)
     assert run.reports and found.shape == expected.shape and (found - expected).abs().max() < 0.005
     assert relative(gradient(found, model), gradient(expected, model)) < 0.05

@@ -41,8 +41,8 @@ def cauchy_model(rows):
 @pytest.mark.parametrize("name", ["cauchy", "hidden"])
 @torch.no_grad()
 def test_variances_are_estimated(name):
-    model = cauchy_model(2500) if name == "cauchy" else Model(*data(2000, 4), Hidden())
-    test = model.train_inputs[0].amax(0) * torch.rand_like(model.train_inputs[0][:300])
+    model = cauchy_model(2500) if name == "cauchy" else Model(*data(1300, 3), Hidden())
+    test = model.train_inputs[0].amax(0) * torch.rand_like(model.train_inputs[0][:100])
     expected = posterior(model, test)
     with adasap(min_size=0) as run:
         assert_accurate(model(test), *expected)

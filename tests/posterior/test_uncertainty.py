@@ -159,7 +159,7 @@ def test_samples_are_differentiable_and_seeded():
     assert relative((torch.autograd.grad(first.sum(), x)[0] * step).sum(1), change) < 0.01
 
 
-def test_many_samples_of_a_kernel_without_features_name_it():
+def test_many_samples_with_gradients_name_a_kernel_without_features():
     model, _ = MODELS["subclass"]()
     with adasap(min_size=0), pytest.raises(NotImplementedError, match="Doubled"):
-        model(torch.rand(9000, 3).double()).sample()
+        model(torch.rand(9000, 3).double().requires_grad_()).rsample()

@@ -44,8 +44,7 @@ def test_every_kind_of_model(name, device):
     mean, variance, before = answers(model, *inputs, min_size=0)
     found = answers(reloaded(model), *inputs)
     assert before and torch.equal(found[0], mean)
-    assert torch.allclose(found[1], variance, 1e-3 if found[2] else 1e-9, 0)
-    assert {report.purpose for report in found[2]} == ({"variances"} if name == "subclass" else set())
+    assert torch.allclose(found[1], variance, 1e-9, 0) and not found[2]
 
 
 @pytest.mark.parametrize(("rows", "inputs", "solver"), [(7500, 5, "Adasap"), (40_000, 2, "Vecchia")])

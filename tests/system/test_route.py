@@ -159,7 +159,12 @@ def solved_by(kernel, d, columns=1, rows=17_000, **options):
 def test_the_cost_model_picks_the_solver(monkeypatch):
     assert solved_by(matern(), 3) is solved_by(matern(active_dims=[0, 4]), 6) is Vecchia
     assert solved_by(matern(), 2, solver=Adasap()) is solved_by(matern(), 4) is Adasap
-    assert solved_by(matern(), 2, rows=1000) is solved_by(kernels.RQKernel(), 2) is Adasap
+    assert (
+        solved_by(matern(), 2, rows=1000)
+        is solved_by(matern(active_dims=[0]) * matern(active_dims=[1]), 2)
+        is Adasap
+    )
+    assert solved_by(kernels.RQKernel(), 2) is solved_by(kernels.PeriodicKernel() * matern(), 1) is Vecchia
     assert all(solved_by(matern(), d, rows=rows) is Vecchia for d in (1, 2) for rows in (7500, 16_300))
     rough = matern(0.5, 0.1) + matern(0.5, 0.3)
     assert solved_by(rough, 3, tolerance=1e-4) is Vecchia

@@ -3,11 +3,13 @@
 import gpytorch
 import pytest
 import torch
+from botorch.fit import fit_gpytorch_mll
 from botorch.models import KroneckerMultiTaskGP, SingleTaskGP, SingleTaskMultiFidelityGP
-from botorch.models.transforms import Warp
+from botorch.models.transforms import Normalize, Standardize, Warp
+from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import MatheronPath, draw_matheron_paths
-from linear_operator.utils.warnings import PerformanceWarning
-from reference import assert_moments, data, relative
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from reference import assert_moments, data, posterior, relative
 
 from gpytorch_adasap import adasap
 
@@ -52,12 +54,27 @@ def test_a_path_has_its_parts_and_leaves_the_models_mode_alone(is_training):
     assert_moments(prior, 0, model.covar_module(test).to_dense().detach())
 
 
-def test_dense_work_warns_and_gives_stocks_answer():
-    def mean():
-        torch.manual_seed(1)
-        return KroneckerMultiTaskGP(x, torch.stack([y, y.cos()], dim=1)).posterior(x[:3]).mean
-
+@pytest.mark.filterwarnings("error::linear_operator.utils.warnings.PerformanceWarning")
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_kronecker_model_is_fitted_and_sampled(rank):
     x, y = data(150)
-    with adasap(min_size=150), pytest.warns(PerformanceWarning, match="dense"):
-        found = mean()
-    assert relative(found, mean()) < 1e-3
+    transforms = {"outcome_transform": Standardize(2), "input_transform": Normalize(3)}
+    model = KroneckerMultiTaskGP(
+        3 * x, torch.stack([y, 5 * y.cos()], dim=1), likelihood_rank=rank, **transforms
+    )
+    test = 3 * torch.rand(2, 4, 3).double()
+    with adasap(min_size=150, seed=0) as run:
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        found = model.posterior(test, observation_noise=True)
+        moments = found.mean, found.variance
+        samples = SobolQMCNormalSampler(torch.Size([600]), seed=0)(model.posterior(test[0])).detach()
+    assert run.fit_reports and run.reports[-1].rows == 300
+    mean, covariance = posterior(model, model.transform_inputs(test))
+    scales, noise = (
+        model.outcome_transform.stdvs,
+        model.likelihood._shaped_noise_covar(test[0].shape).diagonal(),
+    )
+    variances = (covariance.diagonal(dim1=1, dim2=2) + noise).view(2, 4, 2) * scales**2
+    assert relative(moments[0], mean.view(2, 4, 2) * scales + model.outcome_transform.means) < 1e-2
+    assert relative(moments[1], variances) < 1e-3
+    assert relative(samples.var(0), covariance[0].diagonal().view(4, 2) * scales**2) < 0.2

@@ -43,8 +43,11 @@ def test_results_have_stocks_form(name, training):
     assert relative(found.posterior.variance, expected.posterior.variance) < 5e-3
 
 
-def test_a_kernel_without_features_runs_stock_with_a_warning():
+def test_a_kernel_without_features_runs_stock_only_with_exact_variances():
     model = single(covar_module=PiecewisePolynomialKernel())
-    with adasap(min_size=0), pytest.warns(PerformanceWarning, match="leave-one-out"):
+    with adasap(min_size=0) as run:
+        found = loo_cv(model).posterior.variance
+    assert run.reports and torch.allclose(found, loo_cv(model).posterior.variance, 1e-3)
+    with adasap(min_size=0, exact_variances=True), pytest.warns(PerformanceWarning, match="leave-one-out"):
         found = loo_cv(model)
     assert torch.equal(found.posterior.mean, loo_cv(model).posterior.mean)

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition import qLogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.objective import GenericMCObjective
@@ -163,7 +163,7 @@ def test_an_infeasible_baseline_gives_the_same_value_each_time(cache_root):
 
 @pytest.mark.parametrize("accepted", [False, True])
 def test_a_kernel_without_features_warns_of_its_solves(accepted):
-    function = LogExpectedImprovement(single(covar_module=PiecewisePolynomialKernel()), 5.0)
+    function = qLogExpectedImprovement(single(covar_module=PiecewisePolynomialKernel()), 5.0)
     expectation = (
         nullcontext() if accepted else pytest.warns(PerformanceWarning, match="Piecewise.* each call")
     )
