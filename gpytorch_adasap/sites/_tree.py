@@ -8,6 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..kernels._derivatives import DerivativeKernel
 from ..matrix._few_targets import FewTargets
 from ..matrix._matrix import KernelMatrix
 from ..matrix._products import KernelProducts
@@ -18,7 +19,7 @@ from ._views import Sites, turns_for
 if TYPE_CHECKING:
     from ..backends.cpu.sparse._site_search import SiteIndex
 
-_FEWEST_SITES = 128  # Of a point's first model, and twice as many with several views.
+_FEWEST_SITES = 128  # Of a point's first model, and more with several views or with derivatives.
 
 
 def _table(down: list[Level], name: str, missing: float) -> ndarray:
@@ -54,7 +55,8 @@ class SiteTree:
         turns = turns_for(matrix, self.sites, index)
         self.views = list(dict.fromkeys(turns))
         self.turns = [self.views.index(view) for view in turns]
-        self.fewest_sites = _FEWEST_SITES * min(2, len(turns))
+        rows_of_a_place = matrix.function.tasks if isinstance(matrix.function, DerivativeKernel) else 1
+        self.fewest_sites = _FEWEST_SITES * min(2, len(turns)) * min(4, rows_of_a_place)
         self._levels = [(level.rows, level.precisions) for level in down]
         self._leaves = down[-2].firsts, down[-2].sizes
         self._summed: dict[int, tuple[FewTargets, Tensor]] = {}

@@ -9,6 +9,7 @@ import torch
 from gpytorch.likelihoods import HeteroskedasticNoise
 from gpytorch.likelihoods.gaussian_likelihood import _GaussianLikelihoodBase
 from linear_operator.operators import DiagLinearOperator
+from models import ONE_BLOCK
 from optimum import shortfall
 from reference import LargestTensor, Model, assert_accurate, log_likelihood, posterior, relative
 
@@ -62,7 +63,7 @@ def test_from_a_gradient_to_a_fit_to_a_file(kind):
     assert (
         abs(value - exact) < 0.005 and relative(gradient, torch.cat([e.flatten() for e in expected])) < 0.05
     )
-    assert fit(model, seed=0).converged and shortfall(model.train()) < 0.01
+    assert fit(model, seed=0, solver=ONE_BLOCK).converged and shortfall(model.train()) < 0.01
     save_posterior(model, file)
     load_posterior(served, io.BytesIO(file.getvalue()))
     with torch.no_grad():

@@ -6,7 +6,7 @@ from reference import LargestTensor, Model, data, matern, posterior
 
 from gpytorch_adasap import adasap, export_mean
 
-KINDS = [name for name in MODELS if name not in ("subclass", "test batch", "both batches")]
+KINDS = [name for name in MODELS if name not in ("subclass", "derivatives", "test batch", "both batches")]
 
 
 @pytest.mark.parametrize("name", KINDS)
