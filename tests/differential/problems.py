@@ -181,7 +181,7 @@ class Problem:
         else:
             model.mean_module = means.ZeroMean()
         if self.variant == "slopes":
-            model.covar_module.base_kernel = self._slopes_kernel(rng)
+            model.covar_module.base_kernel, model.covar_module.active_dims = self._slopes_kernel(rng), None
         elif tasks > 1:
             model.covar_module = kernels.MultitaskKernel(model.covar_module, tasks, rank=1).double()
         if tasks > 1:
