@@ -44,15 +44,28 @@ def _molecules(folder):
     return torch.tensor(raw["X"]).double(), torch.tensor(np.c_[raw["y"], -raw["forces"]]).double()
 
 
-def _forces(folder, count):
-    x, y = _molecules(folder)
+def _inverse_distances(coordinates):
+    atoms = coordinates.view(-1, 3)
+    first, second = torch.triu_indices(len(atoms), len(atoms), 1)
+    return 1 / (atoms[first] - atoms[second]).norm(dim=1)
+
+
+def _forces(folder, count, inputs):
+    """With inverse distances as `inputs`, their gradients are the least that give the forces."""
+    x, truth = _molecules(folder)
+    y, slopes = truth, torch.eye(x.shape[1]).double().expand(len(x), -1, -1)
+    if inputs == "inverse distances":
+        x, slopes = torch.vmap(_inverse_distances)(x), torch.vmap(torch.func.jacrev(_inverse_distances))(x)
+        y = torch.cat([y[:, :1], (y[:, None, 1:] @ torch.linalg.pinv(slopes, rtol=1e-8))[:, 0]], 1)
     kernel = kernels.ScaleKernel(kernels.Matern52KernelGrad())
     model = TasksModel(x[:count], y[:count], kernel, means.ConstantMeanGrad()).double()
     with clock() as fitting:
         fit(model, seed=0, min_size=0, max_cholesky_size=0)
     with torch.no_grad(), adasap(max_cholesky_size=0), clock() as predicting:
-        errors = (mean := model.eval()(x[1000:]).mean) - y[1000:]
+        mean = model.eval()(x[1000:]).mean
+    errors = torch.cat([mean[:, :1], (mean[:, None, 1:] @ slopes[1000:])[:, 0]], 1) - truth[1000:]
     figures = {
+        "inputs": inputs,
         "molecules": count,
         "rows": y[:count].numel(),
         "force MAE": errors[:, 1:].abs().mean().item(),
@@ -72,7 +85,8 @@ def forces(arguments):
     """Ethanol's energies and forces. Distances are from Cholesky's mean, in posterior deviations."""
     table = Table()
     for count in [arguments.rows] if arguments.rows else [250, 1000]:
-        table.add(isolated(_forces, arguments.data, count))
+        for inputs in ("coordinates", "inverse distances"):
+            table.add(isolated(_forces, arguments.data, count, inputs))
 
 
 def _tasks(folder, name, rows, count):

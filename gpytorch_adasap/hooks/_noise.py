@@ -16,7 +16,6 @@ from ..context._scope import Scope, current_scope
 from ..operator import AdasapLinearOperator
 from ..posterior._structure import task_noise_of
 from ..support._active import activated
-from ..support._checks import Unsupported
 from ..support._devices import narrowed, widened
 from ..support._guards import guarded, precise_product
 from ..system._kernel_operator import KernelOperator
@@ -48,7 +47,7 @@ def mixed(mixing: Tensor | None, values: Tensor) -> Tensor:
 
 @guarded
 def observations(covariance: LinearOperator, is_held: bool = False) -> Observations | None:
-    """Or None if it is not a kernel matrix of ours plus noise.
+    """Or None if it is not a kernel matrix of ours plus noise, or if its task noise is singular.
 
     If the mixing `is_held`, the noise's gradient passes it by. A likelihood needs that: through the mixing,
     it would be a small difference of large terms, which are estimates.
@@ -62,9 +61,10 @@ def observations(covariance: LinearOperator, is_held: bool = False) -> Observati
         return None
     noise = widened(noise)
     root, failed = torch.linalg.cholesky_ex(noise.detach() if is_held else noise)
-    if failed.any():
-        raise Unsupported("its task noise is singular. Give the likelihood a global noise too")
     deviations, inputs = root.diagonal(dim1=-1, dim2=-2), kernel.shape[-1] // tasks
+    rounding = tasks * torch.finfo(kernel.dtype).eps * noise.diagonal(dim1=-1, dim2=-2)
+    if failed.any() or (deviations.square() < rounding).any():
+        return None
     mixing = torch.linalg.solve_triangular(root, deviations.diag_embed(), upper=False, left=False)
     noise, mixing = mixing @ noise @ mixing.mT, narrowed(mixing, kernel)
     variances = noise.diagonal(dim1=-1, dim2=-2)

@@ -104,6 +104,10 @@ def with_noise(
         raise ValueError("The likelihood's fixed noise must have one value for each training row.")
     if (found := observations(operator, is_held)) is None:
         check_pointwise(describe(prior.lazy_covariance_matrix))
+        if getattr(likelihood, "rank", 0):
+            raise Unsupported(
+                "its task noise is singular. Give the likelihood a global noise, or a larger one"
+            )
         raise Unsupported(
             "its likelihood's noise is neither diagonal nor that of a `MultitaskGaussianLikelihood`. Move "
             "what is correlated between rows into the kernel"

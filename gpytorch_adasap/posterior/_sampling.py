@@ -77,9 +77,8 @@ def _sample(covariance: LinearOperator, draw: Draw, rows: Rows) -> Tensor:
         return covariance.diagonal()[..., rows].sqrt() * draw.normal(covariance)[..., rows]
     if (noise := task_noise_of(covariance)) is not None:
         white = draw.normal(covariance).unflatten(-1, (-1, noise.shape[-1]))
-        return precise_product(white, narrowed(relative_cholesky(widened(noise)), white).mT).flatten(-2)[
-            ..., rows
-        ]
+        root = narrowed(relative_cholesky(widened(noise)), white)
+        return precise_product(white, root.mT).flatten(-2)[..., rows]
     if isinstance(covariance, ops.ConstantMulLinearOperator) and is_covariance(covariance):
         return covariance.expanded_constant[..., 0].sqrt() * sample(covariance.base_linear_op, draw, rows)
     # A kernel without features is singular on its own, so it is factorised with its noise.

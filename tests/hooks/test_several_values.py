@@ -104,11 +104,12 @@ def test_fit_reaches_choleskys_optimum(name):
 def test_faint_noise_gets_a_faint_gradient():
     """Where the kernel is rough, the likelihood hardly depends on the noise's correlation."""
     model = tasks_model(data(200, 4)[0], kernel=kernels.MultitaskKernel(matern(0.5), 3), noise=0.003).train()
+    model.likelihood.task_noise_covar_factor.data.fill_(0.003)
     mll, factor = (
         gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
         model.likelihood.task_noise_covar_factor,
     )
-    with adasap(min_size=0, seed=0):
+    with adasap(min_size=0, seed=0, num_probes=200):
         (found,) = torch.autograd.grad(mll(model(*model.train_inputs), model.train_targets), factor)
     assert relative(found, torch.autograd.grad(log_likelihood(model), factor)[0]) < 0.1
 
@@ -154,6 +155,12 @@ def test_what_is_not_served_says_how_to_rewrite_it():
     masked, summed = KINDS["tasks"](90), KINDS["matern slopes"](90)
     masked.train_targets[0, 0] = torch.nan
     summed.covar_module = summed.covar_module + kernels.RBFKernelGrad().double()
+    singular = KINDS["tasks"](90)
+    singular.likelihood = (
+        gpytorch.likelihoods.MultitaskGaussianLikelihood(3, 1, has_global_noise=False).double().eval()
+    )
+    with adasap(min_size=0), pytest.warns(PerformanceWarning, match="global noise"):
+        singular(points_for(singular, 2))
     for model, remedy in ((masked, "rank=0"), (summed, "one `RBFKernelGrad`")):
         with (
             adasap(min_size=0),
