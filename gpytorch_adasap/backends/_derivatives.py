@@ -52,7 +52,8 @@ class _AmongPlaces:
             from .cpu.products._derivatives import derivative_sums  # Importing numba takes a noticeable time.
 
             out += derivative_sums(function.profile, float(self._coefficients), a, b, table).flatten(1).T
-        for rows, columns in () if self._is_compiled else self._tiles(a, b, table.shape[2]):
+            return
+        for rows, columns in self._tiles(a, b, table.shape[2]):
             u, v = a[rows], b[columns]
             out[:, rows] += (
                 _sums(function.radials(self._coefficients, u, v), u, v, table[columns]).flatten(1).T

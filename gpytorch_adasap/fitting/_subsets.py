@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..backends._kdtree import KdTree
-from ..support._rows import spread_rows
+from ..support._rows import rows_of_inputs, spread_rows
 from ..system._system import System
 
 _GROWTH = 4
@@ -35,7 +35,7 @@ def subset_sizes(size: int, parameters: int, is_thinned: bool) -> list[int]:
 
 
 def _rows_of(inputs: ndarray, tasks: int) -> Tensor:
-    return torch.from_numpy((np.sort(inputs)[:, None] * tasks + np.arange(tasks)).flatten())
+    return torch.from_numpy(rows_of_inputs(np.sort(inputs), tasks))
 
 
 def thinned(size: int, count: int, tasks: int) -> Tensor:

@@ -24,7 +24,7 @@ from ..posterior._batch import TrainingData
 from ..support._active import activated
 from ..support._checks import NAN_REMEDY, Unsupported, check_finite
 from ..support._devices import widened
-from ..support._rows import spread_rows
+from ..support._rows import rows_of_inputs, spread_rows
 from ..support._shapes import broadcast
 from ..system._kernel_operator import KernelOperator
 from ._noise import Observations, observations
@@ -186,12 +186,10 @@ class TrainingProblem:
     @torch.no_grad()
     def sample(self, model: ExactGP, count: int) -> "TrainingProblem":
         """For `at` alone: so many of the inputs stand in for all, and must keep their whole prior."""
-        other, inputs = copy.copy(self), torch.from_numpy(spread_rows(model.train_inputs[0].shape[-2], count))
+        other, inputs = copy.copy(self), spread_rows(model.train_inputs[0].shape[-2], count)
         tasks = self.prior.event_shape[1:].numel()
-        other._inputs = [x.detach()[..., inputs, :] for x in model.train_inputs]
-        rows = _rows_of(self.prior).cut(
-            (tasks * inputs[:, None] + torch.arange(tasks, device="cpu")).flatten()
-        )
+        other._inputs = [x.detach()[..., torch.from_numpy(inputs), :] for x in model.train_inputs]
+        rows = _rows_of(self.prior).cut(torch.from_numpy(rows_of_inputs(inputs, tasks)))
         other._sampled, other._all_x = rows._replace(hyperparameters=self.hyperparameters), rows.x
         return other
 

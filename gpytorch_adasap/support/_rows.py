@@ -14,3 +14,8 @@ def spread_rows(size: int, count: int) -> ndarray:
     count = min(size, count)
     bounds = np.arange(count + 1) * size // max(1, count)
     return bounds[:-1] + (np.diff(bounds) * (np.arange(count) ** 2 * _GOLDEN % 1)).astype(np.int64)
+
+
+def rows_of_inputs(inputs: np.ndarray, tasks: int) -> np.ndarray:
+    """Of a matrix that has a row for each task of each input."""
+    return (inputs[:, None] * tasks + np.arange(tasks)).flatten()

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from differential.formulas import Cauchy
 from gpytorch import kernels
 from models import Tanimoto
 from reference import Model, assert_accurate, data, posterior
@@ -9,13 +10,6 @@ from reference import Model, assert_accurate, data, posterior
 from gpytorch_adasap import adasap
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-class Cauchy(kernels.Kernel):
-    has_lengthscale = True
-
-    def forward(self, a, b, **params):
-        return 1 / (1 + self.covar_dist(a / self.lengthscale, b / self.lengthscale, square_dist=True))
 
 
 class Hidden(kernels.Kernel):

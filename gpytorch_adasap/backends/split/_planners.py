@@ -122,7 +122,7 @@ def planner_for(
     terms: list[Term], coefficients: Tensor, targets: ndarray, sources: ndarray, is_sorted: bool
 ) -> Planner | None:
     """From a term's `readings`. Sources that are `is_sorted` come in a `KdTree`'s order for its columns."""
-    if not terms or terms[0].side:
+    if terms[0].side:
         return ProductPlanner.best(terms, coefficients, targets, sources)
     if terms[0].is_low_rank:
         return LowRankPlanner(terms[0], targets, sources)

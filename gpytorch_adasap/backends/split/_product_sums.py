@@ -13,7 +13,7 @@ from torch import Tensor
 from ...policy._memory import room_for
 from ...policy._rates import RATES
 from ._side import Side, distinct
-from ._sums import Sums
+from ._sums import Sums, moved_by_distance
 from ._terms import Term
 
 _VALUES_AT_ONCE = 1 << 22
@@ -94,11 +94,9 @@ class ProductSums:
             self._add(out, vectors, self._slopes(derivative), self._right, -1)
 
     def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
-        sums = np.zeros((1 + len(speeds), len(vector)))
         if axis < len(self._term.columns):
-            self.add(sums, np.vstack([vector, -speeds * vector]), axis)
-        else:
-            slopes = self._slopes(axis)
-            self._add(sums[:1], vector[None], slopes, self._right, -1)
-            self._add(sums[1:], speeds * vector, self._left, slopes, -1)
+            return moved_by_distance(self, vector, axis, speeds)
+        sums, slopes = np.zeros((1 + len(speeds), len(vector))), self._slopes(axis)
+        self._add(sums[:1], vector[None], slopes, self._right, -1)
+        self._add(sums[1:], speeds * vector, self._left, slopes, -1)
         return speeds * sums[0] + sums[1:]

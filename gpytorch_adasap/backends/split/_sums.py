@@ -25,7 +25,7 @@ class Sums(Protocol):
         """How fast the square matrix's product changes, for each row of the points' `speeds` on an axis."""
 
 
-def _moved_by_distance(own: Sums, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
+def moved_by_distance(own: Sums, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
     sums = np.zeros((1 + len(speeds), len(vector)))
     own.add(sums, np.vstack([vector, speeds * vector]), axis)
     return speeds * sums[0] - sums[1:]  # A source's slope is minus its target's.
@@ -99,7 +99,7 @@ class RadialSums:
         self._add_exactly(out, self._targets, self._outliers[1], vectors, derivative)
 
     def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
-        return _moved_by_distance(self, vector, axis, speeds)
+        return moved_by_distance(self, vector, axis, speeds)
 
     def _add_exactly(
         self, out: ndarray, targets: Sorted, sources: Sorted, vectors: ndarray, derivative: int
@@ -140,7 +140,7 @@ class DenseSums:
         out[:, targets.rows] += sums.numpy()
 
     def moved(self, vector: ndarray, axis: int, speeds: ndarray) -> ndarray:
-        return _moved_by_distance(self, vector, axis, speeds)
+        return moved_by_distance(self, vector, axis, speeds)
 
 
 def _taken(vectors: ndarray, chosen: Sorted) -> ndarray:

@@ -35,7 +35,7 @@ def _tanimoto_loop(worker: int, workers: int, arguments: tuple) -> None:
     for row in range(len(a) * worker // workers, len(a) * (worker + 1) // workers):
         shared[:] = 0
         for place in range(a.shape[1]):
-            word, others, entries = a[row, place], b[place], out[row]
+            word, others = a[row, place], b[place]
             if word:
                 for column in range(len(shared)):
                     shared[column] += _count_bits(word & others[column])
