@@ -79,9 +79,10 @@ class Costs:
         row = 7 / 3 * block_size**2 * RATES.operation + 4 * block_size * self._entry(0)
         return self._matrix.size * row / self._direct_speed / self._matrix.shards.num_ranks
 
-    def cholesky_factor(self) -> float:
-        size = self._matrix.size
-        return size**2 * (size / 3 * RATES.operation + self._entry(0)) / self._direct_speed
+    def cholesky_factor(self, dtype: torch.dtype) -> float:
+        size, operation = self._matrix.size, RATES.operation * dtype.itemsize / 8
+        return size**2 * (size / 3 * operation + self._entry(0)) / self._direct_speed
 
-    def cholesky_solve(self, columns: int) -> float:
-        return self._matrix.size**2 * (RATES.reading + 2 * RATES.operation * columns) / self._direct_speed
+    def cholesky_solve(self, columns: int, dtype: torch.dtype) -> float:
+        entry = (RATES.reading + 2 * RATES.operation * columns) * dtype.itemsize / 8
+        return self._matrix.size**2 * entry / self._direct_speed

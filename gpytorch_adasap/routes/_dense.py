@@ -28,7 +28,6 @@ class DenseRoute(Route):
     """It takes any solver."""
 
     solves_for_draws_from = 5000
-    shares_passes, check_columns, surveyed_rows = True, 8, 1024
 
     def preconditioned(self, layouts: Layouts, dtype: torch.dtype, costs: Costs) -> Preconditioned:
         matrix, factor = self.matrix, block_factor(self.matrix, layouts, dtype, costs)

@@ -42,9 +42,9 @@ class Route(ABC):
 
     # Rows from which a training step should solve for its draws, where it can, in place of a Lanczos run.
     solves_for_draws_from: float
-    shares_passes: bool  # Whether a further column costs far less than a solve of its own.
-    check_columns: int  # Of the solve that checks estimated variances.
-    surveyed_rows: int  # At which the local models of those variances are tried.
+    shares_passes = True  # Whether a further column costs far less than a solve of its own.
+    check_columns = 8  # Of the solve that checks estimated variances.
+    surveyed_rows = 1024  # At which the local models of those variances are tried.
 
     def __init__(self, settings: Solver, product: DenseProduct) -> None:
         self.settings, self.product, self.matrix = settings, product, product.matrix

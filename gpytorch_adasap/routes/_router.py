@@ -61,7 +61,15 @@ class Router:
     It learns from each solve. Unless it may `keep` factors, each solve has to repay its own.
     """
 
-    def __init__(self, options: Options, matrix: KernelMatrix, keep: bool) -> None:
+    def __init__(
+        self,
+        options: Options,
+        matrix: KernelMatrix,
+        tasks: IndependentTasks | None,
+        dtype: torch.dtype,
+        keep: bool,
+    ) -> None:
+        """`dtype` is the data's."""
         self._matrix, self._keep, self._max_passes = matrix, keep, options.max_passes
         self._costs, named = Costs(matrix, options.tolerance), options.solver
         if isinstance(named, Vecchia) and not isinstance(matrix.function, FormulaKernel):
@@ -71,9 +79,9 @@ class Router:
         split = SplitProduct.of(matrix) if may_split(options, matrix.function, matrix.size) else None
         self._near_linear = None if split is None else NearLinearRoute(named or Vecchia(), split)
         self._dense = DenseRoute(named or Adasap(), DenseProduct(matrix))
-        self._direct = DenseRoute(Cholesky(), self._dense.product)
-        tasks = IndependentTasks.of(matrix) if named is None else None
-        self._by_tasks = None if tasks is None else TaskRoute(self._dense.product, tasks, self._costs)
+        self._factor_dtype = torch.promote_types(dtype, matrix.dtype_for("factors"))
+        self._direct = DenseRoute(Cholesky(self._factor_dtype), self._dense.product)
+        self._by_tasks = None if named or not tasks else TaskRoute(self._dense.product, tasks, self._costs)
         self._is_named = named is not None
         # The passes to expect of each route. They are infinite for one that has given up.
         self._passes: dict[Route | None, float] = {
@@ -118,7 +126,8 @@ class Router:
 
     def _saving(self, route: Route, columns: int) -> float:
         """Of a solve with a Cholesky factor that is already there, over one by this route."""
-        return self._passes[route] * self._pass_cost(route, columns) - self._costs.cholesky_solve(columns)
+        direct = self._costs.cholesky_solve(columns, self._factor_dtype)
+        return self._passes[route] * self._pass_cost(route, columns) - direct
 
     def prefers_cholesky(self, columns: int) -> bool:
         """It does once iterating has cost, or is about to cost, as much more as the factor does.
@@ -133,7 +142,7 @@ class Router:
         is_due = self._is_factor_due or (
             not is_plain
             and self._lost + expected * self._saving(self._iterative(columns)[0], columns)
-            >= self._costs.cholesky_factor()
+            >= self._costs.cholesky_factor(self._factor_dtype)
         )
         self._is_factor_due = is_due and self._keep
         return is_due

@@ -83,7 +83,6 @@ class TaskRoute(Route):
     solver: _Prepared
 
     solves_for_draws_from = math.inf  # A solve needs the same factors as Lanczos does.
-    shares_passes, check_columns, surveyed_rows = True, 8, 1024
 
     def __init__(self, product: DenseProduct, tasks: IndependentTasks, costs: Costs) -> None:
         super().__init__(BlockVecchia(partial(_by_tasks, product.matrix, tasks, costs=costs)), product)

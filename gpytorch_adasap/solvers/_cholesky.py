@@ -19,18 +19,23 @@ _PANEL = 512
 class Cholesky(Solver):
     """Only the cost model picks it, since its memory is quadratic."""
 
+    dtype: torch.dtype = torch.float64  # The factor's, for as long as the solve's products are no finer.
+
     def _prepare(self, matrix: KernelMatrix) -> PreparedSolver:
-        return _PreparedCholesky()
+        return _PreparedCholesky(self.dtype)
 
 
 class _PreparedCholesky(PreparedSolver):
     is_direct = True
 
-    def __init__(self) -> None:
+    def __init__(self, dtype: torch.dtype) -> None:
         self._factor: CholeskyFactor | None = None
+        self._dtype = dtype
 
     def start(self, job: Job, weights: Columns, residual: Columns) -> Iteration:
-        self._factor = self._factor or CholeskyFactor(job.matrix)
+        if self._factor is None or self._dtype.itemsize < job.dtype.itemsize:
+            self._factor, self._dtype = None, torch.promote_types(self._dtype, job.dtype)
+            self._factor = CholeskyFactor(job.matrix, self._dtype)
         return _Substitution(self._factor, job.matrix, weights, residual)
 
 
@@ -54,18 +59,19 @@ class _Substitution:
 
 
 class CholeskyFactor:
-    """The lower factor of K + D in float64, as panels of columns, which take half the matrix's memory."""
+    """The lower factor of K + D, as panels of columns, which take half the matrix's memory."""
 
-    def __init__(self, matrix: KernelMatrix) -> None:
+    def __init__(self, matrix: KernelMatrix, dtype: torch.dtype = torch.float64) -> None:
         """Raises `IndefiniteError` if the matrix has no factor without jitter."""
         # Each panel is transposed, and runs from its diagonal block to the last row.
         self._panels: list[Tensor] = []
+        self._dtype = dtype
         for first in range(0, matrix.size, _PANEL):
             self._panels.append(self._next_panel(matrix, np.arange(first, matrix.size)))
 
     def _next_panel(self, matrix: KernelMatrix, rows: ndarray) -> Tensor:
         own = rows[:_PANEL]
-        panel = matrix.noise_at(own).add_to(matrix.block(own, rows, torch.float64).contiguous())
+        panel = matrix.noise_at(own).add_to(matrix.block(own, rows, self._dtype).contiguous())
         for earlier in self._panels:
             below = earlier[:, -len(rows) :]
             panel.addmm_(below[:, : len(own)].T, below, alpha=-1)
@@ -77,7 +83,8 @@ class CholeskyFactor:
         return panel
 
     def solve(self, columns: Tensor) -> Tensor:
-        """Overwrites its argument."""
+        """In float64. It may overwrite its argument."""
+        columns = columns.to(self._dtype)
         steps = [
             (*panel.tensor_split([len(panel)], dim=1), *columns[-panel.shape[1] :].tensor_split([len(panel)]))
             for panel in self._panels
@@ -87,4 +94,4 @@ class CholeskyFactor:
             later.addmm_(beside.T, own, alpha=-1)
         for corner, beside, own, later in reversed(steps):
             own.copy_(torch.linalg.solve_triangular(corner, own.addmm_(beside, later, alpha=-1), upper=True))
-        return columns
+        return columns.double()

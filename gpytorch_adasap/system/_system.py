@@ -37,6 +37,10 @@ _KEOPS_TAKES_TURNS = (
     "KeOps waits for each product, so the GPUs of one process take turns. Install Triton, or run a process "
     "for each GPU with process_group=."
 )
+_NO_GPU_KERNEL = (
+    "{} has no fused GPU kernel, so plain torch evaluates it, much of the time in float64. On most cards "
+    "that is slow, and devices=['cpu'] may be quicker. backend='torch' ends this warning."
+)
 
 
 def product_dtype(function: KernelFunction, dtype: torch.dtype) -> torch.dtype:
@@ -98,13 +102,16 @@ class System:
         splits = may_split(self.options, self.function, self.size)
         return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.shards, splits)
 
+    def _new_router(self) -> Router:
+        return Router(self.options, self.matrix, self.independent_tasks, self.dtype, self._keep_factors)
+
     @property
     def matrix(self) -> KernelMatrix:
         return self._part("matrix", self._new_matrix)
 
     @property
     def router(self) -> Router:
-        return self._part("router", lambda: Router(self.options, self.matrix, self._keep_factors))
+        return self._part("router", self._new_router)
 
     @property
     def crowding(self) -> Crowding:
@@ -228,9 +235,12 @@ class System:
                 raise
             self.router.record(route, solution, self.may_factorise)
         self.scope.record(solution.report)
-        if (
-            "keops" in solution.report.backend
-            and len({d for d in self.shards.devices if d.type == "cuda"}) > 1
-        ):
-            warn_once(self.scope, _KEOPS_TAKES_TURNS)
+        self._warn_of_slow_gpus(solution.report.backend)
         return solution
+
+    def _warn_of_slow_gpus(self, backend: str) -> None:
+        gpus = {device for device in self.shards.devices if device.type == "cuda"}
+        if "keops" in backend and len(gpus) > 1:
+            warn_once(self.scope, _KEOPS_TAKES_TURNS)
+        if gpus and self.options.backend == "auto" and not isinstance(self.function, FormulaKernel):
+            warn_once(self.scope, _NO_GPU_KERNEL.format(self.function.name))

@@ -85,9 +85,19 @@ def prior_mean(mean, x):
     return x.new_zeros(x.shape[:-1]) + getattr(mean, "constant", x.new_zeros(()))[..., None].double()
 
 
+def noise_of(model):
+    """For each row, or for all. Tasks have further noise."""
+    if (own := getattr(getattr(model.likelihood, "noise_covar", None), "noise_model", None)) is None:
+        return model.likelihood.noise.double()
+    x, rows = model.train_inputs[0].double(), own.train_inputs[0].double()
+    factor = training_factor(own)
+    weights = torch.linalg.solve_triangular(factor.mT, _whitened(own, factor), upper=True)
+    return (prior_mean(own.mean_module, x) + (entries(own.covar_module, x, rows) @ weights)[:, 0]).exp()
+
+
 def _training_matrix(model):
     x, likelihood = model.train_inputs[0].double(), model.likelihood
-    matrix, noise = entries(model.covar_module, x, x), likelihood.noise.double()
+    matrix, noise = entries(model.covar_module, x, x), noise_of(model)
     if getattr(likelihood, "rank", 0):
         factor = likelihood.task_noise_covar_factor.double()
         matrix = matrix + torch.kron(torch.eye(x.shape[-2]).to(x), factor @ factor.T)

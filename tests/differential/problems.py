@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods.gaussian_likelihood import _GaussianLikelihoodBase
 
-from .formulas import Cauchy, training_factor
+from .formulas import Cauchy, noise_of, training_factor
 
 SERVED_ROWS = 7600
 # The share of draws with each number of rows. Up to 1,024, variances are exact, and so test little.
@@ -69,13 +70,15 @@ class Problem:
 
     @property
     def variant(self):
-        """Of a model with tasks. It takes no random number, so that a seed keeps its other choices."""
-        kind = ("independent", "correlated", "slopes")[int(1e6 * self.lengthscale) % 3]
-        return kind if self.likelihood == "tasks" else None
+        """Of some likelihoods. It takes no random number, so that a seed keeps its other choices."""
+        variants = {"tasks": ("independent", "correlated", "slopes")}
+        if self.batch == "none":
+            variants["graded"] = None, None, "predicted"
+        return variants.get(self.likelihood, (None,) * 3)[int(1e6 * self.lengthscale) % 3]
 
     @property
     def tasks(self):
-        return {None: 1, "slopes": self.columns + 1}.get(self.variant, 2)
+        return {None: 1, "predicted": 1, "slopes": self.columns + 1}.get(self.variant, 2)
 
     @property
     def falls_back(self):
@@ -154,6 +157,8 @@ class Problem:
         if self.likelihood == "even":
             likelihood = likelihoods.GaussianLikelihood(noise_constraint=logarithmic()).double()
             return likelihood.initialize(noise=noise)
+        if self.variant == "predicted":
+            return self._predicted_noise(rng, noise)
         few = np.where(rng.random(rows) < 0.02, 1e-4, 1.0)
         shares = few if self.likelihood == "few_precise" else 10 ** rng.uniform(-2, 1, rows)
         learns = self.likelihood == "learnt_and_fixed"
@@ -161,6 +166,14 @@ class Problem:
             noise * torch.from_numpy(shares), learns, noise_constraint=logarithmic()
         ).double()
         return likelihood.initialize(second_noise=noise) if learns else likelihood
+
+    def _predicted_noise(self, rng, noise):
+        """Another model predicts its logarithm, from a few rows."""
+        logarithms = noise.log() + torch.from_numpy(rng.uniform(-3, 2, 20))
+        model = Model(self.inputs(rng, 20), logarithms, likelihoods.GaussianLikelihood())
+        model.covar_module, model.mean_module = kernels.RBFKernel(), means.ConstantMean()
+        model.double().requires_grad_(False).mean_module.requires_grad_().initialize(constant=noise.log())
+        return _GaussianLikelihoodBase(likelihoods.HeteroskedasticNoise(model, None, logarithmic()))
 
     @torch.no_grad()
     def model(self, rng):
@@ -191,7 +204,7 @@ class Problem:
             y = (training_factor(model) @ torch.randn(*batch, len(x) * tasks, 1).double())[..., 0]
         else:
             phases = x.sum(1).repeat_interleave(tasks) / self.lengthscale + 6 * torch.rand(*batch, 1)
-            deviations = model.likelihood.noise.sqrt()
+            deviations = noise_of(model).sqrt()
             y = self.scale * phases.sin() + deviations * torch.randn_like(phases)
         x = x.expand(2, -1, -1).clone() if self.batch == "targets" else x
         model.set_train_data(x, (y.view(-1, tasks) if tasks > 1 else y) + offset, strict=False)

@@ -132,7 +132,9 @@ class Program:
                 promises.check_estimated_variances(variance, deviation**2)
 
     def sample(self):
-        points = self.points(20)
+        # At so many points, a kernel without random features gets joint draws.
+        is_joint = "cauchy" in self.problem.kernel or self.problem.variant == "slopes"
+        points = self.points(520 // self.problem.tasks // 2 * 2 + 2 if is_joint else 20)
         with torch.no_grad():
             mean, deviation = self.exact(points)
         with self.inside(gradients=False):
@@ -157,7 +159,8 @@ class Program:
 
     def _leaves(self):
         model = self.model
-        return dict(model.covar_module.named_parameters()) | dict(model.likelihood.named_parameters())
+        leaves = dict(model.covar_module.named_parameters()) | dict(model.likelihood.named_parameters())
+        return {name: leaf for name, leaf in leaves.items() if leaf.requires_grad}
 
     def _likelihood(self):
         """Inside the context: its value, with the gradient of its negative left in the parameters."""
@@ -166,7 +169,8 @@ class Program:
         is_coarse = self.setting == "autocast" and self.problem.mean != "linear"
         with torch.autocast(self.device.type, torch.bfloat16, enabled=is_coarse):
             prior = model(*model.train_inputs)
-        value = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(prior, model.train_targets)
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        value = mll(prior, model.train_targets, *model.train_inputs * (self.problem.variant == "predicted"))
         model.zero_grad()
         (-value.sum()).backward()
         return value.detach()
@@ -223,6 +227,8 @@ class Program:
             model.train_targets = model.train_targets + change
         elif kind == "inputs":
             model.train_inputs[0].mul_(1.2)
+        elif kind == "noise" and self.problem.variant == "predicted":
+            model.likelihood.noise_covar.noise_model.train_targets.add_(1.0)
         elif kind == "noise":
             model.likelihood.noise = 3 * model.likelihood.noise.detach()
         else:

@@ -25,7 +25,7 @@ from reference import (
 from gpytorch_adasap import adasap, fit, load_posterior, save_posterior
 from gpytorch_adasap.solvers import Adasap
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*no fused GPU kernel")
 
 KINDS = {
     "tasks": lambda rows: tasks_model(data(rows // 3, 4)[0]),

@@ -7,7 +7,10 @@ import importlib.util
 import gpytorch
 import pytest
 import torch
+from differential.formulas import Cauchy
 from every_answer import check_everything, check_fit
+from linear_operator.utils.warnings import PerformanceWarning
+from models import MODELS
 from optimum import shortfall
 from placement import CPU, machine_with, named
 from reference import (
@@ -15,6 +18,7 @@ from reference import (
     data,
     matern,
     noisy,
+    posterior,
     relative,
     residuals,
     switched,
@@ -51,6 +55,18 @@ def test_a_fit_on_any_device(device, options):
     with machine_with(2):
         model = check_fit(device, backend="torch", **options)
     assert shortfall(model) < 0.003
+
+
+@pytest.mark.parametrize("name", ["derivatives", "own"])
+def test_a_kernel_that_torch_evaluates_on_a_gpu_says_so_once(name):
+    model, inputs = MODELS[name]() if name in MODELS else (Model(*data(200), Cauchy()), [data(9)[0]])
+    mean, _ = posterior(model, *inputs)
+    with machine_with(1), pytest.warns(PerformanceWarning) as caught, adasap(min_size=0, tolerance=1e-6):
+        found = copy.deepcopy(model).to("cuda")(*(x.to("cuda") for x in inputs))
+        assert found.variance.is_cuda
+        found = found.loc.cpu()
+    assert ["no fused GPU kernel" in str(own.message) for own in caught] == [True]
+    assert relative(found, mean) < 1e-4
 
 
 @pytest.mark.parametrize("kernel", [matern(), gpytorch.kernels.PiecewisePolynomialKernel()])

@@ -48,6 +48,27 @@ def test_hundreds_of_columns_go_to_cholesky_and_a_few_do_not():
     assert relative(covariance, posterior(model, test)[1]) < 1e-6 and largest.entries <= 4200 * 600
 
 
+@pytest.mark.parametrize(("noise", "dtype"), [(1e-3, torch.float32), (1e-4, torch.float64)])
+@torch.no_grad()
+def test_a_float32_model_gets_a_float32_factor_if_its_noise_allows(noise, dtype, monkeypatch):
+    monkeypatch.setattr(_router, "_CHOLESKY_FROM", 0)
+    model, test = Model(*data(2000, dtype=torch.float32), noise=1.01 * noise), torch.rand(300, 3)
+    with adasap(min_size=0) as run:
+        covariance = model(test).covariance_matrix
+    direct = model.prediction_strategy.posterior.parts[0].system.router._direct
+    assert run.reports[-1].solver == "Cholesky" and direct.solver._factor._panels[0].dtype == dtype
+    exact = posterior(model, test)[1]
+    deviations = exact.diagonal().sqrt()
+    assert ((covariance - exact) / deviations / deviations[:, None]).abs().max() < 0.002
+
+
+def test_a_float32_factor_is_refined_to_a_tight_tolerance():
+    x, rhs = torch.rand(900, 3).double(), torch.randn(900, 3).double()
+    options = {"solver": Cholesky(torch.float32), "tolerance": 1e-9}
+    weights = AdasapLinearOperator.from_kernel(matern().double(), x, 0.01, **options).solve(rhs)
+    assert residuals(noisy(matern().double(), x, 0.01), weights, rhs).max() < 1e-8
+
+
 @torch.no_grad()
 def test_many_small_solves_end_on_cholesky_but_not_those_of_an_operator(monkeypatch):
     monkeypatch.setattr(_router, "_CHOLESKY_FROM", 0)
