@@ -87,11 +87,16 @@ class ModuleKernel(KernelFunction):
     """
 
     is_stable_in_float32 = False
+    _has_ties = True  # For pickles of earlier releases.
 
     def __init__(self, name: str, module: _Forward, tensors: dict[str, Tensor], x: Tensor) -> None:
         self.name, self.scale_slots, self.num_inputs = name, [-2], x.shape[-1]
         self._shapes = {key: tensor.shape for key, tensor in tensors.items()}
         self._module = frozen_copy(module, "its kernel")
+        # Looking for tied parameters at each call would cost as much as a small tile.
+        self._has_ties = len(list(module.named_parameters(remove_duplicate=False))) > len(
+            list(module.parameters())
+        )
         self._placed: dict[tuple[torch.device, torch.dtype], _Forward] = {}
         # A kernel may have batched parameters that its `batch_shape` does not declare.
         few = widened(x.detach()[(0,) * (x.dim() - 2)][:2] if x.numel() else x.new_zeros(0, x.shape[-1]))
@@ -148,7 +153,8 @@ class ModuleKernel(KernelFunction):
         with _evaluating, suspended(), gpytorch.settings.debug(False):
             if (a.device, a.dtype) not in self._placed:
                 self._placed[a.device, a.dtype] = copy.deepcopy(self._module).to(a.device).to(a.dtype)
-            return functional_call(self._placed[a.device, a.dtype], tensors, (a, b)).to(a.dtype)
+            module = self._placed[a.device, a.dtype]
+            return functional_call(module, tensors, (a, b), tie_weights=self._has_ties).to(a.dtype)
 
     def paired(self, coefficients: Tensor, a: Tensor, b: Tensor) -> Tensor:
         if a.dim() == 3:

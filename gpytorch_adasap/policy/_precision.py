@@ -7,7 +7,14 @@ from typing import Literal
 
 import torch
 
-Work = Literal["checked products", "unchecked products", "factors", "factors with pivots", "sparse weights"]
+Work = Literal[
+    "checked products",
+    "unchecked products",
+    "factors",
+    "factors with pivots",
+    "whole factors",
+    "sparse weights",
+]
 
 # With no more noise than this, float32's rounding swamps the matrix's smallest eigenvalues.
 _FLOAT32_NOISE: dict[Work, float] = {
@@ -15,6 +22,7 @@ _FLOAT32_NOISE: dict[Work, float] = {
     "unchecked products": 1e-4,  # Those of a log-determinant.
     "factors": 2e-4,
     "factors with pivots": 2e-3,  # Taking off what the pivots explain cancels another digit.
+    "whole factors": 1e-2,  # With less, refining the solves would take what float32 has saved.
     "sparse weights": 1e-9,  # Vecchia's, which are computed in float64 and only stored in float32.
 }
 _FLOAT32_SCALES = 1e-20, 1e20  # Beyond these, products could leave float32's range.

@@ -79,7 +79,7 @@ class Router:
         split = SplitProduct.of(matrix) if may_split(options, matrix.function, matrix.size) else None
         self._near_linear = None if split is None else NearLinearRoute(named or Vecchia(), split)
         self._dense = DenseRoute(named or Adasap(), DenseProduct(matrix))
-        self._factor_dtype = torch.promote_types(dtype, matrix.dtype_for("factors"))
+        self._factor_dtype = torch.promote_types(dtype, matrix.dtype_for("whole factors"))
         self._direct = DenseRoute(Cholesky(self._factor_dtype), self._dense.product)
         self._by_tasks = None if named or not tasks else TaskRoute(self._dense.product, tasks, self._costs)
         self._is_named = named is not None

@@ -48,11 +48,11 @@ def test_hundreds_of_columns_go_to_cholesky_and_a_few_do_not():
     assert relative(covariance, posterior(model, test)[1]) < 1e-6 and largest.entries <= 4200 * 600
 
 
-@pytest.mark.parametrize(("noise", "dtype"), [(1e-3, torch.float32), (1e-4, torch.float64)])
+@pytest.mark.parametrize(("noise", "dtype"), [(0.02, torch.float32), (0.002, torch.float64)])
 @torch.no_grad()
 def test_a_float32_model_gets_a_float32_factor_if_its_noise_allows(noise, dtype, monkeypatch):
     monkeypatch.setattr(_router, "_CHOLESKY_FROM", 0)
-    model, test = Model(*data(2000, dtype=torch.float32), noise=1.01 * noise), torch.rand(300, 3)
+    model, test = Model(*data(2000, dtype=torch.float32), noise=noise), torch.rand(300, 3)
     with adasap(min_size=0) as run:
         covariance = model(test).covariance_matrix
     direct = model.prediction_strategy.posterior.parts[0].system.router._direct
