@@ -47,6 +47,8 @@ class adasap(ContextDecorator):
         exact_samples: Sample through the exact covariance, and keep BoTorch's base samples. Default False.
         max_cholesky_size: Up to this many rows, a posterior that needs hundreds of columns may use a
             Cholesky factor, of 4 n² bytes. Default 16,384. With 0, none does.
+        max_memory: The bytes that a model's work may take on each device, such as 4e9, beside the model and
+            its data. By default a GPU's free memory is the limit, and a CPU has none.
         num_features: Random features in each prior draw. Default 2048.
         num_probes: Probe vectors behind the log-determinant. By default 7 to 31, fewer for more rows.
         backend: What evaluates the kernel: "numba", "triton", "keops" or "torch". The default, "auto", is

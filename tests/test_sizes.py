@@ -5,7 +5,17 @@ import pytest
 import torch
 from gpytorch import kernels
 from linear_operator.utils.warnings import PerformanceWarning
-from reference import Model, assert_accurate, data, log_likelihood, matern, noisy, posterior, relative
+from reference import (
+    Model,
+    assert_accurate,
+    data,
+    log_likelihood,
+    matern,
+    noisy,
+    posterior,
+    relative,
+)
+from rooms import set_room
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.policy._memory import SHARES
@@ -35,17 +45,18 @@ LOWERED = {
         "leaf factors": 0,
         "past passes": 0,
         "block factor": 0,
+        "lanczos basis": 0,
     },
     "in pieces": {
         "solve vector": 0,
         "factor batch": 0,
         "matrix._columns._LONG": 0,
         "matrix._matrix._BY_BLOCKS": 0,
-        "matrix._matrix.STREAMED_ROWS": 500,
+        "streamed rows": 0,
         "matrix._products._WORTH_ORDERING": 0,
         "backends.cpu._backend._ENTRIES_PER_CALL": 1 << 16,
         "backends._prior_draws._PHASES_PER_CHUNK": 1 << 15,
-        "sites._local_models._ENTRIES": 4096,
+        "local models": 32768,
         "system._trial_rows._ROWS_AT_ONCE": 500,
     },
     "large blocks": {
@@ -62,7 +73,7 @@ def test_lowered_thresholds_give_the_same_answers(group, monkeypatch):
     thresholds = {path: Threshold(value) for path, value in LOWERED[group].items()}
     for path, threshold in thresholds.items():
         if path in SHARES:
-            monkeypatch.setitem(SHARES, path, threshold)
+            set_room(monkeypatch, path, threshold)
         else:
             monkeypatch.setattr(f"gpytorch_adasap.{path}", threshold)
     model = Model(*data(1300, 2, dtype=torch.float32), matern(lengthscale=0.03))

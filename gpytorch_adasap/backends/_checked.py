@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..kernels._formula import Formula
+from ..support._checks import is_out_of_memory
 from ..support._devices import CPU
 from ..support._progress import notices
 from ._protocol import Backend, Multiplier, source_groups
@@ -70,6 +71,8 @@ def _fault(make: Maker, formula: Formula, count: int, device: torch.device, tria
     try:
         found = _results(make(formula, coefficients.to(device)), trial, trial.dtype, features, device)
     except Exception as error:  # A missing or broken toolchain fails in many ways.
+        if is_out_of_memory(error):  # That says nothing of the back end, and must not be remembered.
+            raise
         return f"{type(error).__name__}: {str(error)[-300:]}"
     is_right = (found - expected).norm() <= _TOLERANCE[trial.dtype] * expected.norm()
     return None if is_right else f"a test {trial.operation} disagreed with torch"

@@ -108,6 +108,7 @@ def choose_split(
     sources: Tensor,
     targets: Tensor | None,
     dense_speed: float,
+    room: int,
     is_sorted: bool = False,
 ) -> "SplitKernel | None":
     """The split product between these points, if the kernel has one. See `SplitKernel` for the arguments."""
@@ -115,5 +116,5 @@ def choose_split(
         return None
     from .split._kernel import SplitKernel
 
-    split = SplitKernel(function.formula, coefficients, sources, targets, is_sorted, dense_speed)
+    split = SplitKernel(function.formula, coefficients, sources, targets, is_sorted, dense_speed, room)
     return split if split.is_possible else None

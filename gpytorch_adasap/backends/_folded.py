@@ -172,8 +172,10 @@ class FoldedBackend(Backend):
     def blocks(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
         return self._plain.blocks(a, b, dtype)
 
-    def local_solves(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
-        return self._plain.local_solves(sites, precisions, cross)
+    def local_solves(
+        self, sites: Tensor, precisions: Tensor, cross: Tensor, dtype: torch.dtype = torch.float64
+    ) -> LocalSolves:
+        return self._plain.local_solves(sites, precisions, cross, dtype)
 
     def factoriser(
         self, pivots: Tensor, pivot_factor: Tensor, block_size: int, dtype: torch.dtype

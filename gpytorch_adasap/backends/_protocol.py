@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..policy._memory import room_for
+from ..policy._memory import CACHED_VECTOR
 
 # From the points and noise of some blocks, padded to one length, and their sizes, to their lower factors.
 Factoriser = Callable[[Tensor, Tensor, list[int]], list[Tensor]]
@@ -65,19 +65,21 @@ class Backend(ABC):
         """Optional: a quicker way to the `block` of each pair in a batch."""
         return torch.stack([self.block(*pair, dtype) for pair in zip(a, b, strict=True)])
 
-    def local_solves(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
-        """In float64, for sites of shape (systems, rows, features). N is one over the `precisions`."""
-        room = room_for("cached vector" if sites.is_cpu else "factor batch", sites.device)
-        batch, parts = max(1, room // (24 * sites.shape[1] ** 2)), []
+    def local_solves(
+        self, sites: Tensor, precisions: Tensor, cross: Tensor, dtype: torch.dtype = torch.float64
+    ) -> LocalSolves:
+        """For sites of shape (systems, rows, features). N is one over the `precisions`."""
+        batch, parts = max(1, CACHED_VECTOR // (24 * sites.shape[1] ** 2) if sites.is_cpu else len(sites)), []
         for points, own, rhs in zip(*(t.split(batch) for t in (sites, precisions, cross)), strict=True):
-            roots = own.sqrt()[..., None]  # Scaled by these, a row of no precision is one of the identity's.
-            matrices = self.blocks(points, points, torch.float64).mul_(roots).mul_(roots.mT)
+            # Scaled by these, a row of no precision is one of the identity's.
+            roots = own.sqrt().to(dtype)[..., None]
+            matrices = self.blocks(points, points, dtype).mul_(roots).mul_(roots.mT)
             matrices.diagonal(dim1=1, dim2=2).add_(1)
             factors, failures = torch.linalg.cholesky_ex(matrices.mT)  # This view is in LAPACK's order.
             factors[:, 0, 0].masked_fill_(failures.bool(), torch.nan)
-            whitened = torch.linalg.solve_triangular(factors, roots * rhs[..., None], upper=False)
+            whitened = torch.linalg.solve_triangular(factors, roots * rhs[..., None].to(dtype), upper=False)
             solved = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
-            parts.append((whitened.square().sum(1), roots * solved))
+            parts.append((whitened.double().square().sum(1), (roots * solved).double()))
         return LocalSolves(*(torch.cat(pieces)[..., 0] for pieces in zip(*parts, strict=True)))
 
     def can_skip(self, points: Tensor, negligible: float) -> bool:

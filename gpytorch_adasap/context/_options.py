@@ -99,6 +99,7 @@ class Options:
     exact_variances: Option[bool, bool] = Option(False, check_flag, "no solve")
     exact_samples: Option[bool, bool] = Option(False, check_flag, "no solve")
     max_cholesky_size: Option[int, int] = Option(16_384, _at_least(0), "no solve")
+    max_memory: Option[float, float | None] = Option(None, check_positive, "all solves")
     num_features: Option[int, int] = Option(2048, _at_least(2), "variances")
     num_probes: Option[int, int | None] = Option(None, _at_least(1), "no solve")
     backend: Option[BackendName, BackendName] = Option(

@@ -1,5 +1,6 @@
 """One stay inside `with adasap():`, as the inner layers see it."""
 
+import math
 from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -9,6 +10,7 @@ import torch
 
 from ..matrix._ranks import own_gpus
 from ..matrix._shards import Shards
+from ..policy._memory import Budget, Pressure
 from ..report import FitReport, LikelihoodReport, Run, SolveReport, VarianceReport
 from ..solvers._checkpoint import CheckpointPath
 from ..support._active import active
@@ -31,6 +33,7 @@ class SharedState:
         self.checkpoints: dict[Path, CheckpointPath] = {}
         self.dense_warnings: set[str] = set()  # Those already given.
         self.stock_sizes: set[int] = set()  # Of the models that were left to stock code.
+        self.pressure = Pressure()
         self._owned: dict[type, Any] | None = None  # There is a table only while the context lasts.
 
     def open(self) -> None:
@@ -93,7 +96,8 @@ class Scope:
         if devices == "all":
             every = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
             devices = tuple(every if group is None else own_gpus(group))
-        shards = Shards(devices or (working_device(device),), group, self.options.backend)
+        budget = Budget(self.options.max_memory or math.inf, self.shared.pressure)
+        shards = Shards(devices or (working_device(device),), group, self.options.backend, budget)
         notices.follow(self.options.progress if shards.rank == 0 else False)
         return shards
 

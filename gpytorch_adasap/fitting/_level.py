@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from ..context._scope import Scope
 from ..likelihood._estimator import LikelihoodEstimator
 from ..likelihood._parts import Parts, by_cholesky
 from ..matrix._dense_product import DenseProduct
+from ..matrix._footprint import retried
 from ..matrix._shards import Shards
 from ..policy._precision import FITTED_NOISE
 from ..report import ConvergenceWarning
@@ -129,7 +131,9 @@ class Level:
     def __call__(self, position: Tensor) -> Point:
         """Raises `ValueError` where the model fails."""
         kept: list[Parts] = []
-        figures, slope, curvature, moves, *headroom = self._agreed(lambda: self._evaluate(position, kept))
+        figures, slope, curvature, moves, *headroom = self._agreed(
+            lambda: retried(self.shards, partial(self._evaluate, position, kept))
+        )
         value, error = figures.tolist()
         return Point(position, value, error, slope, curvature, moves > 0, Headroom(*headroom), kept)
 
@@ -170,6 +174,7 @@ class Level:
 
     def _evaluate(self, position: Tensor, kept: list[Parts]) -> list[Tensor]:
         """The tensors of a `Point`. Its parts go to `kept`."""
+        kept.clear()
         if (coordinates := self.coordinates).has_second_derivatives:
             try:
                 return self._evaluate_with(position, kept, None)

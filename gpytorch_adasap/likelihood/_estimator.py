@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..matrix._footprint import retried
 from ..report import LikelihoodReport
 from ..routes._layouts import Layouts
 from ..solvers._solve import Solution, solving
@@ -47,12 +48,19 @@ class LikelihoodEstimator:
         joins = system.route.shares_passes and 0 < rhs.shape[1] <= _JOINING_COLUMNS
         is_enough = joins and accuracy == "steering"
         left = _STEERING_ENERGY * system.options.tolerance if is_enough else math.inf
-        with solving():
+        joined = rhs if joins else rhs[:, :0]
+        system.require_room_for_training(self.signs.shape[1] + joined.shape[1])
+
+        def attempt() -> Parts:
             for problem in system.router.preconditioners(self._layouts, dtype):
-                joined = rhs if joins else rhs[:, :0]
-                parts = by_lanczos(system, problem, self.signs, joined, start, with_draws, left)
-                if parts.is_settled:
+                if (
+                    parts := by_lanczos(system, problem, self.signs, joined, start, with_draws, left)
+                ).is_settled:
                     break
+            return parts
+
+        with solving():
+            parts = retried(system.shards, attempt)
         error, seconds = parts.logdet_error / (2 * system.size), time.perf_counter() - began
         system.scope.record(LikelihoodReport(error, system.size, self.signs.shape[1], parts.passes, seconds))
         if is_enough or not rhs.shape[1]:

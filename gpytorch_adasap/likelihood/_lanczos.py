@@ -12,6 +12,7 @@ from ..routes._route import Preconditioned
 from ..solvers._solve import column_scales
 from ..support._linalg import safe_ratio
 from ..system._system import System
+from ._basis import Basis
 from ._krylov import Krylov
 from ._parts import Parts
 
@@ -26,8 +27,8 @@ class _Quadrature:
 
     def __init__(self, system: System, probes: int, basis_dtype: torch.dtype | None) -> None:
         """With a `basis_dtype`, it keeps what `draws` needs."""
-        self._system, self._probes, self._basis_dtype = system, probes, basis_dtype
-        self._basis: list[Columns] = []
+        self._system, self._probes = system, probes
+        self._basis = None if basis_dtype is None else Basis(system.matrix.placement, basis_dtype)
         self.estimates: list[float] = []
         self.error = self.bias = 0.0
 
@@ -36,10 +37,10 @@ class _Quadrature:
         if krylov.is_exhausted[0]:  # Only the other columns go on.
             krylov.advance()
             return True
-        if self._basis_dtype is not None:
+        if self._basis is not None:
             vectors = krylov.residual.select(np.arange(self._probes))
             norm = float(krylov.first_sizes[0] / krylov.sizes[0]) ** 0.5
-            self._basis.append(vectors.mul_(norm).stored(self._basis_dtype))
+            self._basis.append(vectors.mul_(norm))
         krylov.advance()
         steps, size, tolerance = krylov.steps, self._system.size, self._system.options.tolerance
         estimate, variance = steps.continued().log_moments()
@@ -55,7 +56,7 @@ class _Quadrature:
         if not self._basis:
             return None
         nodes, vectors = krylov.steps.spectrum()
-        total = self._basis[0].stored(torch.float64).mul_(0.0)
+        total = krylov.residual.select(np.arange(self._probes)).mul_(0.0)
         for share in (vectors @ (vectors[0] / np.sqrt(nodes)))[::-1]:
             total.add_(self._basis.pop(), float(share))
         return total

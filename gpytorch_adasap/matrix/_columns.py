@@ -105,10 +105,6 @@ class Columns:
     def zeros_like(self) -> "Columns":
         return Columns(self.placement, [torch.zeros_like(part) for part in self.parts])
 
-    def stored(self, dtype: torch.dtype) -> "Columns":
-        """A copy that may take less memory, and is only good for adding to others."""
-        return Columns(self.placement, [part.to(dtype, copy=True) for part in self.parts])
-
     def rounded(self, dtype: torch.dtype) -> "Columns":
         return Columns(self.placement, [part.to(dtype).double() for part in self.parts])
 

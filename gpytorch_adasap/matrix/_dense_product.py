@@ -23,7 +23,11 @@ class DenseProduct:
     def columns_at_once(self) -> int:
         """As many as memory allows, since they share the evaluation of each entry."""
         shards = self.matrix.shards
-        return max(8, min(128, shards.room_for("solve vector") * shards.count // (8 * self.matrix.size)))
+        column = 8 * self.matrix.size / shards.count
+        wanted, most = (int(shards.room_for(use) / column) for use in ("solve vector", "wide columns"))
+        columns = max(1, min(max(8, wanted), most, 128))
+        # A GPU pays for whole tiles of columns.
+        return columns // 32 * 32 if columns > 32 and shards.main_device.type == "cuda" else columns
 
     def __call__(self, weights: Columns, dtype: torch.dtype, error: float = 0.0, uses: float = 1) -> Columns:
         """(K + D) @ weights, which may be off by about `error` times their norm.

@@ -17,15 +17,20 @@ from ..backends._choice import choose_backend
 from ..backends._kdtree import KdTree
 from ..backends._protocol import Backend, Multiplier
 from ..kernels._function import KernelFunction
-from ..policy._precision import RESOLVED_NOISE, Work, below_rounding, dtype_for
+from ..policy._precision import RESOLVED_NOISE, Work, below_rounding, dtype_for, factor_floor, suits_float32
 from ..support._block_factor import BlockFactor
 from ..support._devices import send
 from ._columns import Columns, LocatedRows, Placement, own_rows
 from ._noise import Noise
 from ._shards import Shards
 
-STREAMED_ROWS = 1 << 20  # Rows of another shard that visit a device at once.
+_STREAMED_ROWS = 1024, 1 << 20  # The fewest and the most.
 _BY_BLOCKS, _BLOCK = 1 << 17, 1024  # Rows up to which `rows_product` may form blocks, and those of each.
+
+
+def streamed_rows(shards: Shards, columns: int) -> int:
+    """How many rows, of so many float64 columns, visit a device at once."""
+    return min(max(_STREAMED_ROWS[0], shards.room_for("streamed rows") // (8 * columns)), _STREAMED_ROWS[1])
 
 
 class KernelMatrix:
@@ -118,7 +123,14 @@ class KernelMatrix:
         return 1 / self.resolved_noise().variances
 
     def dtype_for(self, work: Work) -> torch.dtype:
-        return dtype_for(work, self.noise.least, self.scale)
+        return dtype_for(work, self.noise.least, self.scale, self.shards.has_slow_float64)
+
+    @property
+    def may_estimate_in_float32(self) -> bool:
+        """Whether that is worth a try, for work whose rounding is judged afterwards, or matters little."""
+        return (
+            self.shards.has_slow_float64 and self.function.is_stable_in_float32 and suits_float32(self.scale)
+        )
 
     def variances_at(self, points: ndarray) -> ndarray:
         """The prior variance at any points on the CPU."""
@@ -156,6 +168,7 @@ class KernelMatrix:
             pieces = [(b.in_data, b.in_data[:1].expand(longest - len(b.rows))) for b in blocks]
             padded = torch.cat([piece for pair in pieces for piece in pair]).view(len(blocks), longest)
             points, noise = (send(table[padded], device) for table in (self.points, self.noise.variances))
+            noise = noise.clamp(min=factor_floor(self.scale, dtype))
             return [BlockFactor(triangle, inverts) for triangle in factorise(points, noise, sizes)]
 
         return factors
@@ -236,9 +249,10 @@ class KernelMatrix:
         """target -= (K + D) @ weights, skipping what is `negligible` or below the rounding of `dtype`."""
         negligible = max(negligible, below_rounding(self.scale, dtype))
         whole = weights.collect(self.points.device)
-        for first in range(0, self.size, STREAMED_ROWS):
-            rows = np.arange(first, min(first + STREAMED_ROWS, self.size))
-            located, values = self.placement.locate(rows), whole[first : first + STREAMED_ROWS]
+        step = streamed_rows(self.shards, self.points.shape[1] + weights.width)
+        for first in range(0, self.size, step):
+            rows = np.arange(first, min(first + step, self.size))
+            located, values = self.placement.locate(rows), whole[first : first + step]
             self.subtract_columns([(target, 1.0)], located, values, dtype, negligible, rounding)
         return target
 

@@ -15,10 +15,11 @@ from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
 from ..policy._precision import below_rounding
 from ..support._autograd import Gradients, backward_pass, pull_back
-from ..support._devices import send
+from ..support._devices import CPU, send
 from ..support._guards import guarded
 from ._few_targets import FewTargets
-from ._matrix import STREAMED_ROWS
+from ._footprint import retried
+from ._matrix import streamed_rows
 from ._shards import Shards
 
 _WORTH_ORDERING = 1 << 12  # Sources from which skipped tiles repay the sorting of the targets.
@@ -72,6 +73,11 @@ class KernelProducts:
         self, coefficients: Tensor, whole: _Tile, width: int, work: _TileWork
     ) -> tuple[Tensor, Tensor]:
         """Sum `work` over tiles of the `whole`. It returns `width` values a row of `a`, and a gradient."""
+        return retried(self.shards, partial(self._over_tiles, coefficients, whole, width, work))
+
+    def _over_tiles(
+        self, coefficients: Tensor, whole: _Tile, width: int, work: _TileWork
+    ) -> tuple[Tensor, Tensor]:
         a, b, left, right = whole
         shards = self.shards
         out, gradient = a.new_zeros(len(a), width), torch.zeros_like(coefficients)
@@ -84,14 +90,16 @@ class KernelProducts:
         if len(a) > TILE and len(b) >= _WORTH_ORDERING and backends[0].can_skip(b, negligible):
             order = torch.from_numpy(KdTree.build(a.detach().cpu().numpy()).order)
 
+        step = streamed_rows(shards, a.shape[1] + right.shape[1] + width)
+
         def cuts(own: int) -> Iterator[tuple[Tensor, slice]]:
             """The longer side is split among the shards, and both visit a device in chunks."""
             rows, first, stop = order, len(b) * own // shards.count, len(b) * (own + 1) // shards.count
             if len(a) >= len(b):
                 rows, first, stop = order.tensor_split(shards.count)[own], 0, len(b)
-            for chunk in send(rows, a.device).split(STREAMED_ROWS) if len(rows) else ():
-                for start in range(first, stop, STREAMED_ROWS):
-                    yield chunk, slice(start, min(stop, start + STREAMED_ROWS))
+            for chunk in send(rows, a.device).split(step) if len(rows) else ():
+                for start in range(first, stop, step):
+                    yield chunk, slice(start, min(stop, start + step))
 
         def tile(rows: Tensor, columns: slice, device: torch.device) -> _Tile:
             return _Tile(*(send(t, device) for t in (a[rows], b[columns], left[rows], right[columns])))
@@ -116,7 +124,9 @@ class KernelProducts:
         is_allowed = self.error and self.shards.num_ranks == 1 and self.shards.backend in SPLIT_COMPANIONS
         if not (is_allowed and is_large and a.isfinite().all()):
             return None
-        split = choose_split(self.function, coefficients, b, a, self.shards.dense_speed)
+        split = choose_split(
+            self.function, coefficients, b, a, self.shards.dense_speed, self.shards.room_for("grid", CPU)
+        )
         out = (
             None
             if split is None

@@ -8,8 +8,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..support._checks import is_out_of_memory
 from ..support._devices import CPU, current, send
 from ..support._fingerprint import fingerprint
+
+_ONE_RANK_A_GPU = "NCCL allows one rank on each GPU. Start fewer ranks, or use the gloo back end."
 
 
 def own_gpus(group: "dist.ProcessGroup") -> list[torch.device]:
@@ -22,6 +25,8 @@ def own_gpus(group: "dist.ProcessGroup") -> list[torch.device]:
     # torchrun sets both. Without it, ranks are taken to fill one machine after another.
     local_size = int(os.environ.get("LOCAL_WORLD_SIZE", min(count, dist.get_world_size())))
     local_rank = int(os.environ.get("LOCAL_RANK", dist.get_rank())) % local_size
+    if local_size > count and "nccl" in dist.get_backend_config(group):
+        raise ValueError(f"This machine has {local_size} ranks, but only {count} GPUs. {_ONE_RANK_A_GPU}")
     if (share := count // local_size) > 1:
         return [torch.device("cuda", local_rank * share + index) for index in range(share)]
     # A current device other than the first was set by the user.
@@ -100,6 +105,12 @@ class Ranks:
             with current(device):
                 yield
         except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            if "Duplicate GPU" in str(error):  # Each rank may see just one, so only NCCL can tell.
+                raise ValueError(
+                    f"Rank {self.rank} shares its GPU with another. {_ONE_RANK_A_GPU}"
+                ) from error
             raise RuntimeError(
                 f"Rank {self.rank} lost contact with another rank, which has died or fallen behind by more "
                 "than the process group's timeout. With adasap(checkpoint=...), a restart resumes the solve."

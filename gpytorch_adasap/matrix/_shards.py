@@ -12,7 +12,8 @@ from torch import Tensor
 from ..backends._choice import BackendName, choose_backend
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
-from ..policy._memory import Use, room_for
+from ..policy._memory import Budget, Use, free_on
+from ..policy._precision import has_slow_float64
 from ..policy._rates import GPU_SPEED
 from ..support._devices import current, send
 from ._ranks import Ranks
@@ -41,9 +42,11 @@ class Shards(Ranks):
         devices: Sequence[torch.device],
         group: "ProcessGroup | None" = None,
         backend: BackendName = "auto",
+        budget: Budget | None = None,
     ) -> None:
         super().__init__(group, devices[0])
-        self.devices, self.backend = tuple(devices), backend
+        self.devices, self.backend, self.budget = tuple(devices), backend, budget or Budget()
+        self.has_slow_float64 = False  # Until the GPUs have been measured.
         self.count = self.num_ranks * len(devices)
         self.local = range(self.rank * len(devices), (self.rank + 1) * len(devices))
 
@@ -52,14 +55,25 @@ class Shards(Ranks):
         """The modelled speed of dense products on all shards, beside one CPU's."""
         return self.num_ranks * max(1, GPU_SPEED * sum(device.type == "cuda" for device in self.devices))
 
-    def room_for(self, use: Use) -> int:
-        """The bytes that a use may take on each device. Every rank must ask, and gets the same answer."""
-        least = min(room_for(use, device) for device in self.devices)
-        return self.from_first_rank(least) if self.main_device.type == "cuda" else least
+    def measure_gpus(self, home: torch.device) -> None:
+        """Plan for the fullest and the slowest GPU of any rank, so that all plan alike. All must call."""
+        gpus = {device for device in (*self.devices, home) if device.type == "cuda"}
+        if gpus or self.num_ranks > 1:
+            table = torch.zeros(2, self.num_ranks, dtype=torch.float64, device="cpu")
+            table[0, self.rank] = min(map(free_on, gpus), default=torch.inf)
+            table[1, self.rank] = any(map(has_slow_float64, self.devices))
+            free, slow = self.all_reduce(table)
+            self.budget.free["cuda"], self.has_slow_float64 = float(free.min()), bool(slow.any())
+
+    def room_for(self, use: Use, device: torch.device | None = None) -> int:
+        """The bytes that a use may take on one device, or else on each of ours. Every rank gets the same."""
+        return min(self.budget.room_for(use, own) for own in ([device] if device else self.devices))
 
     def on_this_rank(self) -> "Shards":
         """This rank's devices, for work that the other ranks need not take part in."""
-        return Shards(self.devices, None, self.backend)
+        own = Shards(self.devices, None, self.backend, self.budget)
+        own.has_slow_float64 = self.has_slow_float64
+        return own
 
     def backends(self, function: KernelFunction, coefficients: Tensor) -> list[Backend]:
         """One for each of this rank's devices."""

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..backends._choice import choose_split
 from ..kernels._tangent import Tangent
-from ..policy._memory import room_for
+from ..policy._memory import CACHED_VECTOR
+from ..support._devices import CPU
 from ._columns import Columns
 from ._dense_product import DenseProduct
 from ._matrix import KernelMatrix
@@ -41,7 +42,8 @@ class SplitProduct(DenseProduct):
     def of(cls, matrix: KernelMatrix) -> "SplitProduct | None":
         """For a matrix in tree order. It is None if the kernel has no split."""
         points, speed = matrix.points.cpu()[torch.from_numpy(matrix.tree_order)], matrix.shards.dense_speed
-        kernel = choose_split(matrix.function, matrix.coefficients, points, None, speed, is_sorted=True)
+        room = matrix.shards.room_for("grid", CPU)
+        kernel = choose_split(matrix.function, matrix.coefficients, points, None, speed, room, is_sorted=True)
         return None if kernel is None else cls(matrix, kernel)
 
     def with_safe_error(self, error: float, binds_all: bool) -> "SplitProduct":
@@ -54,8 +56,9 @@ class SplitProduct(DenseProduct):
     @property
     def columns_at_once(self) -> int:
         """Few, since they share little work."""
-        matrix = self.matrix
-        return max(4, min(128, room_for("cached vector") // (8 * matrix.size))) * matrix.shards.num_ranks
+        shards, column = self.matrix.shards, 8 * self.matrix.size
+        wanted = max(4, min(128, CACHED_VECTOR // column))
+        return max(1, min(wanted, shards.room_for("wide columns", CPU) // column)) * shards.num_ranks
 
     def __call__(self, weights: Columns, dtype: torch.dtype, error: float = 0.0, uses: float = 1) -> Columns:
         return self._split(weights, error, uses) or super().__call__(weights, dtype)

@@ -8,13 +8,9 @@ from typing import Literal
 import torch
 
 Work = Literal[
-    "checked products",
-    "unchecked products",
-    "factors",
-    "factors with pivots",
-    "whole factors",
-    "sparse weights",
-]
+    "checked products", "unchecked products", "factors", "factors with pivots", "whole factors",
+    "stored entries", "sparse weights",
+]  # fmt: skip
 
 # With no more noise than this, float32's rounding swamps the matrix's smallest eigenvalues.
 _FLOAT32_NOISE: dict[Work, float] = {
@@ -23,8 +19,13 @@ _FLOAT32_NOISE: dict[Work, float] = {
     "factors": 2e-4,
     "factors with pivots": 2e-3,  # Taking off what the pivots explain cancels another digit.
     "whole factors": 1e-2,  # With less, refining the solves would take what float32 has saved.
+    "stored entries": 2e-4,  # Those of a survey.
     "sparse weights": 1e-9,  # Vecchia's, which are computed in float64 and only stored in float32.
 }
+# Where float64 is slow, this work tries float32 at almost any noise. A failure is noticed, and costs little.
+_TRIED_FIRST: tuple[Work, ...] = "checked products", "factors", "factors with pivots"
+_QUICK_FLOAT64 = (6, 0), (7, 0), (8, 0), (9, 0), (10, 0)  # On other cards it is 32 or 64 times slower.
+_FLOAT32_FLOOR = 5e-5
 _FLOAT32_SCALES = 1e-20, 1e20  # Beyond these, products could leave float32's range.
 FLOAT32_TOLERANCE = 1e-5  # One float32 product cannot confirm a smaller residual.
 _ROUNDING = {torch.float32: 3e-7, torch.float64: 6e-16}  # Of a sum, relative to the norm of its terms.
@@ -36,10 +37,26 @@ SINGULAR_NOISE = 1e-12  # A pivot of a Cholesky factor that is smaller is mostly
 RESOLVED_NOISE = 1e-13  # Rows with less noise are weighted as if they had this much.
 
 
-def dtype_for(work: Work, least_noise: float, scale: float) -> torch.dtype:
+def has_slow_float64(device: torch.device) -> bool:
+    if device.type != "cuda":
+        return False
+    card = torch.cuda.get_device_properties(device)
+    return (card.major, card.minor) not in _QUICK_FLOAT64
+
+
+def dtype_for(work: Work, least_noise: float, scale: float, is_float64_slow: bool = False) -> torch.dtype:
     """The quickest precision that is good enough for some work on a matrix."""
-    is_in_range = _FLOAT32_SCALES[0] < scale < _FLOAT32_SCALES[1]
-    return torch.float32 if is_in_range and least_noise > _FLOAT32_NOISE[work] * scale else torch.float64
+    enough = FOLLOWED_NOISE if is_float64_slow and work in _TRIED_FIRST else _FLOAT32_NOISE[work]
+    return torch.float32 if suits_float32(scale) and least_noise > enough * scale else torch.float64
+
+
+def factor_floor(scale: float, dtype: torch.dtype) -> float:
+    """The least noise for the factor of a solver's block. More than the true noise only damps a step."""
+    return _FLOAT32_FLOOR * scale if dtype == torch.float32 else 0.0
+
+
+def suits_float32(scale: float) -> bool:
+    return _FLOAT32_SCALES[0] < scale < _FLOAT32_SCALES[1]
 
 
 def dtype_for_sum(error: float, norm: float) -> torch.dtype:

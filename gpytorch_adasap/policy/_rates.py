@@ -37,3 +37,4 @@ class Rates(NamedTuple):
 RATES = Rates()
 # An H200 beside its own host, from `benchmarks/gpu.py routes`. Its block solves wait on their launches.
 GPU_SPEED, GPU_BLOCK_SPEED = 500, 4
+SLOW_FLOAT64 = 32  # On most other cards, by their published rates, float64 costs so many times more again.

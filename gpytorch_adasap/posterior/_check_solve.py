@@ -51,6 +51,7 @@ class CheckColumns:
     @torch.no_grad()
     def __init__(self, system: System, tree: SiteTree, checks: CheckPoints, count: int) -> None:
         self._system, self._checks, matrix, shared = system, checks, system.matrix, system.shards.broadcast
+        system.require_room_for_solve(count)
         points, left_out, _ = checks
         guesses, radii, bounds, rows, weights = Guesses.at(tree, points, _START_SITES, left_out)
         self._is_row, self._own_rows = is_row, own_rows = left_out >= 0, left_out.clamp(min=0)

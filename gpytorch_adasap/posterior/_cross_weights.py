@@ -9,13 +9,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..policy._memory import room_for
 from ..support._linalg import safe_ratio
 from ..support._purpose import Purpose
 from ..system._system import System
 from ..system._tolerances import followed_noise, tolerances_for
 
-COLUMNS = 64  # Handled at once, so that memory does not grow with the number of points.
+COLUMNS = 64  # The most that are handled at once, so that memory does not grow with the number of points.
 _TIGHTENINGS = 4
 # Fine weights are so much more accurate: a line search compares fantasies that differ in the ninth digit.
 _FINE, _LEAST_FINE_TOLERANCE = 300, 1e-11
@@ -88,7 +87,7 @@ def cross_covariance(system: System, points: Tensor) -> Tensor:
     products = system.products()
     columns = [
         products.multiply(system.coefficients, system.points, chunk, torch.eye(len(chunk)).to(chunk))
-        for chunk in points.split(COLUMNS)
+        for chunk in points.split(system.columns_that_fit(COLUMNS))
     ]
     return torch.cat(columns, dim=1)
 
@@ -102,10 +101,14 @@ class _Column(NamedTuple):
 class CrossWeights:
     """Keeps the latest points' weights, so that a baseline or a pending point is solved only once."""
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self) -> None:
         self._kept: OrderedDict[bytes, _Column] = OrderedDict()
-        self.capacity = max(COLUMNS, room_for("cross weights") // (8 * rows))
         self.solves = self._solving_calls = 0
+
+    @staticmethod
+    def capacity(system: System) -> int:
+        room = system.shards.room_for("cross weights", system.points.device)
+        return max(system.columns_that_fit(COLUMNS), room // (8 * system.size))
 
     def count_call(self, solves_before: int) -> int:
         """Note that a prediction has ended. Gives the number of those that have needed a solve."""
@@ -126,7 +129,7 @@ class CrossWeights:
                 self._solve(system, list(missing), own, purpose, fine, guesser(own) if guesser else Start())
             for key in keys:
                 kept.move_to_end(key)
-            while missing and len(kept) > max(self.capacity, len(keys)):
+            while missing and len(kept) > max(self.capacity(system), len(keys)):
                 kept.popitem(last=False)
             columns = [kept[key] for key in keys]
         return torch.stack([column.weights for column in columns]).T, min(c.tolerance for c in columns)

@@ -33,9 +33,9 @@ def _blocks(system: System, points: Tensor, weights_of: Callable[[Tensor], Tenso
     """k(u, v) − k(u, X) @ weights_of(v) within each group. Unless `attached`, v is held constant."""
     groups, size, _ = points.shape
     flat, columns = (points if attached else points.detach()).flatten(0, 1), []
-    products = system.products()
-    for first in range(0, len(flat), COLUMNS):
-        chunk = flat[first : first + COLUMNS]
+    products, step = system.products(), system.columns_that_fit(COLUMNS)
+    for first in range(0, len(flat), step):
+        chunk = flat[first : first + step]
         own = torch.arange(len(chunk), device=flat.device)
         group = (first + own) // size - first // size
         rows = points[first // size : (first + len(chunk) - 1) // size + 1].flatten(0, 1)
@@ -86,7 +86,7 @@ class ExactCovariance:
         """With first derivatives in the points alone."""
         system, flat = self._system, points.detach().flatten(0, 1)
         distinct = flat[distinct_rows(flat)[0]]
-        if len(distinct) > min(_SOLVED_TOGETHER, self._weights.capacity):
+        if len(distinct) > min(_SOLVED_TOGETHER, self._weights.capacity(system)):
             system.expect(len(distinct))
         elif len(flat) > COLUMNS and system.options.checkpoint is None:  # Saved solves are of 64 columns.
             self.weights(distinct, purpose, fine)
@@ -142,7 +142,7 @@ def covariance_product(
     """
     results = []
     system.expect(vectors.shape[1])
-    for chunk in vectors.double().split(COLUMNS, dim=1):
+    for chunk in vectors.double().split(system.columns_that_fit(COLUMNS), dim=1):
         prior, cross = kernel(points, points, chunk), kernel(train, points, chunk)
         weights = _attached_weights(system, cross, (prior * chunk).sum(0), "covariance")
         results.append(prior - kernel(points, train, weights))

@@ -34,8 +34,8 @@ def joint_draws(system: System, points: Tensor, count: int, seed: tuple[int, ...
     joint, found = system.on_points(system.function, torch.cat([matrix.points, points]), noise), []
     with solving():
         problem = next(joint.router.preconditioners(Layouts(seed[0]), torch.float64))
-    for done in range(0, count, _COLUMNS):
-        white = torch.from_numpy(rng.standard_normal((joint.size, min(_COLUMNS, count - done))))
+    for done in range(0, count, step := joint.columns_that_fit(_COLUMNS)):
+        white = torch.from_numpy(rng.standard_normal((joint.size, min(step, count - done))))
         with solving():
             draws, is_settled = inverse_draws(joint, problem, white.to(points.device))
             observed, prior = problem.product(draws).collect(points.device).tensor_split([system.size])

@@ -34,6 +34,7 @@ def solve_draws(
             "They exist for most of GPyTorch's and BoTorch's own kernels, and their scales, sums and "
             "products. `rsample` works for any kernel, through the exact covariance."
         )
+    system.require_room_for_solve(count)
     seed, for_variances = system.shards.from_first_rank(seed), purpose == "variances"
     features = precision.draws_dtype(system.dtype)
     rng, decades, points = _generator(seed), precision.rough_decades, system.points.detach()

@@ -14,7 +14,7 @@ from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._few_targets import FewTargets
 from ..matrix._noise import Noise
 from ..matrix._products import KernelProducts
-from ..policy._memory import SYSTEMS_KEEPING_FACTORS, room_for
+from ..policy._memory import SYSTEMS_KEEPING_FACTORS
 from ..sites._ladder import Ladder
 from ..sites._levels import Places
 from ..sites._local_models import MOST_SITES
@@ -67,7 +67,7 @@ class SystemPosterior:
             and len(earlier.x) < system.size + earlier.is_from_fit
             and earlier.x.shape[1] == solved.x.shape[1]
         )
-        self._earlier, self._caches = earlier if grown else None, _Caches(CrossWeights(system.size))
+        self._earlier, self._caches = earlier if grown else None, _Caches(CrossWeights())
         # Random features know nothing of hyperparameter gradients, so those take the exact route.
         self._is_attached = system.requires_grad
         self.has_random_features = isinstance(system.function, FormulaKernel) and not self._is_attached
@@ -272,7 +272,8 @@ class SystemPosterior:
         if keep:
             kept[key] = paths
             spared = list(dict.fromkeys(other[:2] for other in reversed(kept)))[:_SPARED_SAMPLERS]
+            room = system.shards.room_for("paths", system.points.device)
             for old in [old for old in kept if old[:2] not in spared]:
-                if sum(own.draws.columns.weights.nbytes for own in kept.values()) > room_for("paths"):
+                if sum(own.draws.columns.weights.nbytes for own in kept.values()) > room:
                     del kept[old]
         return paths

@@ -172,10 +172,11 @@ def _from_paths(covariance: PosteriorCovariance, draw: Draw) -> Tensor:
         if draw.fixed:
             return at_each_point(posterior.paths(draw.count, seed, keep=True), groups)
         # Each batch element gets paths of its own, a limited number at a time.
-        size, width = groups.shape[1], min(draw.count, _PATHS_AT_ONCE)
+        most = posterior.system.columns_that_fit(_PATHS_AT_ONCE)
+        size, width = groups.shape[1], min(draw.count, most)
         posterior.system.expect(len(groups) * draw.count)
         rows = []
-        for number, chunk in enumerate(groups.split(max(1, min(8, _PATHS_AT_ONCE // width)))):
+        for number, chunk in enumerate(groups.split(max(1, min(8, most // width)))):
             columns, own = [], torch.arange(len(chunk), device=groups.device)
             for start in range(0, draw.count, width):
                 count = min(width, draw.count - start)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..matrix._columns import Columns
 from ..matrix._matrix import KernelMatrix
-from ..policy._memory import room_for
 from ..support._devices import send
 from ..support._linalg import cholesky, is_resolved
 from ._block_pattern import BlockPattern
@@ -70,7 +69,7 @@ class BlockWhitener:
         compiled = matrix.backend_on(device).factoriser(no_pivots, no_pivots[:, :0], size, dtype)
         out = torch.empty(count, self.pattern.leaf_size, size, dtype=self._dtype, device=device)
         is_sound = torch.empty(count, dtype=torch.bool, device=device)
-        batch = max(1, room_for("factor batch", device) // (4 * size**2 * dtype.itemsize))
+        batch = max(1, matrix.shards.room_for("factor batch", device) // (4 * size**2 * dtype.itemsize))
         for first in range(0, count, batch):
             points, noise = self._sites(blocks[own := slice(first, first + batch)], device)
             if compiled is None:

@@ -8,7 +8,7 @@ import torch
 from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._matrix import KernelMatrix
 from ..matrix._split_product import SplitProduct
-from ..policy._rates import GPU_BLOCK_SPEED, GPU_SPEED, RATES
+from ..policy._rates import GPU_BLOCK_SPEED, GPU_SPEED, RATES, SLOW_FLOAT64
 from ..solvers._vecchia import FINEST_GAIN, USUAL_PASSES
 from ..support._rows import spread_rows
 
@@ -79,10 +79,15 @@ class Costs:
         row = 7 / 3 * block_size**2 * RATES.operation + 4 * block_size * self._entry(0)
         return self._matrix.size * row / self._direct_speed / self._matrix.shards.num_ranks
 
+    def _operation(self, dtype: torch.dtype) -> float:
+        if dtype == torch.float32:
+            return RATES.operation / 2
+        return RATES.operation * (SLOW_FLOAT64 if self._matrix.shards.has_slow_float64 else 1)
+
     def cholesky_factor(self, dtype: torch.dtype) -> float:
-        size, operation = self._matrix.size, RATES.operation * dtype.itemsize / 8
-        return size**2 * (size / 3 * operation + self._entry(0)) / self._direct_speed
+        size = self._matrix.size
+        return size**2 * (size / 3 * self._operation(dtype) + self._entry(0)) / self._direct_speed
 
     def cholesky_solve(self, columns: int, dtype: torch.dtype) -> float:
-        entry = (RATES.reading + 2 * RATES.operation * columns) * dtype.itemsize / 8
+        entry = RATES.reading * dtype.itemsize / 8 + 2 * self._operation(dtype) * columns
         return self._matrix.size**2 * entry / self._direct_speed

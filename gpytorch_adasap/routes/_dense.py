@@ -49,7 +49,9 @@ def block_factor(
     distances, here = log_distances(matrix), position(matrix)
 
     def suits(kept: tuple[BlockPattern, ndarray], then: ndarray) -> bool:
-        return is_near(here, then) and bool(np.std(distances - kept[1]) < _DISTORTION)
+        # Free memory varies, and a new layout would move the estimate. So a kept one may be a bit large.
+        fits = kept[0].block_size < 2 * _largest_block(matrix, dtype, sharing)
+        return fits and is_near(here, then) and bool(np.std(distances - kept[1]) < _DISTORTION)
 
     if kept := layouts.blocks.find(matrix, suits):
         factor = BlockWhitener(matrix, kept[0], dtype)
@@ -60,6 +62,14 @@ def block_factor(
     return factor
 
 
+def _largest_block(matrix: KernelMatrix, dtype: torch.dtype, sharing: int) -> int:
+    shards = matrix.shards
+    devices = len(set(shards.devices)) * shards.num_ranks
+    room = shards.room_for("block factor") * devices // (dtype.itemsize * matrix.size * sharing)
+    alone = int((shards.room_for("one block") / 8) ** 0.5)
+    return min(max(_SMALLEST, min(room, alone)), _LARGEST, max(2, matrix.size // 2))
+
+
 def _quickest_whitener(
     matrix: KernelMatrix, seed: int, dtype: torch.dtype, costs: Costs, sharing: int
 ) -> BlockWhitener:
@@ -67,9 +77,7 @@ def _quickest_whitener(
 
     The log-determinant falls as they grow, and its fall between two cheap factors tells what is left.
     """
-    shards = matrix.shards
-    room = shards.room_for("block factor") * shards.num_ranks // (dtype.itemsize * matrix.size * sharing)
-    largest = min(max(_SMALLEST, room), _LARGEST, max(2, matrix.size // 2))
+    shards, largest = matrix.shards, _largest_block(matrix, dtype, sharing)
 
     def repays(size: int, passes: float) -> bool:
         is_quicker = costs.block_whitener(size) < passes * costs.dense_product(_COLUMNS * sharing) / sharing

@@ -12,7 +12,6 @@ import numpy as np
 from numpy import ndarray
 
 from ..matrix._matrix import KernelMatrix
-from ..policy._memory import room_for
 from ..support._rows import spread_rows
 from ._block_pattern import BlockPattern
 
@@ -42,7 +41,7 @@ def is_near(here: ndarray, then: ndarray) -> bool:
 
 def kept_patterns(matrix: KernelMatrix) -> int:
     """As many as their memory allows."""
-    return max(2, room_for("logdet patterns") // (128 * matrix.size))
+    return max(2, matrix.shards.room_for("logdet patterns", matrix.points.device) // (128 * matrix.size))
 
 
 class Kept(Generic[Layout]):

@@ -14,16 +14,20 @@ from torch.nn.functional import embedding
 from torch.utils.checkpoint import checkpoint
 
 from ..backends._protocol import LocalSolves
+from ..matrix._footprint import retried
 from ..matrix._noise import Noise
+from ..policy._precision import sum_rounding
 from ..support._autograd import Gradients, backward_pass
 from ..support._checks import IndefiniteError
+from ._on_devices import local_solves
 from ._tree import SiteTree
 
 MOST_SITES = 1024
 _WHOLE = 0.55  # The share of a model's sites that come before those that fade in.
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-7)  # Of the kernel's scale, as further noise at each site.
 _CROWD = 20  # Rows whose mean would have a point's variance, at which it is half crowded.
-_ENTRIES = 1 << 20  # Of the sites' points, for all the models that are made at once.
+_ROUNDING_SHARE = 2e-3  # Of a variance: the bound on what float32 may do to it.
+_NEAR_ORIGIN = 8  # In lengthscales.
 
 
 class Border(NamedTuple):
@@ -112,20 +116,31 @@ class Neighbourhoods:
         noise = (shares * noise).sum(1) / shares.sum(1)
         return noise / (noise + _CROWD * variances)
 
-    def _local_solves(self, sites: Tensor, precisions: Tensor, rhs: Tensor) -> LocalSolves:
-        device = self._matrix.shards.main_device
-        given = (tensor.detach().to(device) for tensor in (sites, precisions, rhs))
-        found = self._matrix.backend_on(device).local_solves(*given)
-        return LocalSolves(*(tensor.to(rhs.device) for tensor in found))
+    def _in_float32(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
+        """A system whose rounding could show in its variance gets NaN."""
+        explained, weights = local_solves(self._matrix, sites, precisions, cross, torch.float32)
+        # The entries' rounding meets the weights twice, and far from the origin the sites' own adds to it.
+        reach = 1 + sites.abs().amax((1, 2)) / _NEAR_ORIGIN
+        rounding = (
+            sum_rounding(self._matrix.scale, torch.float32) * reach * (1 + weights.norm(dim=1)).square()
+        )
+        is_fine = rounding < _ROUNDING_SHARE * (self._prior - explained)
+        return LocalSolves(explained.where(is_fine, torch.nan), weights)
 
     def _solve(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> tuple[LocalSolves, Tensor]:
         """With each system's precisions after the least jitter that lets it be factorised."""
         pending: Tensor | slice = slice(None)
-        jitters, solves = torch.zeros_like(cross[:, :1]), None
-        for jitter in _JITTERS:
-            jitters[pending] = jitter * self._matrix.scale
+        jitters, solves, matrix = torch.zeros_like(cross[:, :1]), None, self._matrix
+        in_float64 = partial(local_solves, matrix)
+        attempts: list[tuple[float, Callable[..., LocalSolves]]] = [(own, in_float64) for own in _JITTERS]
+        if (
+            matrix.may_estimate_in_float32 and not cross.requires_grad
+        ):  # An optimiser would feel the rounding.
+            attempts.insert(0, (_JITTERS[0], self._in_float32))
+        for jitter, solve in attempts:
+            jitters[pending] = jitter * matrix.scale
             resolved = precisions / (1 + jitters.clone() * precisions)
-            found = self._local_solves(sites[pending], resolved[pending], cross[pending])
+            found = solve(sites[pending], resolved[pending], cross[pending])
             solves = solves or found
             for whole, part in zip(solves, found, strict=True):
                 whole[pending] = part
@@ -150,7 +165,7 @@ class Neighbourhoods:
             variances = variances - (weights * (2 * moved + weights * lost_noise)).sum(1)
             if border is not None and border.points.requires_grad:
                 variances = variances + self._border_change(border.points, size, weights)
-            solve = partial(self._local_solves, sites, precisions)
+            solve = partial(local_solves, self._matrix, sites, precisions)
             weights = _Weights.apply(solve, weights, moved + weights * lost_noise)
         from_noise = (weights.square() / precisions.clamp(min=1e-100)).sum(1)
         return LocalFit(variances.maximum(1e-15 * self._prior).clamp(min=1e-150), from_noise, weights)
@@ -193,12 +208,16 @@ def in_batches(
     def batch(own: Tensor, cut: slice) -> Tensor:
         return work(Neighbourhoods(tree, own, size, None if left_out is None else left_out[cut]))
 
-    step = max(1, _ENTRIES * (1 if points.is_cpu else 16) // (size * max(4, points.shape[1])))
-    # With many batches, the backward pass makes each again.
-    remakes = len(points) > 8 * step and torch.is_grad_enabled() and points.requires_grad
-    pieces = (
-        (own, slice(number * step, (number + 1) * step)) for number, own in enumerate(points.split(step))
-    )
-    return torch.cat(
-        [checkpoint(batch, *own, use_reentrant=False) if remakes else batch(*own) for own in pieces]
-    )
+    def whole() -> Tensor:
+        step = max(1, shards.room_for("local models", points.device) // (8 * size * max(4, points.shape[1])))
+        # With many batches, the backward pass makes each again.
+        remakes = len(points) > 8 * step and torch.is_grad_enabled() and points.requires_grad
+        pieces = (
+            (own, slice(number * step, (number + 1) * step)) for number, own in enumerate(points.split(step))
+        )
+        return torch.cat(
+            [checkpoint(batch, *own, use_reentrant=False) if remakes else batch(*own) for own in pieces]
+        )
+
+    shards = tree.matrix.shards.on_this_rank()
+    return retried(shards, whole)

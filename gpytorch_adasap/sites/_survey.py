@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize
 
 from ..matrix._matrix import KernelMatrix
-from ..policy._memory import room_for
 from ..support._autograd import recomputed
 from ..support._linalg import cholesky
 from ._levels import Places
@@ -54,9 +53,11 @@ class Survey:
         block = self._entries(self._points, self._points)
         block.diagonal().add_(torch.from_numpy(1 / precisions + _LEAST_NOISE * matrix.scale).to(device))
         self._root = cholesky(block, matrix.scale)
-        self._dtype, self._parts = matrix.dtype_for("factors"), self._points.split(_STRIP)
+        self._dtype, self._parts = matrix.dtype_for("stored entries"), self._points.split(_STRIP)
         # A lone strip is made as quickly as it is read.
-        fits = self._dtype.itemsize * matrix.size * len(block) <= room_for("survey entries", device)
+        fits = self._dtype.itemsize * matrix.size * len(block) <= matrix.shards.room_for(
+            "survey entries", device
+        )
         is_kept = fits and len(self._parts) > 1
         self._kept = [self._strip(matrix.points, part) for part in self._parts] if is_kept else None
 

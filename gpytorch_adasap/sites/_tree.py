@@ -94,5 +94,8 @@ class SiteTree:
                 sources, precisions = self.level(most)
                 self._summed[most] = FewTargets(matrix, sources, torch.float64), precisions[:, None]
         few, precisions = self._summed[most]
-        products = KernelProducts(matrix.function, matrix.shards.on_this_rank(), torch.float64, few=few)
+        dtype = (
+            torch.float32 if matrix.may_estimate_in_float32 and not points.requires_grad else torch.float64
+        )
+        products = KernelProducts(matrix.function, matrix.shards.on_this_rank(), dtype, few=few)
         return products.multiply(matrix.coefficients, points, few.sources, precisions)[:, 0]

@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
-from ..matrix._columns import Columns
-from ..matrix._matrix import KernelMatrix
+from ..matrix._columns import Columns, LocatedRows
+from ..matrix._matrix import KernelMatrix, streamed_rows
 from ..support._block_factor import BlockFactor
 from ..support._linalg import cholesky
 
 _UNIFORM_ROWS = 384
 _HEAVY_ROWS = 64
+_LEAST_OF_A_STRATUM = 48
+_BY_BLOCKS = 1024  # Rows, up to which compiling a float64 product would not pay.
 
 
 class Drift(NamedTuple):
@@ -31,7 +34,7 @@ def sampled_drift(
     uniform = np.setdiff1d(rng.choice(matrix.size, min(matrix.size, _UNIFORM_ROWS), replace=False), heavy)
     located = matrix.placement.locate(np.concatenate([heavy, uniform]))
     kept = residual.take(located)
-    gaps = rhs.take(located) - matrix.rows_product(located, weights, by_blocks=True) - kept
+    gaps = _true_residual_at(matrix, rhs, weights, located) - kept
     terms = matrix.shards.broadcast(torch.stack([gaps.square(), gaps * (gaps + 2 * kept)])).cpu().numpy()
     others = matrix.size - len(heavy)
     terms[:, len(heavy) :] *= others / max(1, len(uniform))
@@ -39,6 +42,54 @@ def sampled_drift(
     if len(uniform) in (0, others):
         return Drift(np.sqrt(squares), excess, np.zeros_like(excess))
     return Drift(np.sqrt(squares), excess, terms[1, len(heavy) :].std(0) * len(uniform) ** 0.5)
+
+
+class Stratum(NamedTuple):
+    """Rows of like precision."""
+
+    rows: ndarray
+    harmless: ndarray  # For each column, the root mean square of a drift that they can bear.
+
+
+def _true_residual_at(matrix: KernelMatrix, rhs: Columns, weights: Columns, located: LocatedRows) -> Tensor:
+    return rhs.take(located) - matrix.rows_product(
+        located, weights, by_blocks=len(located.rows) <= _BY_BLOCKS
+    )
+
+
+def drifted_rows(
+    matrix: KernelMatrix,
+    rhs: Columns,
+    weights: Columns,
+    residual: Columns,
+    strata: list[Stratum],
+    rng: np.random.Generator,
+) -> ndarray:
+    """All rows of each stratum in which a sample finds a harmful drift. The heavy rows join the samples."""
+    heavy = weights.largest_rows(max(1, _HEAVY_ROWS // matrix.shards.count))
+    count, drifted = max(_LEAST_OF_A_STRATUM, _UNIFORM_ROWS // len(strata)), [np.arange(0)]
+    for rows, harmless in strata:
+        sample = np.union1d(
+            rng.choice(rows, min(len(rows), count), replace=False), heavy[np.isin(heavy, rows)]
+        )
+        located = matrix.placement.locate(sample)
+        gaps = _true_residual_at(matrix, rhs, weights, located) - residual.take(located)
+        if not (matrix.shards.broadcast(gaps.square().mean(0).sqrt()).cpu().numpy() <= harmless).all():
+            drifted.append(rows)
+    return np.concatenate(drifted)
+
+
+def true_at(
+    matrix: KernelMatrix, rhs: Columns, weights: Columns, residual: Columns, rows: ndarray
+) -> Columns:
+    """The `residual`, with these rows made true."""
+    out = residual.clone()
+    for own in np.array_split(
+        rows, -(-len(rows) // streamed_rows(matrix.shards, matrix.points.shape[1] + rhs.width))
+    ):
+        located = matrix.placement.locate(own)
+        out.add_at(located, _true_residual_at(matrix, rhs, weights, located) - residual.take(located))
+    return out
 
 
 def rounded_with_compensation(matrix: KernelMatrix, weights: Columns) -> Columns:

@@ -14,7 +14,7 @@ from ..matrix._dense_product import DenseProduct
 from ..policy._precision import FLOAT32_TOLERANCE
 from ..support._checks import IndefiniteError
 from ._protocol import Iteration, Job, PreparedSolver
-from ._residuals import rounded_with_compensation, sampled_drift
+from ._residuals import Stratum, drifted_rows, rounded_with_compensation, sampled_drift, true_at
 
 _MARGIN = 0.97  # Leaves room under the tolerance for the drift.
 _SKIPPED_SHARE = 0.02  # Of the tolerance: the bound on what one pass's skipped entries add to the residual.
@@ -41,9 +41,8 @@ class _Snapshot(NamedTuple):
 class ResidualLimits(Protocol):
     """Conditions on a residual beyond its norm, which the caller of a solve may set."""
 
-    @property
-    def is_uneven(self) -> bool:
-        """Whether a few rows have far tighter limits than the rest, so that no sample of rows can judge."""
+    def strata(self) -> list[tuple[ndarray, float]]:
+        """If some rows have far tighter limits than others: each class, and the drift that it bears."""
 
     @property
     def harmless_level(self) -> float:
@@ -195,6 +194,23 @@ class ConvergenceLoop:
             errors[better] = other_errors[better]
         return weights, errors
 
+    def _checked(self, sampled_up_to: float) -> tuple[ndarray, Columns | None]:
+        """As `_verified`, for our own weights. A uniform sample would miss the few precise rows."""
+        _, limits, is_limited, units, _ = self._goal
+        if not (strata := limits.strata() if limits is not None and sampled_up_to else []):
+            return self._verified(self.weights, sampled_up_to)
+        if not self.method.product.is_exact:  # Its residual costs less than samples would.
+            return self._verified(self.weights, 0)
+        scales = np.where(is_limited, 1 / units.cpu().numpy(), np.inf)
+        given = self._matrix, self._rhs, self.weights, self.residual
+        rows = drifted_rows(*given, [Stratum(rows, level * scales) for rows, level in strata], self._rng)
+        if 2 * len(rows) > self._matrix.size:
+            return self._verified(self.weights, 0)
+        if len(rows):
+            self.residual = true_at(*given, rows)
+        errors, residual = self._verified(self.weights, sampled_up_to)
+        return errors, residual or (self.residual if len(rows) else None)
+
     def _verified(self, weights: Columns, sampled_up_to: float = 1.0) -> tuple[ndarray, Columns | None]:
         """The true relative residuals of weights near ours, and the residual if it took all rows.
 
@@ -237,14 +253,11 @@ class ConvergenceLoop:
         """Iterate to `margin` times the tolerances and verify, until that holds or no longer gains."""
         # The first time, a small drift is cheaper to outrun with another pass than to remove.
         sampled_up_to, columns = 1.5, np.arange(self._rhs.width)
-        # A sample of rows would miss the drift at a few precise ones.
-        uneven = self._goal.limits is not None and self._goal.limits.is_uneven
         self._tighten(columns)
         while True:
             before = self._snapshot()
             stop = self._iterate(margin)
-            in_full = uneven or stop is Stop.DRIFTED
-            self.errors, residual = self._verified(self.weights, 0 if in_full else sampled_up_to)
+            self.errors, residual = self._checked(0 if stop is Stop.DRIFTED else sampled_up_to)
             sampled_up_to = 1.0
             if residual is not None:
                 self.residual = residual

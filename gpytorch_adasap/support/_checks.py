@@ -27,6 +27,15 @@ class Structured(Unsupported):
     """Stock code exploits this kernel's structure, and needs no dense matrix."""
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed. Most libraries say so only in the message."""
+    text = str(error).lower()
+    is_said = any(
+        own in text for own in ("out of memory", "alloc_failed", "can't allocate", "unable to allocate")
+    )
+    return is_said or isinstance(error, torch.cuda.OutOfMemoryError)
+
+
 def check_integer(name: str, value: object, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")

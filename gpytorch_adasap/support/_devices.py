@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..policy._memory import room_for
+from ..policy._memory import PINNED_COPY
 
 CPU = torch.device("cpu")
 
@@ -28,8 +28,9 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
     """
     if tensor.device == device or device.type != "cuda":
         return tensor.to(device)
-    if tensor.device.type == "cpu" and tensor.nbytes <= room_for("pinned copy"):
-        tensor = tensor.contiguous().pin_memory()
+    if tensor.device.type == "cpu" and tensor.nbytes <= PINNED_COPY:
+        with current(device):  # Pinning would otherwise open a context on the first GPU, in every rank.
+            tensor = tensor.contiguous().pin_memory()
     return tensor.to(device, non_blocking=True)
 
 

@@ -23,6 +23,7 @@ _TYPICAL_CELL = 0.15  # At the smallest size. It grows as the fourth root of the
 _TYPICAL_CROWDED, _WORST_CROWDED = 0.05, 0.25
 _FEW_ROWS = 0.1  # What a class of one row gets on top of the typical limit.
 _CLASS_RATIO = 16  # Rows whose noise is within this factor are judged together.
+_DRIFT = 0.25  # Of the typical limit: a rounding error that adds only 3% to a residual at that limit.
 _GROWTH = 4  # From one size of cell to the next.
 _SAMPLED_LEAVES = 16
 
@@ -40,9 +41,12 @@ class PredictionLimits:
         levels = (self._precisions.max() / self._precisions).log() / np.log(_CLASS_RATIO)
         _, self._classes, self._counts = levels.long().unique(return_inverse=True, return_counts=True)
 
-    @property
-    def is_uneven(self) -> bool:
-        return len(self._counts) > 1
+    def strata(self) -> list[tuple[ndarray, float]]:
+        if len(self._counts) == 1:
+            return []
+        classes, deviations = self._classes.cpu().numpy(), self._precisions.rsqrt().cpu().numpy()
+        members = (np.flatnonzero(classes == own) for own in range(len(self._counts)))
+        return [(rows, _DRIFT * TYPICAL_ROW * self._row_slack * deviations[rows].min()) for rows in members]
 
     @property
     def harmless_level(self) -> float:

@@ -17,10 +17,12 @@ from ..context._scope import Scope
 from ..kernels._features import ROUGH_DECADES, needs_float64
 from ..kernels._formula_kernel import FormulaKernel
 from ..kernels._function import KernelFunction, centre
+from ..matrix._footprint import require, retried, set_aside
 from ..matrix._matrix import KernelMatrix
 from ..matrix._noise import Noise
 from ..matrix._products import KernelProducts
 from ..matrix._tasks import IndependentTasks
+from ..policy._memory import Need, need_of_solves, need_of_training
 from ..routes._route import Route
 from ..routes._router import Router, allows_cholesky, may_split
 from ..solvers._solve import Solution, SolveSettings, WarmStart, solve
@@ -79,6 +81,7 @@ class System:
             inputs=(x,),
             hyperparameters=(function.name, hyperparameters, noise.variances),
         )
+        self.shards.measure_gpus(x.device)
         check_finite("x, the training inputs", x)
         check_finite("the kernel's hyperparameters", hyperparameters)
         check_noise(noise.variances)
@@ -99,8 +102,28 @@ class System:
         return self._parts[name]
 
     def _new_matrix(self) -> KernelMatrix:
-        splits = may_split(self.options, self.function, self.size)
-        return KernelMatrix(self.function, self.points, self.coefficients, self.noise, self.shards, splits)
+        set_aside(self.shards, self.points.device, self.size, self._need(need_of_solves, 1))
+        return KernelMatrix(
+            self.function, self.points, self.coefficients, self.noise, self.shards, self._may_split
+        )
+
+    @property
+    def _may_split(self) -> bool:
+        return may_split(self.options, self.function, self.size)
+
+    def _need(self, kind: Callable[[int, int, bool], Need], columns: int) -> Need:
+        return kind(self.points.shape[1], columns, self._may_split)
+
+    def require_room_for_solve(self, columns: int) -> None:
+        work = f"Solving for {columns} columns" if columns > 1 else "A solve"
+        require(self.shards, self.points.device, self.size, self._need(need_of_solves, columns), work)
+
+    def require_room_for_training(self, columns: int) -> None:
+        require(self.shards, self.points.device, self.size, self._need(need_of_training, columns), "Training")
+
+    def columns_that_fit(self, most: int) -> int:
+        """For right-hand sides that can come a few at a time."""
+        return max(1, min(most, self.shards.room_for("wide columns", self.points.device) // (8 * self.size)))
 
     def _new_router(self) -> Router:
         return Router(self.options, self.matrix, self.independent_tasks, self.dtype, self._keep_factors)
@@ -159,7 +182,8 @@ class System:
 
     @property
     def may_factorise(self) -> bool:
-        return self._permits_cholesky and allows_cholesky(self.options, self.size)
+        fits = 4 * self.size**2 <= self.shards.room_for("whole factor")
+        return fits and self._permits_cholesky and allows_cholesky(self.options, self.size)
 
     def expect(self, columns: int) -> None:
         """Say that so many columns will follow a few at a time. Together they may repay a Cholesky factor."""
@@ -218,7 +242,9 @@ class System:
         # Never torch's seed, so that a cached solve equals the one that a fresh model would make.
         seed = (options.seed or 0) if seed is None else seed
         start = WarmStart(start) if isinstance(start, Tensor) else start
-        with self.lock:
+        self.require_room_for_solve(rhs.shape[1])
+
+        def attempt() -> Solution:
             route, successor = self.router.for_solve(rhs.shape[1], self.may_factorise)
             settings = SolveSettings(
                 route.method,
@@ -234,6 +260,10 @@ class System:
                 self.router.release()
                 raise
             self.router.record(route, solution, self.may_factorise)
+            return solution
+
+        with self.lock:
+            solution = retried(self.shards, attempt)
         self.scope.record(solution.report)
         self._warn_of_slow_gpus(solution.report.backend)
         return solution

@@ -12,19 +12,18 @@ from gpytorch_adasap.backends.split import _sums
 from gpytorch_adasap.backends.split._grid import GridSums
 from gpytorch_adasap.kernels._describe import describe
 from gpytorch_adasap.kernels._tangent import Tangent
-from gpytorch_adasap.policy import _memory
 
 ROWS = 2000
 SLOW_DENSE = 1e-6  # So that the split product never declines for its cost.
 
 
-def split_of(kernel, sources, targets=None, dense_speed=SLOW_DENSE):
+def split_of(kernel, sources, targets=None, dense_speed=SLOW_DENSE, room=1 << 29):
     function, _, hyperparameters = describe(kernel.double()(sources))
     origin = sources.median(0).values
     b, coefficients = function.embed(sources, hyperparameters, origin)
     a = None if targets is None else function.embed(targets, hyperparameters, origin)[0]
     return (
-        choose_split(function, coefficients, b, a, dense_speed),
+        choose_split(function, coefficients, b, a, dense_speed, room),
         function,
         coefficients.detach(),
         b.detach(),
@@ -145,9 +144,12 @@ def test_the_grid_keeps_within_its_memory(monkeypatch):
     )
     kernel, x, vectors = matern(1.5, 0.1), points("square", ROWS), torch.randn(1, ROWS).double()
     for largest in (1 << 26, 4000):
-        monkeypatch.setitem(_memory.SHARES, "grid", 8 * largest / _memory.BUDGET)
         assert (
-            error_of(split_of(kernel, x)[0].product(vectors.numpy(), 1e-5), vectors @ dense(kernel, x)) < 3e-5
+            error_of(
+                split_of(kernel, x, room=8 * largest)[0].product(vectors.numpy(), 1e-5),
+                vectors @ dense(kernel, x),
+            )
+            < 3e-5
         )
     assert sizes[0] > 8000 and max(sizes[1:], default=0) < 5000
 

@@ -7,7 +7,6 @@ from reference import relative
 from triton_checks import compare
 
 from gpytorch_adasap.kernels._formula import evaluate
-from gpytorch_adasap.policy import _memory
 
 pytestmark = pytest.mark.gpu
 
@@ -39,7 +38,7 @@ def test_the_tiles_of_cards_without_quick_tensor_cores(monkeypatch):
 
 @pytest.mark.parametrize("terms", [[[(0, 3, 0)]], [[(3, 17, 0)]]], ids=["unrolled", "wide"])
 def test_products_that_take_several_blocks(terms, monkeypatch):
-    monkeypatch.setitem(_memory.SHARES, "kernel block", 1 / 256)
+    monkeypatch.setattr("gpytorch_adasap.backends.triton._backend.KERNEL_BLOCK", 1 << 22)
     compare(terms, 1100, 4200, 20, with_gradient=False, device="cuda")
 
 

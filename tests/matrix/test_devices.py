@@ -23,9 +23,9 @@ from reference import (
     residuals,
     switched,
 )
+from rooms import set_room
 
 from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.policy import _memory
 from gpytorch_adasap.solvers import PCG, SDD, Adasap, Vecchia
 from gpytorch_adasap.solvers._adasap._blocks import Partition
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
@@ -123,7 +123,7 @@ def counts_of_passes(monkeypatch, device, gpus):
 @pytest.mark.parametrize(("device", "gpus"), [("cuda:0", 1), ("cpu", 2), ("cuda:0", 4)])
 def test_a_step_makes_few_launches_and_keeps_all_gpus_busy(monkeypatch, device, gpus):
     # With no memory to keep factors, each pass makes them all. The first also runs the back end's trials.
-    monkeypatch.setitem(_memory._GPU_SHARES, "leaf factors", 0)
+    set_room(monkeypatch, "leaf factors", 0)
     for counts in counts_of_passes(monkeypatch, device, gpus)[1:]:
         launches = [count for name, count in counts.items() if isinstance(name, torch.device) and name != CPU]
         assert max(launches) <= 30 and counts["waits"] <= 0.3
@@ -136,7 +136,7 @@ def test_models_share_one_room_for_factors_and_answer_as_if_alone(monkeypatch):
     (x, y), solver = data(600), Adasap(block_size=100, num_pivots=20)
 
     def second_solves(room):
-        monkeypatch.setitem(_memory._GPU_SHARES, "leaf factors", room / 2**30)
+        set_room(monkeypatch, "leaf factors", room)
         with machine_with(1, 2**30), adasap(min_size=0, solver=solver, exact_variances=True):
             models = [Model(x, y, matern(lengthscale=length)).to("cuda") for length in (0.2, 0.3, 0.4)]
             predictions = [model(x[:2].to("cuda")) for model in models]

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 from reference import Model, matern, rbf, relative
+from rooms import set_room
 
 from gpytorch_adasap import adasap
 from gpytorch_adasap.backends._torch import TorchBackend
-from gpytorch_adasap.policy import _memory
 from gpytorch_adasap.sites import _local_models, _survey
 from gpytorch_adasap.sites._levels import Places
 from gpytorch_adasap.sites._local_models import Neighbourhoods
@@ -68,7 +68,7 @@ def test_only_the_systems_that_fail_get_more_jitter(monkeypatch):
 @pytest.mark.parametrize("share", [0, 1], ids=["made", "kept"])
 def test_the_survey_gives_the_error_that_its_rows_explain(share, monkeypatch):
     """Two of the points are rows that are left out, and the first of those is in the sample."""
-    monkeypatch.setitem(_memory.SHARES, "survey entries", share)
+    set_room(monkeypatch, "survey entries", share << 30)
     tree = tree_of(torch.rand(1500, 5).double(), matern(1.5, 0.5))
     matrix, (picks, precisions) = tree.matrix, _survey._sample(tree.places, 200)
     sample, others = tree.places.rows[picks], np.delete(tree.places.rows, picks)

@@ -111,7 +111,9 @@ class CpuBackend(Backend):
 
         return factorise
 
-    def local_solves(self, sites: Tensor, precisions: Tensor, cross: Tensor) -> LocalSolves:
+    def local_solves(
+        self, sites: Tensor, precisions: Tensor, cross: Tensor, dtype: torch.dtype = torch.float64
+    ) -> LocalSolves:
         out = LocalSolves(cross.new_zeros(len(cross)), cross.new_zeros(cross.shape))
         given, rows = [tensor.contiguous() for tensor in (sites, precisions, cross)], sites.shape[1]
         step = max(torch.get_num_threads(), 16 * _ENTRIES_PER_CALL // rows**3)

@@ -39,15 +39,16 @@ class SplitKernel:
         formula: Formula,
         coefficients: Tensor,
         sources: Tensor,
-        targets: Tensor | None = None,
-        is_sorted: bool = False,
-        dense_speed: float = 1.0,
+        targets: Tensor | None,
+        is_sorted: bool,
+        dense_speed: float,
+        room: int,
     ) -> None:
         """Without `targets`, the matrix is square. Sources that are `is_sorted` come in a `KdTree`'s order.
 
-        `dense_speed` is that of the dense product, beside one CPU's.
+        `dense_speed` is that of the dense product, beside one CPU's. A grid may take `room` bytes.
         """
-        self._formula, self._dense_speed = formula, dense_speed
+        self._formula, self._dense_speed, self._room = formula, dense_speed, room
         self._coefficients = coefficients = coefficients.detach().double().cpu()
         self._sources = sources.detach().cpu().numpy()
         self._targets = self._sources if targets is None else targets.detach().cpu().numpy()
@@ -64,7 +65,9 @@ class SplitKernel:
         ]
         is_sorted &= sum(bool(own[0].columns) for own in ways if own) == 1
         for own in ways if all(ways) else ():
-            if (planner := planner_for(own, coefficients, self._targets, self._sources, is_sorted)) is None:
+            if (
+                planner := planner_for(own, coefficients, self._targets, self._sources, is_sorted, room)
+            ) is None:
                 break
             self._planners.append(planner)
         self._terms = [planner.term for planner in self._planners]
@@ -147,9 +150,9 @@ class SplitKernel:
             step = torch.zeros_like(self._coefficients)
             step[index] = _SHAPE_STEP * self._coefficients[index]
             ahead, behind = (
-                SplitKernel(self._formula, own, sources, targets, self._is_sorted, self._dense_speed).product(
-                    vectors, error
-                )
+                SplitKernel(
+                    self._formula, own, sources, targets, self._is_sorted, self._dense_speed, self._room
+                ).product(vectors, error)
                 for own in (self._coefficients + step, self._coefficients - step)
             )
             yield (

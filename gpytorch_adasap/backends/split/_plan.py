@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ...policy._memory import room_for
 from ...policy._precision import dtype_for_sum, sum_rounding
 from ...policy._rates import RATES
 from ..cpu.sparse._splines import ORDER
@@ -54,7 +53,7 @@ def _near_cost(cloud: Cloud, radii: ndarray | float, columns: int) -> ndarray:
     )
 
 
-def choose_plan(cloud: Cloud, profile: Profile, error: float, workload: Workload) -> Plan | None:
+def choose_plan(cloud: Cloud, profile: Profile, error: float, workload: Workload, room: int) -> Plan | None:
     """The cheapest plan for a term of scale 1, or None if float64 cannot reach the error."""
     axes, columns, reach = cloud.axes, workload.columns, _reach(cloud, profile, error)
     if error < 4 * sum_rounding(cloud.row_norm, torch.float64):
@@ -81,7 +80,7 @@ def choose_plan(cloud: Cloud, profile: Profile, error: float, workload: Workload
         outliers = points * (
             2 * box.outliers * RATES.entry_cost(columns) + RATES.sorting_out * columns * bool(box.outliers)
         )
-        costs = np.where(is_accurate & (8 * cells <= room_for("grid")), near + grid + outliers, np.inf)
+        costs = np.where(is_accurate & (8 * cells <= room), near + grid + outliers, np.inf)
         radius, spacing = (int(index) for index in np.unravel_index(costs.argmin(), costs.shape))
         parts = Parts.for_grid(profile, axes, radius, spacing)
         plans.append(Plan(float(costs.min()), box, parts, float(SPACINGS[spacing]), reach))

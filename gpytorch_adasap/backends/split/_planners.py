@@ -49,7 +49,8 @@ class LowRankPlanner:
 
 
 class RadialPlanner:
-    def __init__(self, term: Term, targets: ndarray, sources: ndarray, is_sorted: bool) -> None:
+    def __init__(self, term: Term, targets: ndarray, sources: ndarray, is_sorted: bool, room: int) -> None:
+        self._room = room
         self.term, self._targets, self._sources, self._is_sorted = term, targets, sources, is_sorted
 
     @cached_property
@@ -59,7 +60,7 @@ class RadialPlanner:
         return Cloud(self._sources[:, columns], targets, self.term.profile.reach(_VANISHED), self._is_sorted)
 
     def offer(self, error: float, workload: Workload) -> Offer | None:
-        if (plan := choose_plan(self.cloud, self.term.profile, error, workload)) is None:
+        if (plan := choose_plan(self.cloud, self.term.profile, error, workload, self._room)) is None:
             return None
         return Offer(
             plan.cost, lambda cancelling: RadialSums(self.term, self.cloud, plan, error / cancelling)
@@ -74,24 +75,24 @@ class ProductPlanner:
         self.term, self._side, self._targets, self._sources = term, side, targets, sources
         places = sources.places.numpy()
         self._inner = RadialPlanner(
-            term, places if targets is sources else targets.places.numpy(), places, False
+            term, places if targets is sources else targets.places.numpy(), places, False, sources.room
         )
         self._rows_of_a_place = len(sources.of_places) / len(places)
 
     @classmethod
     def best(
-        cls, terms: list[Term], coefficients: Tensor, targets: ndarray, sources: ndarray
+        cls, terms: list[Term], coefficients: Tensor, targets: ndarray, sources: ndarray, room: int
     ) -> "ProductPlanner | None":
         """Of the readings of one term, that with the fewest values at its places."""
         found = []
         for term in terms:
-            layout = Layout.of(sources, term)
-            if (side := Side.find(term, coefficients, layout.levels)) is not None:
+            layout = Layout.of(sources, term, room)
+            if (side := Side.find(term, coefficients, layout.levels, room)) is not None:
                 found.append((side.rank * len(layout.places), term, side, layout))
         if not found:
             return None
         _, term, side, layout = min(found, key=lambda entry: entry[0])
-        return cls(term, side, layout if targets is sources else Layout.of(targets, term), layout)
+        return cls(term, side, layout if targets is sources else Layout.of(targets, term, room), layout)
 
     def offer(self, error: float, workload: Workload) -> Offer | None:
         side, cloud, targets, sources = self._side, self._inner.cloud, self._targets, self._sources
@@ -119,11 +120,11 @@ class ProductPlanner:
 
 
 def planner_for(
-    terms: list[Term], coefficients: Tensor, targets: ndarray, sources: ndarray, is_sorted: bool
+    terms: list[Term], coefficients: Tensor, targets: ndarray, sources: ndarray, is_sorted: bool, room: int
 ) -> Planner | None:
     """From a term's `readings`. Sources that are `is_sorted` come in a `KdTree`'s order for its columns."""
     if terms[0].side:
-        return ProductPlanner.best(terms, coefficients, targets, sources)
+        return ProductPlanner.best(terms, coefficients, targets, sources, room)
     if terms[0].is_low_rank:
         return LowRankPlanner(terms[0], targets, sources)
-    return RadialPlanner(terms[0], targets, sources, is_sorted)
+    return RadialPlanner(terms[0], targets, sources, is_sorted, room)

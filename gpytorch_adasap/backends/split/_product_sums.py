@@ -10,7 +10,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...policy._memory import room_for
 from ...policy._rates import RATES
 from ._side import Side, distinct
 from ._sums import Sums, moved_by_distance
@@ -26,17 +25,18 @@ class Layout(NamedTuple):
     of_places: Tensor
     levels: Tensor
     of_levels: Tensor
+    room: int  # The bytes that a table may take.
 
     @classmethod
-    def of(cls, points: ndarray, term: Term) -> "Layout":
-        return cls(*distinct(points, term.columns), *distinct(points, term.side_columns))
+    def of(cls, points: ndarray, term: Term, room: int) -> "Layout":
+        return cls(*distinct(points, term.columns), *distinct(points, term.side_columns), room)
 
     @property
     def _costs(self) -> tuple[float, float]:
         """Of folding for one feature: row by row, or through a table of all levels at all places."""
         cells = len(self.levels) * len(self.places)
         table = 2 * RATES.operation * cells + RATES.folding * len(self.places)
-        return RATES.folding * len(self.of_places), table if 8 * cells <= room_for("grid") else np.inf
+        return RATES.folding * len(self.of_places), table if 8 * cells <= self.room else np.inf
 
     @property
     def cost(self) -> float:

@@ -13,7 +13,6 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from ...kernels._formula import evaluate
-from ...policy._memory import room_for
 from ...support._rows import spread_rows
 from ._terms import Term
 
@@ -48,7 +47,7 @@ class Side:
         self._root = torch.from_numpy(np.tril(lower[: self.rank, : self.rank]))
 
     @classmethod
-    def find(cls, term: Term, coefficients: Tensor, levels: Tensor) -> "Side | None":
+    def find(cls, term: Term, coefficients: Tensor, levels: Tensor, room: int) -> "Side | None":
         """Or None if it would take too many features."""
         unit = torch.cat([coefficients.new_ones(1), coefficients[1:]])
 
@@ -60,7 +59,7 @@ class Side:
         sample = levels[torch.from_numpy(spread_rows(len(levels), _SAMPLE))]
         for _ in range(_ROUNDS):
             side = cls(kernel, sample)
-            if not 0 < side.rank <= min(_SAMPLE // 2, room_for("grid") // (8 * len(levels))):
+            if not 0 < side.rank <= min(_SAMPLE // 2, room // (8 * len(levels))):
                 return None
             missed = kernel(levels, levels, True) - side.features(levels).square_().sum(0)
             if missed.max() <= _MISSED * side.scale:

@@ -5,7 +5,7 @@ import triton
 from torch import Tensor
 
 from ...kernels._formula import Formula, profiles
-from ...policy._memory import room_for
+from ...policy._memory import KERNEL_BLOCK
 from ...support._devices import current, send
 from .._protocol import Backend, Multiplier
 from . import _gradient, _products
@@ -93,7 +93,7 @@ class TritonBackend(Backend):
             out.add_(sums.sum(0))
 
     def _product_by_blocks(self, out: Tensor, targets: Tensor, sources: Tensor, rhs: Tensor) -> None:
-        entries = room_for("kernel block") // rhs.element_size()
+        entries = KERNEL_BLOCK // rhs.element_size()
         length = max(_SUMMED, entries // max(len(targets), 512)) if rhs.dtype == torch.float64 else _SUMMED
         rows = entries // length
         for part, into in zip(targets.split(rows), out.split(rows, dim=1), strict=True):

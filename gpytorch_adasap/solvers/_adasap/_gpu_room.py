@@ -10,8 +10,6 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from ...policy._memory import room_for
-
 
 class Keeper(Protocol):
     def drop_factors(self) -> None:
@@ -22,13 +20,13 @@ _claims: dict[torch.device, WeakKeyDictionary[Keeper, float]] = {}  # From the o
 _lock = threading.Lock()
 
 
-def claim(keeper: Keeper, device: torch.device, size: float) -> None:
-    """Make room for so many bytes, at the cost of those who have gone longest without a claim."""
+def claim(keeper: Keeper, device: torch.device, size: float, room: int) -> None:
+    """Take so many bytes of the `room`, at the cost of those who have gone longest without a claim."""
     with _lock:
         claims = _claims.setdefault(device, WeakKeyDictionary())
         claims.pop(keeper, None)
         others = list(claims.items())
-        claims[keeper], spare = size, room_for("leaf factors", device) - size
+        claims[keeper], spare = size, room - size
         for other, taken in reversed(others):
             if (spare := spare - taken) < 0:
                 other.drop_factors()

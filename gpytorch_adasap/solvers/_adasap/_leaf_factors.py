@@ -7,7 +7,6 @@ import torch
 from numpy import ndarray
 
 from ...matrix._matrix import KernelMatrix
-from ...policy._memory import room_for
 from ...support._block_factor import BlockFactor, are_reliable
 from ...support._devices import send
 from ...support._linalg import cholesky
@@ -40,8 +39,13 @@ class LeafFactors:
 
     def can_keep(self, partitions: float) -> bool:
         """Whether the factors of so many partitions fit in memory."""
-        shards = self._matrix.shards
-        return bool(shards.from_first_rank(int(self.size_of(partitions) <= shards.room_for("leaf factors"))))
+        return self.size_of(partitions) <= self._matrix.shards.room_for("leaf factors")
+
+    @property
+    def batch_size(self) -> int:
+        """How many a shard has room to make at a time."""
+        each = self._block_size**2 * self._dtype.itemsize
+        return max(1, self._matrix.shards.room_for("factor batch") // each)
 
     def size_of(self, partitions: float) -> float:
         """The bytes of their factors on each device."""
@@ -53,11 +57,8 @@ class LeafFactors:
         shards, found = self._matrix.shards, partition.factors if partition.is_kept else {}
         devices = dict(zip(shards.local, shards.devices, strict=True))
         own = {leaf: devices[leaf % shards.count] for leaf in leaves if leaf % shards.count in devices}
-        missing = [leaf for leaf in own if leaf not in found]
-        each = self._block_size**2 * self._dtype.itemsize
-        size = sum(max(1, room_for("factor batch", device) // each) for device in self._factorisers)
-        for first in range(0, len(missing), size):
-            found |= self._made(partition, {leaf: own[leaf] for leaf in missing[first : first + size]})
+        if missing := {leaf: device for leaf, device in own.items() if leaf not in found}:
+            found |= self._made(partition, missing)
         return {leaf: found[leaf] for leaf in own}
 
     def _made(self, partition: Partition, places: dict[int, torch.device]) -> dict[int, BlockFactor]:

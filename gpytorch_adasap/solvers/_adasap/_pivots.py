@@ -7,7 +7,6 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...matrix._matrix import KernelMatrix
-from ...policy._memory import room_for
 from ...support._block_factor import BlockFactor
 from ...support._linalg import cholesky
 
@@ -43,7 +42,7 @@ class Pivots:
             panel = slice(first, first + _PANEL)
             cross[:, panel] = cross[:, : panel.stop] @ self._inverse[: panel.stop, panel]
         size = self.matrix.size * len(self.rows) * self.dtype.itemsize
-        if self.matrix.shards.num_ranks == 1 and size <= room_for("pivot loadings"):
+        if self.matrix.shards.num_ranks == 1 and size <= self.matrix.shards.room_for("pivot loadings"):
             if self._loadings is None:
                 self._loadings = cross.new_empty(self.matrix.size, len(self.rows))
             self._loadings.index_copy_(0, index.to(cross.device), cross)

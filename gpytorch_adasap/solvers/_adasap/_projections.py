@@ -64,7 +64,12 @@ class Projections:
     def _claim_room(self) -> None:
         for device in dict.fromkeys(self.matrix.shards.devices):
             if self._reuses and device.type == "cuda":
-                claim(self, device, self.factors.size_of(_PARTITIONS))
+                claim(
+                    self,
+                    device,
+                    self.factors.size_of(_PARTITIONS),
+                    self.matrix.shards.room_for("leaf factors"),
+                )
 
     def around_large_residuals(self, residual: Columns, rng: np.random.Generator) -> Partition | None:
         """Blocks around the few rows that hold most of the residual, as new rows do after a warm start."""
@@ -134,7 +139,8 @@ class Projections:
                 yield self._block(job.dtype, partition, leaf, self._approximate(leaves[leaf], job), 0)
             return
         # Each shard factorises its own share of a group, and so all of them work at once.
-        group = (_GPU_LOOKAHEAD if shards.main_device.type == "cuda" else _LOOKAHEAD) * shards.count
+        wanted = _GPU_LOOKAHEAD if shards.main_device.type == "cuda" else _LOOKAHEAD
+        group = min(wanted, self.factors.batch_size) * shards.count
         turns = job.rng.permutation(-(-len(leaves) // shards.count))
         order = turns[:, None] * shards.count + np.arange(shards.count)
         order = order[order < len(leaves)]

@@ -13,8 +13,8 @@ from numpy import ndarray
 
 from ...matrix._columns import Columns
 from ...matrix._matrix import KernelMatrix
-from ...policy._memory import room_for
 from ...support._checks import check_integer
+from ...support._devices import CPU
 from .._conjugate import ConjugateGradients
 from .._protocol import Iteration, Job, PreparedSolver, Solver
 
@@ -111,7 +111,8 @@ class _Iteration(ConjugateGradients):
         sites, neighbours = self._factor.shape
         # A factor of twice the neighbours costs about as many passes as this one has neighbours.
         if self._passes == neighbours and self._solver.settings.neighbours is None:
-            fits = 8 * 2 * neighbours * sites <= room_for("sparse factor")  # A weight and an index each.
+            room = self._job.matrix.shards.room_for("sparse factor", CPU)
+            fits = 8 * 2 * neighbours * sites <= room  # A weight and an index each.
             may_grow = fits and 2 * neighbours <= _MOST_NEIGHBOURS
             if may_grow and (self.residual.norms() > _NEARLY * self._goals).any():
                 self._factor, self._passes = self._solver.factorise(2 * neighbours, self._job.rng), 0

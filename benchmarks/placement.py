@@ -1,7 +1,8 @@
 """A model of accelerators, for machines that have none. Numbers are real, and all of them are on the CPU.
 
-Each storage has a pretended device. The model refuses what CUDA or MPS would refuse, counts launches, copies
-and waits, and keeps a clock for each GPU's queue, on which only kernel products take time.
+Each storage has a pretended device. The model refuses what CUDA or MPS would refuse, and runs out of memory.
+It counts launches, copies and waits, and keeps a clock for each GPU's queue, on which only products
+take time.
 """
 
 import threading
@@ -35,10 +36,26 @@ def _tensors(values):
     return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
 
 
-class Machine:
-    """`counts` has the launches on each device, and the copies and waits of the host."""
+class Observer:
+    """Hears of all work, the CPU's too."""
 
-    def __init__(self):
+    def operation(self, device, name, operands, results): ...
+
+    def kernel(self, device, name, formula, dtype, entries, columns, traffic): ...
+
+    def copy(self, source, target, size): ...
+
+    def wait(self, device): ...
+
+
+class Machine:
+    """`counts` has the launches on each device, and the copies and waits of the host.
+
+    `used` has the bytes on each GPU, and `peaks` the most that there have been.
+    """
+
+    def __init__(self, memory, observer):
+        self.memory, self.observer, self.used, self.peaks = memory, observer, Counter(), Counter()
         self._places, self._pinned = weakref.WeakKeyDictionary(), weakref.WeakSet()
         self.counts, self.clocks, self.threads = Counter(), Counter(), set()
         self.current, self.product_time = named("cuda"), 0
@@ -49,8 +66,19 @@ class Machine:
     def settle(self, tensor, device):
         if getattr(device, "type", None) == "mps" and tensor.dtype == torch.float64:
             raise TypeError("MPS has no float64")
-        self._places[tensor.untyped_storage()] = device
+        storage = tensor.untyped_storage()
+        if getattr(device, "type", None) == "cuda" and self._places.get(storage) != device:
+            self._allocate(storage, device)
+        self._places[storage] = device
         return tensor
+
+    def _allocate(self, storage, device):
+        if self.used[device] + (size := storage.nbytes()) > self.memory:
+            self.counts["out of memory"] += 1
+            raise torch.cuda.OutOfMemoryError(f"{device} has no room for {size} bytes")
+        self.used[device] += size
+        self.peaks[device] = max(self.peaks[device], self.used[device])
+        weakref.finalize(storage, self.used.subtract, {device: size})
 
     def launch(self, device, time=0):
         self.counts[device] += 1
@@ -60,6 +88,7 @@ class Machine:
 
     def wait(self, device):
         self.counts["waits"] += 1
+        self.observer.wait(device)
         self.clocks[CPU] = max(self.clocks[CPU], self.clocks[device])
 
     def copy(self, tensor, target, non_blocking=False):
@@ -67,6 +96,7 @@ class Machine:
         if source in (target, UNDECIDED) or target is UNDECIDED:
             return
         self.counts["index copies" if tensor.dtype == torch.int64 and source == CPU else "copies"] += 1
+        self.observer.copy(source, target, tensor.nbytes)
         if CPU not in (source, target):  # Torch makes each of the two queues wait for the other.
             self.clocks[source] = self.clocks[target] = max(self.clocks[own] for own in (source, target, CPU))
         elif target == CPU or not (non_blocking and tensor.untyped_storage() in self._pinned):
@@ -125,13 +155,16 @@ class _Rules(TorchDispatchMode):
             made = [own for own in _tensors(result) if id(own.untyped_storage()) not in given]
             for own in made + _tensors(args[:1]) * func._schema.is_mutable:
                 machine.settle(own, device)
+            is_work = (made or func._schema.is_mutable) and "empty" not in name and "squeeze" not in name
+            if is_work and device is not UNDECIDED:
+                machine.observer.operation(device, name, _tensors((args, kwargs)), _tensors(result))
         if device not in (CPU, UNDECIDED):
             assert "cdist" not in name or device.type != "cuda"
             if name.endswith(("mm", "mm_")) and result.dtype == torch.float32:
                 machine.counts["products in TF32"] += torch.backends.cuda.matmul.allow_tf32
             if name in WAITING:
                 machine.wait(device)
-            elif (made or func._schema.is_mutable) and "empty" not in name:
+            elif is_work:
                 machine.launch(device)
         return result
 
@@ -226,14 +259,18 @@ class _Kernel:
             )
             out, *tables = tensors
             tables = [panels.mT.flatten(-3, -2).double() for panels in tables]
-            entries = self._compute(CpuBackend(formula, coefficients, 1), coefficients.dtype, out, *tables)
-            self._machine.launch(self._machine.current, entries or 0)
+            self._compute(CpuBackend(formula, coefficients, 1), coefficients.dtype, out, *tables)
+            machine, name = self._machine, self._compute.__name__[1:]
+            entries = out.numel() if name == "blocks" else out.shape[2] * len(tables[1])
+            columns = {"product": tables[1].shape[1] - tables[0].shape[1], "gradient": tables[-1].shape[1]}
+            work = formula, coefficients.dtype, entries, columns.get(name, 0), sum(t.nbytes for t in tensors)
+            machine.observer.kernel(machine.current, name, *work)
+            machine.launch(machine.current, entries * (name == "product"))
 
 
 def _product(backend, dtype, out, a, sources):
     (_, width, height), (b, rhs) = out.shape, sources.tensor_split([a.shape[1]], dim=1)
     backend.multiplier(a[:height], dtype)(out[0], b.contiguous(), rhs[:, :width], 0.0)
-    return height * len(b)
 
 
 def _blocks(backend, dtype, out, a, b):
@@ -247,8 +284,9 @@ def _gradient(backend, dtype, out, a, b, left, right):
 
 
 @contextmanager
-def machine_with(gpus, memory=40 << 30, triton=True):
-    machine, backward = Machine(), torch.autograd._engine_run_backward
+def machine_with(gpus, memory=40 << 30, triton=True, observer=None, capability=(8, 6)):
+    """By default, its cards have slow float64."""
+    machine, backward = Machine(memory, observer or Observer()), torch.autograd._engine_run_backward
 
     def disguised_backward(*arguments, **options):
         with _Disguise(machine):  # A mode is off inside the call that it is handling.
@@ -259,8 +297,11 @@ def machine_with(gpus, memory=40 << 30, triton=True):
         "torch.cuda.current_device": lambda: machine.current.index,
         "torch.cuda.device": machine.selected,
         "torch.cuda.get_device_properties": lambda _: SimpleNamespace(
-            total_memory=memory, name="a model", major=8, minor=0
+            total_memory=memory, name="a model", major=capability[0], minor=capability[1]
         ),
+        "torch.cuda.mem_get_info": lambda device: (memory - machine.used[named(device)], memory),
+        "torch.cuda.memory_allocated": lambda device: machine.used[named(device)],
+        "torch.cuda.memory_reserved": lambda device: machine.used[named(device)],
         "torch.autograd._engine_run_backward": disguised_backward,
     }
     if gpus and triton:
