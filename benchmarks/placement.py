@@ -250,6 +250,7 @@ class _Kernel:
     def _launch(self, *arguments, **options):
         with _unobserved():
             *tensors, table, coefficients = _tensors(arguments)
+            dtype = coefficients.dtype
             assert {self._machine.place(own) for own in _tensors(arguments)} == {self._machine.current}
             assert all(own.is_contiguous() for own in tensors)
             rows = table.tolist()
@@ -259,11 +260,15 @@ class _Kernel:
             )
             out, *tables = tensors
             tables = [panels.mT.flatten(-3, -2).double() for panels in tables]
-            self._compute(CpuBackend(formula, coefficients, 1), coefficients.dtype, out, *tables)
+            if self._compute is _compensated:
+                coefficients, *tables = (
+                    t.double().unflatten(-1, (-1, 2)).sum(-1) for t in (coefficients, *tables)
+                )
+            self._compute(CpuBackend(formula, coefficients, 1), dtype, out, *tables)
             machine, name = self._machine, self._compute.__name__[1:]
             entries = out.numel() if name == "blocks" else out.shape[2] * len(tables[1])
-            columns = {"product": tables[1].shape[1] - tables[0].shape[1], "gradient": tables[-1].shape[1]}
-            work = formula, coefficients.dtype, entries, columns.get(name, 0), sum(t.nbytes for t in tensors)
+            columns = tables[-1].shape[1] - tables[0].shape[1] * (name != "gradient")
+            work = formula, dtype, entries, columns * (name != "blocks"), sum(own.nbytes for own in tensors)
             machine.observer.kernel(machine.current, name, *work)
             machine.launch(machine.current, entries * (name == "product"))
 
@@ -271,6 +276,10 @@ class _Kernel:
 def _product(backend, dtype, out, a, sources):
     (_, width, height), (b, rhs) = out.shape, sources.tensor_split([a.shape[1]], dim=1)
     backend.multiplier(a[:height], dtype)(out[0], b.contiguous(), rhs[:, :width], 0.0)
+
+
+def _compensated(backend, dtype, out, a, sources):
+    _product(backend, torch.float64, out, a, sources)
 
 
 def _blocks(backend, dtype, out, a, b):
@@ -308,7 +317,9 @@ def machine_with(gpus, memory=40 << 30, triton=True, observer=None, capability=(
         kernels = {
             "_products.product": _product,
             "_products.blocks": _blocks,
+            "_compensated.compensated_product": _compensated,
             "_gradient.gradient": _gradient,
+            "_gradient.lone_gradient": _gradient,
         }
         patches |= {f"gpytorch_adasap.backends.triton.{k}": _Kernel(machine, f) for k, f in kernels.items()}
     with ExitStack() as stack:

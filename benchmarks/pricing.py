@@ -36,6 +36,11 @@ LINK, HOST_BANDWIDTH = 32e9, 40e9  # PCIe 4.0, and the host's own memory.
 HOST_CALL, LEAST_LAUNCH = 10e-6, 2e-6  # Seconds for the host to queue a launch, and for a card to run one.
 # Instructions for a Gaussian profile and for any other, in float32 and in float64.
 PROFILE = {torch.float32: (6, 12), torch.float64: (25, 45)}
+COMPENSATED = (
+    25,
+    175,
+    15,
+)  # Those in the compiled code of a compensated product for an input, a factor and a column.
 COSTLY = {"exp", "log", "log1p", "expm1", "sqrt", "rsqrt", "pow", "sin", "cos", "tanh", "asinh", "div"}
 GATHERS = {"index", "index_select", "embedding", "gather"}
 SCATTERS = {"index_add", "index_copy", "index_put", "index_put_impl"}
@@ -135,6 +140,10 @@ class Ledger(Observer):
         factors = [factor for term in formula for factor in term]
         inputs = sum(2 * (f.stop - f.start) for f in factors) * (2 if name == "gradient" else 1)
         instructions = inputs + sum(PROFILE[dtype][f.profile > 0] for f in factors) + columns
+        if name == "compensated":
+            instructions = (
+                COMPENSATED[0] * inputs / 2 + COMPENSATED[1] * len(factors) + COMPENSATED[2] * columns
+            )
         self._add(Work(device, 2 * instructions * entries, traffic, dtype == torch.float64, label=name), True)
 
     def copy(self, source, target, size):

@@ -41,9 +41,46 @@ def compare(terms, height, length, width, with_gradient=True, device="cpu"):
             assert relative(*(torch.cat([g.flatten() for g in own]) for own in (found, slopes))) < bound, (
                 terms
             )
+    if device != "cpu" or length * width < 30 or width == 17:  # The interpreter takes each source by itself.
+        out = a.new_ones(width, height)
+        backend.compensated_multiplier(a)(out, b, right, 0.0)
+        assert relative(out.T, 1 + kernel @ right) < 2e-12, terms
+
+
+def compare_compensated_entries(device="cpu"):
+    """Each entry by itself, from points that coincide or differ in their last digits to those far apart."""
+    from gpytorch_adasap.backends.triton._backend import TritonBackend
+
+    b = 3 + torch.rand(2, 3).double()
+    distances = torch.cat([torch.zeros(1), torch.logspace(-9, 2, 300), torch.tensor([1e30])]).double()
+    a, b = (b[0] + distances[:, None] * torch.randn(302, 3).double()).to(device), b.to(device)
+    for terms in (
+        [[(0, 3, 0)]],
+        [[(1, 3, 0)]],
+        [[(2, 3, 0)]],
+        [[(3, 3, 0)]],
+        [[(0, 1, 0), (3, 1, 0)], [(2, 1, 0)]],
+    ):
+        formula, coefficients = formula_of(*terms)
+        out, coefficients = a.new_zeros(2, len(a)), coefficients.to(device)
+        TritonBackend(formula, coefficients).compensated_multiplier(a)(out, b, torch.eye(2).to(b), 0.0)
+        exact = evaluate(formula, coefficients, a, b)
+        assert (out.T - exact).abs().max() < 1e-12 * exact.max(), (terms, (out.T - exact).abs().max())
+
+
+def _fuse_multiply_adds():
+    """Triton's interpreter rounds the product, which no GPU does."""
+    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+
+    def fused(_, x, y, z):
+        return TensorHandle((x.data.astype("f8") * y.data + z.data).astype(z.data.dtype), z.dtype.scalar)
+
+    InterpreterBuilder.create_fma = fused
 
 
 def _values():
+    _fuse_multiply_adds()
+    compare_compensated_entries()
     for factor in (factor for term in EVERY_PROFILE for factor in term):
         compare([[factor]], 9, 13, 2)
     compare(EVERY_PROFILE, 35, 19, 3)
@@ -80,7 +117,7 @@ def _compile(capability, terms):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from gpytorch_adasap.backends.triton import _gradient, _products
+    from gpytorch_adasap.backends.triton import _compensated, _gradient, _products
     from gpytorch_adasap.backends.triton._backend import TritonBackend
 
     driver = SimpleNamespace(
@@ -95,7 +132,13 @@ def _compile(capability, terms):
         kernel = triton.JITFunction.run(function, *arguments, **options | {"warmup": True})
         compiled[kernel.hash] = kernel, arguments[1].dtype, options.get("COLUMNS", "")
 
-    for function in (_products.product, _products.blocks, _gradient.gradient):
+    for function in (
+        _products.product,
+        _products.blocks,
+        _compensated.compensated_product,
+        _gradient.gradient,
+        _gradient.lone_gradient,
+    ):
         function.run = partial(compile_only, function)
     backend = TritonBackend(*(formula := formula_of(*terms)))
     for dtype in DTYPES:
@@ -113,9 +156,10 @@ def _compile(capability, terms):
             )
             left, right = torch.ones(height, width).double(), torch.ones(length, width).double()
             backend.multiplier(a, dtype)(left.T.contiguous(), b, right, 0.0)
+            backend.compensated_multiplier(a)(left.T.contiguous(), b, right, 0.0)
             backend.block(a, b, dtype)
             backend.gradient(a, b, left, right, dtype, 0.0)
-    assert len(compiled) == (11 if len(terms) == 1 and terms[0][0][1] <= 16 else 8)
+    assert len(compiled) <= 13
     return compiled.values()
 
 

@@ -27,14 +27,18 @@ _TARGETS, _SOURCES, _MANY_SOURCES = 67, 45, 4201  # No tile divides them.
 class _Trial(NamedTuple):
     """All that makes a back end compile another variant for a formula."""
 
-    operation: Literal["product", "block", "gradient"]
+    operation: Literal["product", "compensated product", "block", "gradient"]
     dtype: torch.dtype
     columns: int = 1
     is_wide: bool = False
 
     @classmethod
     def like(
-        cls, operation: Literal["product", "gradient"], dtype: torch.dtype, targets: int, rhs: Tensor
+        cls,
+        operation: Literal["product", "compensated product", "gradient"],
+        dtype: torch.dtype,
+        targets: int,
+        rhs: Tensor,
     ) -> "_Trial":
         columns = min(_WIDEST, 1 << (rhs.shape[1] - 1).bit_length())
         return cls(operation, dtype, columns, source_groups(targets, len(rhs)) > 1)
@@ -56,7 +60,10 @@ def _results(
     if trial.operation == "gradient":
         return torch.cat([part.flatten() for part in backend.gradient(a, b, left, right, dtype, 0.0)]).cpu()
     out = left.T.contiguous()
-    backend.multiplier(a, dtype)(out, b, right, 0.0)
+    multiply = (
+        backend.multiplier(a, dtype) if trial.operation == "product" else backend.compensated_multiplier(a)
+    )
+    multiply(out, b, right, 0.0)
     return out.cpu()
 
 
@@ -131,6 +138,26 @@ class CheckedBackend(Backend):
             backend = self._trusted(_Trial.like("product", dtype, len(targets), rhs))
             if backend.name not in prepared:
                 prepared[backend.name] = backend.multiplier(targets, dtype)
+            prepared[backend.name](out, sources, rhs, negligible, rounding)
+
+        return accumulate
+
+    def compensated_multiplier(self, targets: Tensor) -> Multiplier:
+        """Where it fails its trial, the same back end's float64 is the next best."""
+        plain, prepared = self.multiplier(targets, torch.float64), dict[str, Multiplier]()
+
+        def accumulate(
+            out: Tensor, sources: Tensor, rhs: Tensor, negligible: float, rounding: float = 0.0
+        ) -> None:
+            trial = _Trial.like("compensated product", torch.float64, len(targets), rhs)
+            make, device = next(iter(self._makers.values())), self._coefficients.device
+            with _trying:
+                if _fault(make, self._formula, len(self._coefficients), device, trial) is not None:
+                    trial = trial._replace(operation="product")
+            if trial.operation == "product":
+                return plain(out, sources, rhs, negligible, rounding)
+            if (backend := self._trusted(trial)).name not in prepared:
+                prepared[backend.name] = backend.compensated_multiplier(targets)
             prepared[backend.name](out, sources, rhs, negligible, rounding)
 
         return accumulate

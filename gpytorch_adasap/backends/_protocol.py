@@ -61,6 +61,10 @@ class Backend(ABC):
     ) -> tuple[Tensor, Tensor]:
         """The float64 gradients of sum(left * (K(a, b) @ right)) in `a` and in the coefficients."""
 
+    def compensated_multiplier(self, targets: Tensor) -> Multiplier:
+        """Optional: a quicker way than float64 to entries that are right to about twelve digits."""
+        return self.multiplier(targets, torch.float64)
+
     def blocks(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
         """Optional: a quicker way to the `block` of each pair in a batch."""
         return torch.stack([self.block(*pair, dtype) for pair in zip(a, b, strict=True)])

@@ -34,12 +34,20 @@ class DenseProduct:
 
         About so many `uses` with that error will share any set-up.
         """
-        return self.matrix.subtract_product(weights.zeros_like(), weights, dtype).mul_(-1.0)
+        rounding = self._rounding_within(error)
+        return self.matrix.subtract_product(weights.zeros_like(), weights, dtype, rounding=rounding).mul_(
+            -1.0
+        )
 
     def residual(self, rhs: Columns, weights: Columns, allowance: ndarray) -> Columns:
         """rhs − (K + D) @ weights in float64. Each column is off by under its `allowance` in norm."""
-        negligible = self._error_within(allowance, weights) / self.matrix.size
-        return self.matrix.subtract_product(rhs.clone(), weights, torch.float64, negligible)
+        error = self._error_within(allowance, weights)
+        negligible, rounding = error / self.matrix.size, self._rounding_within(error)
+        return self.matrix.subtract_product(rhs.clone(), weights, torch.float64, negligible, rounding)
+
+    def _rounding_within(self, error: float) -> float:
+        """That of entries, for a product's `error`. It is 0 where nothing would be gained."""
+        return error / self.matrix.size**0.5 * self.matrix.shards.has_slow_float64
 
     def gradient(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """That of sum(left * (K @ right)) in the points and coefficients, for a symmetric left @ right.T."""

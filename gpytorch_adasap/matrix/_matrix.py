@@ -17,7 +17,16 @@ from ..backends._choice import choose_backend
 from ..backends._kdtree import KdTree
 from ..backends._protocol import Backend, Multiplier
 from ..kernels._function import KernelFunction
-from ..policy._precision import RESOLVED_NOISE, Work, below_rounding, dtype_for, factor_floor, suits_float32
+from ..policy._precision import (
+    RESOLVED_NOISE,
+    Work,
+    below_rounding,
+    dtype_for,
+    factor_floor,
+    harmless_rounding,
+    may_compensate,
+    suits_float32,
+)
 from ..support._block_factor import BlockFactor
 from ..support._devices import send
 from ._columns import Columns, LocatedRows, Placement, own_rows
@@ -59,7 +68,7 @@ class KernelMatrix:
         order = self.tree_order if self._is_sorted else np.arange(self.size)
         self.placement = Placement(order, shards, points.device)
         # With each local shard's rows as targets.
-        self._multipliers: dict[torch.dtype, list[Multiplier]] = {}
+        self._multipliers: dict[tuple[torch.dtype, bool], list[Multiplier]] = {}
 
     def backend_on(self, device: torch.device) -> Backend:
         """For work that has the device to itself."""
@@ -173,9 +182,26 @@ class KernelMatrix:
 
         return factors
 
-    def block_multiplier(self, rows: ndarray | LocatedRows, dtype: torch.dtype) -> Multiplier:
+    def _may_compensate(self, dtype: torch.dtype, rounding: float) -> bool:
+        return may_compensate(dtype, rounding, self.scale, self.shards.has_slow_float64)
+
+    def _multiplier(
+        self, backend: Backend, targets: Tensor, dtype: torch.dtype, rounding: float
+    ) -> Multiplier:
+        if self._may_compensate(dtype, rounding):
+            return backend.compensated_multiplier(targets)
+        return backend.multiplier(targets, dtype)
+
+    @property
+    def harmless_rounding(self) -> float:
+        """For float64 products that steer a solver or predict. It is 0 where nothing would be gained."""
+        return harmless_rounding(self.noise.least, self.size) * self.shards.has_slow_float64
+
+    def block_multiplier(
+        self, rows: ndarray | LocatedRows, dtype: torch.dtype, rounding: float = 0.0
+    ) -> Multiplier:
         """For products with some rows of K, on this rank's main device alone."""
-        return self._main_backend.multiplier(self.points_at(rows), dtype)
+        return self._multiplier(self._main_backend, self.points_at(rows), dtype, rounding)
 
     def local_rows_product(self, rows: ndarray, weights: Tensor) -> Tensor:
         """(K + D)[rows] @ weights in float64, on this rank's main device alone."""
@@ -213,9 +239,9 @@ class KernelMatrix:
 
         `negligible` and `rounding` are a `Multiplier`'s. The `weights` gain their multiples of the values.
         """
-        if dtype not in self._multipliers:
+        if (kind := (dtype, self._may_compensate(dtype, rounding))) not in self._multipliers:
             pairs = zip(self._backends, self._shard_points, strict=True)
-            self._multipliers[dtype] = [backend.multiplier(points, dtype) for backend, points in pairs]
+            self._multipliers[kind] = [self._multiplier(*pair, dtype, rounding) for pair in pairs]
         sources = self.shards.to_each(self._rows_of(self.points, located))
         copies = self.shards.to_each(values)
         own, direct = own_rows(located, copies), len(targets) == 1
@@ -232,7 +258,7 @@ class KernelMatrix:
                 out = first if direct else torch.zeros_like(first)
                 rhs = first.new_empty(values.shape, dtype=dtype)  # Scaled and cast in one launch.
                 torch.mul(copies[index], -targets[0][1] if direct else -1.0, out=rhs)
-                self._multipliers[dtype][index](out, sources[index], rhs, negligible, rounding)
+                self._multipliers[kind][index](out, sources[index], rhs, negligible, rounding)
                 for columns, factor in () if direct else targets:
                     columns.parts[index].add_(out, alpha=factor)
 
@@ -256,7 +282,9 @@ class KernelMatrix:
             self.subtract_columns([(target, 1.0)], located, values, dtype, negligible, rounding)
         return target
 
-    def rows_product(self, located: LocatedRows, weights: Columns, by_blocks: bool = False) -> Tensor:
+    def rows_product(
+        self, located: LocatedRows, weights: Columns, by_blocks: bool = False, rounding: float = 0.0
+    ) -> Tensor:
         """(K + D)[located.rows] @ weights, in float64.
 
         `by_blocks` suits an occasional check: it is slower, but spares compiling a float64 loop.
@@ -272,7 +300,8 @@ class KernelMatrix:
                 ):
                     out.addmm_(part, backend.block(points, targets[index], torch.float64))
             elif len(sources):
-                backend.multiplier(targets[index], torch.float64)(out, sources, weights.parts[index].T, 0.0)
+                multiply = self._multiplier(backend, targets[index], torch.float64, rounding)
+                multiply(out, sources, weights.parts[index].T, 0.0)
             return out
 
         total = self.shards.total(self.shards.on_each_device(work)).T

@@ -13,7 +13,7 @@ from ..backends._choice import SPLIT_COMPANIONS, choose_split
 from ..backends._kdtree import TILE, KdTree
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
-from ..policy._precision import below_rounding
+from ..policy._precision import below_rounding, may_compensate
 from ..support._autograd import Gradients, backward_pass, pull_back
 from ..support._devices import CPU, send
 from ..support._guards import guarded
@@ -24,6 +24,7 @@ from ._shards import Shards
 
 _WORTH_ORDERING = 1 << 12  # Sources from which skipped tiles repay the sorting of the targets.
 _WORTH_SPLITTING = 2048  # Points on the shorter side, from which a split product may repay its planning.
+_WORTH_COMPENSATING = 256  # The same for a compensated one. An optimiser, with fewer, keeps every digit.
 _TORCH_ROWS, _TORCH_ENTRIES = 512, 1 << 18  # Of a tile whose gradient will be differentiated.
 
 
@@ -45,7 +46,8 @@ class KernelProducts:
     """Results are float64, on the device of the points. `dtype` is the arithmetic's.
 
     With an `error`, a large product may be a split one, whose rows are off by about that much in norm.
-    With `few`, every product must have its sources and coefficients.
+    With `few`, every product must have its sources and coefficients. The entries of a large float64 product
+    may be off by `rounding`.
     """
 
     function: KernelFunction
@@ -53,6 +55,7 @@ class KernelProducts:
     dtype: torch.dtype
     error: float = 0.0
     few: FewTargets | None = None
+    rounding: float = 0.0
 
     @guarded
     def multiply(self, coefficients: Tensor, a: Tensor, b: Tensor, rhs: Tensor) -> Tensor:
@@ -139,10 +142,23 @@ class KernelProducts:
             return self.few.product(a, rhs)
         if (out := self._split_product(coefficients, a, b, rhs)) is not None:
             return out
+        is_compensated = bool(
+            self.rounding and min(len(a), len(b)) >= _WORTH_COMPENSATING
+        ) and may_compensate(
+            self.dtype,
+            self.rounding,
+            self.function.largest_variance(coefficients, b[:1]),
+            self.shards.has_slow_float64,
+        )
 
         def work(backend: Backend, tile: _Tile, negligible: float) -> tuple[Tensor, Tensor]:
             out = tile.a.new_zeros(rhs.shape[1], len(tile.a))
-            backend.multiplier(tile.a, self.dtype)(out, tile.b, tile.right, negligible)
+            multiply = (
+                backend.compensated_multiplier(tile.a)
+                if is_compensated
+                else backend.multiplier(tile.a, self.dtype)
+            )
+            multiply(out, tile.b, tile.right, negligible)
             return out.T, out.new_zeros(())
 
         return self._spread(coefficients, _Tile(a, b, a[:, :0], rhs), rhs.shape[1], work)[0]

@@ -25,7 +25,8 @@ _FLOAT32_NOISE: dict[Work, float] = {
 # Where float64 is slow, this work tries float32 at almost any noise. A failure is noticed, and costs little.
 _TRIED_FIRST: tuple[Work, ...] = "checked products", "factors", "factors with pivots"
 _QUICK_FLOAT64 = (6, 0), (7, 0), (8, 0), (9, 0), (10, 0)  # On other cards it is 32 or 64 times slower.
-_FLOAT32_FLOOR = 5e-5
+_FLOAT32_FLOOR = 1e-4  # With less, the rounding of a large block can make it indefinite.
+_COMPENSATED_ROUNDING = 1e-12
 _FLOAT32_SCALES = 1e-20, 1e20  # Beyond these, products could leave float32's range.
 FLOAT32_TOLERANCE = 1e-5  # One float32 product cannot confirm a smaller residual.
 _ROUNDING = {torch.float32: 3e-7, torch.float64: 6e-16}  # Of a sum, relative to the norm of its terms.
@@ -48,6 +49,17 @@ def dtype_for(work: Work, least_noise: float, scale: float, is_float64_slow: boo
     """The quickest precision that is good enough for some work on a matrix."""
     enough = FOLLOWED_NOISE if is_float64_slow and work in _TRIED_FIRST else _FLOAT32_NOISE[work]
     return torch.float32 if suits_float32(scale) and least_noise > enough * scale else torch.float64
+
+
+def may_compensate(dtype: torch.dtype, rounding: float, scale: float, is_float64_slow: bool) -> bool:
+    """Whether a compensated product should stand in for one in `dtype` whose entries may be off so much."""
+    is_wanted = is_float64_slow and dtype == torch.float64 and suits_float32(scale)
+    return is_wanted and rounding >= _COMPENSATED_ROUNDING * scale
+
+
+def harmless_rounding(least_noise: float, rows: int) -> float:
+    """Of an entry. It moves the matrix's eigenvalues by about a thousandth of the noise."""
+    return 1e-3 * least_noise / rows**0.5
 
 
 def factor_floor(scale: float, dtype: torch.dtype) -> float:

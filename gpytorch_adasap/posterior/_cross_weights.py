@@ -76,7 +76,7 @@ def solve_cross(
     assert weights is not None
     # Scaled to be orthogonal to its true residual, a column gives its own variance to second order.
     allowed = _PRODUCT_SHARE * system.options.tolerance * noise.least / (_FINE if fine else 1)
-    products = system.products(error=system.route.test_product_error(lambda: allowed))
+    products = system.products(error=system.route.test_product_error(lambda: allowed), rounding=allowed)
     image = products.multiply(matrix.coefficients, matrix.points, matrix.points, weights)
     energy = (weights * (image + matrix.noise.multiply(weights))).sum(0)
     return weights * safe_ratio((weights * rhs).sum(0), energy), tolerances

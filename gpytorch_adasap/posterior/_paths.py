@@ -59,7 +59,9 @@ class Paths:
     def __init__(self, system: System, draws: SolvedDraws) -> None:
         self.draws, self.count = draws, draws.columns.weights.shape[1]
         self._points, self._coefficients = system.points.detach(), system.coefficients.detach()
-        self._products = system.products(draws.columns.dtype, draws.columns.split_error)
+        self._products = system.products(
+            draws.columns.dtype, draws.columns.split_error, system.matrix.harmless_rounding
+        )
         self.prior = system.prior_draws(
             self.count, _generator(draws.seed), draws.dtype, rough_decades=draws.rough_decades
         )

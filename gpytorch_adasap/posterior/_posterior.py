@@ -147,7 +147,8 @@ class SystemPosterior:
             system, mean = self.system, self.solved.mean
             assert mean is not None
             few = FewTargets(system.matrix, system.points, mean.dtype)
-            self._caches.mean_products = replace(system.products(mean.dtype, mean.split_error), few=few)
+            products = system.products(mean.dtype, mean.split_error, system.matrix.harmless_rounding)
+            self._caches.mean_products = replace(products, few=few)
         return self._caches.mean_products
 
     def check_narrowing(self, magnitudes: Tensor) -> None:

@@ -98,7 +98,7 @@ class Recurrence:
         gains = np.linalg.solve(self._basis, self._rule.gain).tolist()
         negligible, rounding = (size / self._rule.gain.max() for size in allowance.for_entries(change))
         targets, weights = (list(zip(own, gains, strict=True)) for own in (self.residuals, self.weights))
-        negligible *= job.matrix.can_skip
+        negligible, rounding = negligible * job.matrix.can_skip, max(rounding, job.matrix.harmless_rounding)
         job.matrix.subtract_columns(targets, located, change, job.dtype, negligible, rounding, weights)
         if len(gains) > 1 and np.linalg.cond(self._basis) > _MAX_CONDITION:
             self.settle()

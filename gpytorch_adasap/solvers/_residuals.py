@@ -51,9 +51,11 @@ class Stratum(NamedTuple):
     harmless: ndarray  # For each column, the root mean square of a drift that they can bear.
 
 
-def _true_residual_at(matrix: KernelMatrix, rhs: Columns, weights: Columns, located: LocatedRows) -> Tensor:
+def _true_residual_at(
+    matrix: KernelMatrix, rhs: Columns, weights: Columns, located: LocatedRows, rounding: float = 0.0
+) -> Tensor:
     return rhs.take(located) - matrix.rows_product(
-        located, weights, by_blocks=len(located.rows) <= _BY_BLOCKS
+        located, weights, len(located.rows) <= _BY_BLOCKS, rounding
     )
 
 
@@ -88,7 +90,8 @@ def true_at(
         rows, -(-len(rows) // streamed_rows(matrix.shards, matrix.points.shape[1] + rhs.width))
     ):
         located = matrix.placement.locate(own)
-        out.add_at(located, _true_residual_at(matrix, rhs, weights, located) - residual.take(located))
+        true = _true_residual_at(matrix, rhs, weights, located, matrix.harmless_rounding)
+        out.add_at(located, true - residual.take(located))
     return out
 
 

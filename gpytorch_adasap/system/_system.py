@@ -200,9 +200,11 @@ class System:
         is_risky = self.router.needs_float64 or not self.function.is_stable_in_float32
         return torch.float64 if is_risky else self.matrix.dtype_for("unchecked products")
 
-    def products(self, dtype: torch.dtype = torch.float64, error: float = 0.0) -> KernelProducts:
+    def products(
+        self, dtype: torch.dtype = torch.float64, error: float = 0.0, rounding: float = 0.0
+    ) -> KernelProducts:
         """Differentiable products with this kernel at any points, on this rank's devices alone."""
-        return KernelProducts(self.function, self.shards.on_this_rank(), dtype, error)
+        return KernelProducts(self.function, self.shards.on_this_rank(), dtype, error, rounding=rounding)
 
     def prior_draws(
         self,

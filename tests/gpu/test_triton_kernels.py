@@ -4,7 +4,7 @@ import pytest
 import torch
 from kernel_cases import EVERY_PROFILE, formula_of
 from reference import relative
-from triton_checks import compare
+from triton_checks import compare, compare_compensated_entries
 
 from gpytorch_adasap.kernels._formula import evaluate
 
@@ -70,3 +70,7 @@ def test_offsets_beyond_32_bits():
     assert found.numel() > 1 << 31 and relative(found[-99:], exact(slice(-99, None))) < 1e-6
     del found
     torch.cuda.empty_cache()
+
+
+def test_compensated_entries():
+    compare_compensated_entries("cuda")

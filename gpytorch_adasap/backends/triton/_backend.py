@@ -1,16 +1,18 @@
 """Packs the arguments, picks a compiled variant and a grid, and launches the Triton kernels."""
 
+from functools import cached_property
+
 import torch
 import triton
 from torch import Tensor
 
-from ...kernels._formula import Formula, profiles
+from ...kernels._formula import MATERN52, Formula, profiles
 from ...policy._memory import KERNEL_BLOCK
 from ...support._devices import current, send
 from .._protocol import Backend, Multiplier
-from . import _gradient, _products
+from . import _compensated, _gradient, _products
 from ._entries import PANEL, SEVERAL
-from ._tiles import TALLEST, Tile, Tiles, source_groups
+from ._tiles import TALLEST, Tile, Tiles, compensated_tile, source_groups
 
 _UNROLLED = 16  # Features of a lone factor, up to which they stay in registers.
 _SUMMED = 2048  # Sources that one matrix product sums in float32, before float64 takes over.
@@ -24,8 +26,14 @@ def _packed(table: Tensor, dtype: torch.dtype, rows: int = PANEL.value, spare_co
     return panels.new_empty(panels.shape, dtype=dtype).copy_(panels)
 
 
+def _in_pairs(table: Tensor) -> Tensor:
+    """Each float64 column as two of float32, which add up to it."""
+    high = table.detach().float()
+    return torch.stack([high, (table.detach() - high).float()], -1).flatten(-2)
+
+
 class TritonBackend(Backend):
-    """Serves any formula. One model compiles at most eleven variants, whatever its shapes and values."""
+    """Serves any formula. One model compiles at most thirteen variants, whatever its shapes and values."""
 
     name = "triton"
 
@@ -54,9 +62,35 @@ class TritonBackend(Backend):
         **options: int,
     ) -> None:
         """`tensors` are the result, and then the packed tables."""
-        coefficients = self._coefficients[tensors[1].dtype]
+        if kernel is _compensated.compensated_product:
+            coefficients = self._coefficient_pairs
+        else:
+            coefficients, options["PROFILES"] = self._coefficients[tensors[1].dtype], self._profiles
         with current(self._device):
-            kernel[grid](*tensors, self._table, coefficients, *sizes, PROFILES=self._profiles, **options)
+            kernel[grid](*tensors, self._table, coefficients, *sizes, **options)
+
+    @cached_property
+    def _coefficient_pairs(self) -> Tensor:
+        return _in_pairs(self._coefficients[torch.float64])
+
+    def compensated_multiplier(self, targets: Tensor) -> Multiplier:
+        if self._profiles >= 2 << MATERN52:
+            return self.multiplier(targets, torch.float64)
+        packed = _packed(_in_pairs(targets), torch.float32, TALLEST)
+
+        def accumulate(
+            out: Tensor, sources: Tensor, rhs: Tensor, negligible: float, rounding: float = 0.0
+        ) -> None:
+            if out.numel() and len(sources):
+                tile = compensated_tile(len(out))
+                table = _in_pairs(torch.cat([sources, rhs], dim=1))
+                table = _packed(table, torch.float32, spare_columns=2 * (-len(out) % tile.columns))
+                options = {"ROWS": tile.rows, **tile.launch, "enable_fp_fusion": False}
+                self._product(
+                    _compensated.compensated_product, out, (packed, table), len(sources), tile, options
+                )
+
+        return accumulate
 
     def multiplier(self, targets: Tensor, dtype: torch.dtype) -> Multiplier:
         packed, tiles = _packed(targets, dtype, TALLEST), self._tiles[dtype]
@@ -74,21 +108,27 @@ class TritonBackend(Backend):
         return accumulate
 
     def _fused_product(self, out: Tensor, targets: Tensor, sources_and_rhs: Tensor, tile: Tile) -> None:
-        (width, height), length = out.shape, len(sources_and_rhs)
+        table = _packed(sources_and_rhs, targets.dtype, spare_columns=-len(out) % tile.columns)
+        options = {"WIDTH": self._width, "TENSOR_CORES": tile.on_tensor_cores, **tile.options}
+        self._product(_products.product, out, (targets, table), len(sources_and_rhs), tile, options)
+
+    def _product(
+        self,
+        kernel: triton.JITFunction,
+        out: Tensor,
+        tables: tuple[Tensor, Tensor],
+        length: int,
+        tile: Tile,
+        options: dict[str, int],
+    ) -> None:
+        """From packed targets, and so many packed sources."""
+        width, height = out.shape
         down, across = -(-height // tile.rows), -(-width // tile.columns)
         groups, share = source_groups(down * across, length)
         is_direct = groups == 1 and out.stride(1) == 1
         sums = out[None] if is_direct else out.new_zeros(groups, width, height)
-        self._launch(
-            _products.product,
-            (down, groups, across),
-            (sums, targets, _packed(sources_and_rhs, targets.dtype, spare_columns=-width % tile.columns)),
-            (len(self._table), targets.shape[1], height, length, share, width, sums.stride(1)),
-            WIDTH=self._width,
-            COLUMNS=tile.columns,
-            TENSOR_CORES=tile.on_tensor_cores,
-            **tile.options,
-        )
+        sizes = len(self._table), tables[0].shape[1], height, length, share, width, sums.stride(1)
+        self._launch(kernel, (down, groups, across), (sums, *tables), sizes, COLUMNS=tile.columns, **options)
         if not is_direct:
             out.add_(sums.sum(0))
 
@@ -123,19 +163,26 @@ class TritonBackend(Backend):
     def gradient(
         self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
     ) -> tuple[Tensor, Tensor]:
-        (height, features), (length, width), tile = a.shape, right.shape, self._tiles[dtype].gradient
+        (height, features), (length, width), tiles = a.shape, right.shape, self._tiles[dtype]
+        is_lone = self._profiles < 2 << MATERN52 and tiles.lone_gradient is not None
+        tile = (is_lone and tiles.lone_gradient) or tiles.gradient
         outputs, down = features + len(self._coefficients[dtype]), -(-height // tile.rows)
         if not (height and length):
             return torch.zeros_like(a), torch.zeros_like(self._coefficients[torch.float64])
         groups, share = source_groups(down * len(self._table), length)
         out = a.new_zeros(groups, outputs, height, dtype=torch.float64)
         targets, lefts = (_packed(table, dtype, tile.rows) for table in (a, left))
+        tensors = out, targets, _packed(b, dtype), lefts, _packed(right, dtype)
+        kernel, options = _gradient.gradient, tile.options
+        if is_lone:
+            kernel = _gradient.lone_gradient
+            options |= {"WIDTH": self._width, "OUTPUTS": triton.next_power_of_2(self._width)}
         self._launch(
-            _gradient.gradient,
+            kernel,
             (down, groups, len(self._table)),
-            (out, targets, _packed(b, dtype), lefts, _packed(right, dtype)),
+            tensors,
             (features, outputs, height, length, share, width),
-            **tile.options,
+            **options,
         )
         sums = out[0] if groups == 1 else out.sum(0)
         return sums[:features].T, sums[features:].sum(1)

@@ -37,6 +37,8 @@ from ._entries import (
     separations,
 )
 
+_SPAN = tl.constexpr(256)  # Sources that are summed in the working precision, before float64 takes over.
+
 
 @triton.jit
 def _add_rows(into: tl.tensor, tile: tl.tensor, is_wanted: tl.tensor) -> None:
@@ -150,3 +152,51 @@ def gradient(
                     )
                     for column in range(tl.load(factor + START), tl.load(factor + STOP)):
                         _add_rows(into + column * height, scaled * offsets(kind, a, b, column), is_wanted)
+
+
+@triton.jit(do_not_specialize=[0, *range(5, 13)])
+def lone_gradient(
+    out: tl.tensor,
+    targets: tl.tensor,
+    sources: tl.tensor,
+    left: tl.tensor,
+    right: tl.tensor,
+    table: tl.tensor,
+    coefficients: tl.tensor,
+    features: tl.int32,
+    outputs: tl.int32,
+    height: tl.int64,
+    length: tl.int64,
+    share: tl.int64,
+    width: tl.int32,
+    PROFILES: tl.constexpr,
+    WIDTH: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+    ROWS: tl.constexpr,
+    SOURCES: tl.constexpr,
+) -> None:
+    """The same for one Gaussian or Matérn factor of `WIDTH` features, with no float64 in its inner loop."""
+    top, group = tl.program_id(0).to(tl.int64) * ROWS, tl.program_id(1).to(tl.int64)
+    rows, columns = top + tl.arange(0, ROWS), tl.arange(0, OUTPUTS)[:, None]
+    a = row_pointers(targets, features, top, ROWS)[None, :]
+    lefts = row_pointers(left, width, top, ROWS)[None, :]
+    into, is_wanted = out + group * outputs * height + rows, rows < height
+    stop = tl.minimum(length, (group + 1) * share)
+    for span in range(group * share, stop, _SPAN):
+        in_points = tl.zeros((OUTPUTS, ROWS), targets.dtype.element_ty)
+        in_scale = tl.zeros((SOURCES, ROWS), targets.dtype.element_ty)
+        for first in range(span, tl.minimum(stop, span + _SPAN), SOURCES):
+            b = row_pointers(sources, features, first, SOURCES)[:, None]
+            weights = inner_products(lefts, row_pointers(right, width, first, SOURCES)[:, None], 0, width)
+            for kind in tl.static_range(KINDS):
+                if 1 << kind == PROFILES:
+                    separation = separations(kind, a, b, table, WIDTH)
+                    in_scale += weights * profile_values(kind, separation, table, coefficients)
+                    weights *= _slopes(kind, separation, weights, coefficients, 0, into, height, is_wanted)
+                    for column in tl.static_range(WIDTH):
+                        own = tl.sum(weights * offsets(kind, a, b, column), 0)
+                        in_points = tl.where(columns == column, in_points + own[None, :], in_points)
+        _add_rows(into + WIDTH * height, in_scale, is_wanted)
+        in_points *= tl.load(coefficients)
+        is_kept = is_wanted[None, :] & (columns < WIDTH)
+        tl.atomic_add(into[None, :] + columns * height, in_points.to(tl.float64), is_kept, sem="relaxed")

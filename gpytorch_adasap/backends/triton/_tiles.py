@@ -1,4 +1,7 @@
-"""How the kernels' work is cut into tiles and programs. The sizes were timed on an H100."""
+"""How the kernels' work is cut into tiles and programs. Most sizes were timed on an H100.
+
+Those of the compensated product and the lone gradient were chosen by their compiled code, and never timed.
+"""
 
 from typing import NamedTuple
 
@@ -18,12 +21,20 @@ class Tile(NamedTuple):
     sources: int
     columns: int = 1
     on_tensor_cores: bool = False
+    # Without a limit of ours, the assembler spills to stay under its own.
+    registers: int = 255
+
+    @property
+    def launch(self) -> dict[str, int]:
+        return {"num_warps": 4, "num_stages": 1, "maxnreg": self.registers}  # Pipelining costs registers.
 
     @property
     def options(self) -> dict[str, int]:
-        # Pipelining costs registers. Without a limit of ours, the assembler spills to stay under its own.
-        launch = {"num_warps": 4, "num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
-        return {"ROWS": self.rows, "SOURCES": self.sources, **launch}
+        return {"ROWS": self.rows, "SOURCES": self.sources, "enable_fp_fusion": True, **self.launch}
+
+
+def compensated_tile(columns: int) -> Tile:
+    return Tile(512, 1) if columns == 1 else Tile(256, 1, 8)
 
 
 class Tiles(NamedTuple):
@@ -32,6 +43,7 @@ class Tiles(NamedTuple):
     products: list[Tile]  # By their columns.
     block: Tile
     gradient: Tile
+    lone_gradient: Tile | None = None  # If each input's sum can stay in a register.
 
     def for_product(self, columns: int) -> Tile | None:
         """None if they are better served by dense blocks and cuBLAS."""
@@ -54,7 +66,7 @@ class Tiles(NamedTuple):
             wide = [Tile(256, 16, 32, True), Tile(128, 32, 64, True), Tile(64, 32, 128, True)]
         else:
             wide = [Tile(256, 16, 32), Tile(128, 16, 64)]
-        return cls([Tile(512, 8), Tile(512, 8, 8), *wide], Tile(8, 512), Tile(256, 16))
+        return cls([Tile(512, 8), Tile(512, 8, 8), *wide], Tile(8, 512), Tile(256, 16), Tile(256, 4))
 
 
 def _has_quick_tensor_cores(device: torch.device) -> bool:

@@ -7,6 +7,7 @@ import torch
 from numpy import ndarray
 
 from ...matrix._matrix import KernelMatrix
+from ...policy._precision import Work, dtype_for
 from ...support._block_factor import BlockFactor, are_reliable
 from ...support._devices import send
 from ...support._linalg import cholesky
@@ -16,18 +17,27 @@ from ._pivots import Pivots
 _PANEL = 128
 
 
-def factors_dtype(matrix: KernelMatrix, plan: BlockPlan, products: torch.dtype) -> torch.dtype:
-    return torch.promote_types(
-        products, matrix.dtype_for("factors with pivots" if len(plan.pivots) else "factors")
-    )
+def factors_dtypes(
+    matrix: KernelMatrix, plan: BlockPlan, products: torch.dtype
+) -> tuple[torch.dtype, torch.dtype]:
+    """That in which factors are first tried and are kept, and that in which they are sure to succeed."""
+    work: Work = "factors with pivots" if len(plan.pivots) else "factors"
+    quick, sure = matrix.dtype_for(work), dtype_for(work, matrix.noise.least, matrix.scale)
+    return torch.promote_types(products, quick), torch.promote_types(products, sure)
 
 
 class LeafFactors:
     """A factor stays on the device of the shard that made it."""
 
     def __init__(
-        self, matrix: KernelMatrix, pivots: Pivots | None, block_size: int, dtype: torch.dtype
+        self,
+        matrix: KernelMatrix,
+        pivots: Pivots | None,
+        block_size: int,
+        dtype: torch.dtype,
+        sure_dtype: torch.dtype,
     ) -> None:
+        self._sure_dtype = sure_dtype
         self._matrix, self._pivots, self._block_size, self._dtype = matrix, pivots, block_size, dtype
         rows, factor = (
             (pivots.rows, pivots.factor) if pivots else (np.arange(0), matrix.points.new_empty(0, 0))
@@ -79,10 +89,10 @@ class LeafFactors:
 
     def _with_jitter(self, rows: ndarray, device: torch.device) -> BlockFactor:
         """By LAPACK, for a block that the back end could not factorise."""
-        schur = self._matrix.square(rows, self._dtype)
+        schur = self._matrix.square(rows, self._sure_dtype)
         if self._pivots is not None:
             loadings = self._pivots.loadings(rows)
             for first in range(0, len(rows), _PANEL):  # Only the triangle that `cholesky` reads.
                 panel = slice(first, first + _PANEL)
                 schur[panel, first:].addmm_(loadings[panel], loadings[first:].T, alpha=-1)
-        return BlockFactor.for_many_solves(send(cholesky(schur, self._matrix.scale), device))
+        return BlockFactor.for_many_solves(send(cholesky(schur, self._matrix.scale).to(self._dtype), device))

@@ -17,7 +17,7 @@ class Pivots:
     """The pivots' Cholesky factor, and a cache of how much of each other row they explain."""
 
     def __init__(self, matrix: KernelMatrix, rows: ndarray, dtype: torch.dtype) -> None:
-        """`dtype` is that of the loadings, and of the blocks' factors."""
+        """`dtype` is that of the loadings."""
         self.matrix, self.rows, self.dtype = matrix, rows, dtype
         self.located = matrix.placement.locate(rows)
         self.points = matrix.points_at(self.located)

@@ -18,7 +18,7 @@ from .._protocol import Job
 from .._uniform_blocks import uniform_blocks
 from ._blocks import Block, BlockPlan, FreshTrees, Partition, agreed_leaves
 from ._gpu_room import claim
-from ._leaf_factors import LeafFactors, factors_dtype
+from ._leaf_factors import LeafFactors, factors_dtypes
 from ._pivots import Pivots
 
 # Blocks that each shard factorises at a time. A GPU takes half as long over each of 32 as over each of 8.
@@ -48,9 +48,9 @@ class Projections:
         """Factors that are made `for_one_solve` are soon freed, and so may take twice the memory."""
         self.matrix, self.plan = matrix, plan
         self._tree, self._preconditioner, self._rank = tree, preconditioner, rank
-        self.dtype = factors_dtype(matrix, plan, dtype)
-        self.pivots = Pivots(matrix, plan.pivots, self.dtype) if len(plan.pivots) else None
-        self.factors = LeafFactors(matrix, self.pivots, plan.block_size, self.dtype)
+        self.dtype, sure_dtype = factors_dtypes(matrix, plan, dtype)
+        self.pivots = Pivots(matrix, plan.pivots, sure_dtype) if len(plan.pivots) else None
+        self.factors = LeafFactors(matrix, self.pivots, plan.block_size, self.dtype, sure_dtype)
         self.is_exact_on_leaves = tree and preconditioner == "exact"
         self._reuses = self.is_exact_on_leaves and self.factors.can_keep(_PARTITIONS / (1 + for_one_solve))
         self._kept: dict[int, Partition] = {}
@@ -163,7 +163,10 @@ class Projections:
         located, reads, pivots = partition.located[leaf], partition.reads[leaf], self.pivots
         if pivots is None or solve is None:
             return Block(located, reads, solve, owner)
-        accumulate, size = self.matrix.block_multiplier(located, dtype), len(located.rows)
+        accumulate, size = (
+            self.matrix.block_multiplier(located, dtype, self.matrix.harmless_rounding),
+            len(located.rows),
+        )
 
         def solve_given_pivots(residual: Tensor) -> Tensor:
             # The pivots' weights change once a pass. Until then, this takes off their pending effect.

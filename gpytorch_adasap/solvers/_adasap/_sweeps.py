@@ -22,7 +22,13 @@ def _project_on_pivots(job: Job, projections: Projections, weights: Columns, res
     if (pivots := projections.pivots) is not None:
         change = job.matrix.shards.broadcast(pivots.solve(residual.take(pivots.located)))
         job.matrix.subtract_columns(
-            [(residual, 1.0)], pivots.located, change, job.dtype, weights=[(weights, 1.0)]
+            [(residual, 1.0)],
+            pivots.located,
+            change,
+            job.dtype,
+            0.0,
+            job.matrix.harmless_rounding,
+            [(weights, 1.0)],
         )
 
 
