@@ -23,13 +23,15 @@ class Card(NamedTuple):
     float32: float
     float64: float
     bandwidth: float
+    memory: float
+    capability: tuple[int, int]
 
 
 CARDS = {
-    "A6000": Card(38.7e12, 38.7e12 / 64, 768e9),
-    "A100": Card(19.5e12, 9.7e12, 2039e9),
-    "RTX 4090": Card(82.6e12, 82.6e12 / 64, 1008e9),
-    "H200": Card(67e12, 34e12, 4800e9),
+    "A6000": Card(38.7e12, 38.7e12 / 64, 768e9, 48e9, (8, 6)),
+    "A100": Card(19.5e12, 9.7e12, 2039e9, 80e9, (8, 0)),
+    "RTX 4090": Card(82.6e12, 82.6e12 / 64, 1008e9, 24e9, (8, 9)),
+    "H200": Card(67e12, 34e12, 4800e9, 141e9, (9, 0)),
 }
 ATTAINED = 0.5  # Of every published rate. It is about what our products reached on an H200.
 LINK, HOST_BANDWIDTH = 32e9, 40e9  # PCIe 4.0, and the host's own memory.

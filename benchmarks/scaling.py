@@ -1,5 +1,7 @@
-"""Scaling over ranks and devices, on a synthetic problem with eight inputs."""
+"""Scaling over ranks and devices, on a synthetic problem with eight inputs, and down to a memory limit."""
 
+import ctypes
+import gc
 import tempfile
 from pathlib import Path
 
@@ -7,9 +9,10 @@ import gpytorch
 import numpy as np
 import torch
 import torch.distributed as dist
-from harness import Table, clock, resident_gb, run, short_solves, warm_up
+from harness import Table, clock, isolated, resident_gb, run, short_solves, warm_up
+from problems import chosen, load
 
-from gpytorch_adasap import AdasapLinearOperator
+from gpytorch_adasap import AdasapLinearOperator, adasap, fit
 from gpytorch_adasap.backends._kdtree import KdTree
 from gpytorch_adasap.matrix._columns import Placement
 from gpytorch_adasap.matrix._matrix import KernelMatrix
@@ -136,5 +139,33 @@ def gpus(arguments):
         )
 
 
+def _job_within(folder, name, rows, limit):
+    """Predictions at the data set's hyperparameters, and then a fit."""
+    data, small = load(folder, name, rows), load(folder, name, 8000)
+    for own in (small, data):  # The first loads all compiled loops.
+        gc.collect()
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        before, figures = resident_gb("VmRSS"), {}
+        with adasap(seed=0, progress=False, max_memory=limit and 1e9 * limit, max_cholesky_size=0):
+            with torch.no_grad(), clock() as predicting:
+                prediction = (model := own.model()).likelihood(model(own.x_test))
+                figures["test NLL"] = f"{own.nll(prediction.mean, prediction.variance):.3f}"
+            figures |= {"prediction, s": predicting.seconds, "its GB": resident_gb() - before}
+            del model, prediction
+            gc.collect()
+            figures |= {"fit, s": fit(own.unfitted()).seconds, "memory, GB": resident_gb() - before}
+    return {"data": name, "rows": len(data.x), "max_memory, GB": limit} | figures
+
+
+def max_memory(arguments):
+    """The time and the growth in resident memory of means, variances and a fit, with a limit and without."""
+    table, cases = Table(), {"kin40k": (None, 0.3), "field": (300_000, 0.7)}
+    for name in chosen(arguments, *cases):
+        rows, limit = cases.get(name, (None, 0.3))
+        for own in (None, limit):
+            table.add(isolated(_job_within, arguments.data, name, arguments.rows or rows, own))
+
+
 if __name__ == "__main__":
-    run(__doc__, ranks, traffic, host, gpus, needs_data=False)
+    run(__doc__, ranks, traffic, host, gpus, max_memory)

@@ -18,16 +18,17 @@ from ._protocol import Backend, Multiplier, source_groups
 from ._torch import formula_backend
 
 Maker = Callable[[Formula, Tensor], Backend]
+Operation = Literal["product", "compensated product", "block", "gradient"]
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}  # Products in TF32 would miss the first.
 _WIDEST = 128
 _TARGETS, _SOURCES, _MANY_SOURCES = 67, 45, 4201  # No tile divides them.
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     """All that makes a back end compile another variant for a formula."""
 
-    operation: Literal["product", "compensated product", "block", "gradient"]
+    operation: Operation
     dtype: torch.dtype
     columns: int = 1
     is_wide: bool = False
@@ -35,17 +36,17 @@ class _Trial(NamedTuple):
     @classmethod
     def like(
         cls,
-        operation: Literal["product", "compensated product", "gradient"],
+        operation: Operation,
         dtype: torch.dtype,
         targets: int,
         rhs: Tensor,
-    ) -> "_Trial":
+    ) -> "Trial":
         columns = min(_WIDEST, 1 << (rhs.shape[1] - 1).bit_length())
         return cls(operation, dtype, columns, source_groups(targets, len(rhs)) > 1)
 
 
 def _results(
-    backend: Backend, trial: _Trial, dtype: torch.dtype, features: int, device: torch.device
+    backend: Backend, trial: Trial, dtype: torch.dtype, features: int, device: torch.device
 ) -> Tensor:
     rng, sources = np.random.default_rng(0), _MANY_SOURCES if trial.is_wide else _SOURCES
     # Near one another and in the unit cube, with ties for categories, and exact in float32.
@@ -69,7 +70,7 @@ def _results(
 
 @functools.cache
 @torch.inference_mode(False)
-def _fault(make: Maker, formula: Formula, count: int, device: torch.device, trial: _Trial) -> str | None:
+def fault_in(make: Maker, formula: Formula, count: int, device: torch.device, trial: Trial) -> str | None:
     """What goes wrong with a back end in a trial, for a formula with so many coefficients."""
     coefficients = torch.linspace(0.5, 0.9, count, dtype=torch.float64, device=CPU)
     features = formula[-1][-1].stop
@@ -95,13 +96,13 @@ class CheckedBackend(Backend):
     def __init__(self, makers: dict[str, Maker], formula: Formula, coefficients: Tensor) -> None:
         self._makers, self._formula, self._coefficients = makers, formula, coefficients
         self._made: dict[str, Backend] = {}
-        self._chosen: dict[_Trial, Backend] = {}
+        self._chosen: dict[Trial, Backend] = {}
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return "+".join(self._made) or next(iter(self._makers))
 
-    def _trusted(self, trial: _Trial) -> Backend:
+    def _trusted(self, trial: Trial) -> Backend:
         if trial not in self._chosen:
             with _trying:
                 name, make = self._first_to_pass(trial)
@@ -110,10 +111,10 @@ class CheckedBackend(Backend):
             self._chosen[trial] = self._made[name]
         return self._chosen[trial]
 
-    def _first_to_pass(self, trial: _Trial) -> tuple[str, Maker]:
+    def _first_to_pass(self, trial: Trial) -> tuple[str, Maker]:
         faults, chosen, device = {}, ("torch", formula_backend), self._coefficients.device
         for name, make in self._makers.items():
-            if (fault := _fault(make, self._formula, len(self._coefficients), device, trial)) is None:
+            if (fault := fault_in(make, self._formula, len(self._coefficients), device, trial)) is None:
                 chosen = name, make  # type: ignore[assignment]
                 break
             faults[name] = fault
@@ -135,7 +136,7 @@ class CheckedBackend(Backend):
         def accumulate(
             out: Tensor, sources: Tensor, rhs: Tensor, negligible: float, rounding: float = 0.0
         ) -> None:
-            backend = self._trusted(_Trial.like("product", dtype, len(targets), rhs))
+            backend = self._trusted(Trial.like("product", dtype, len(targets), rhs))
             if backend.name not in prepared:
                 prepared[backend.name] = backend.multiplier(targets, dtype)
             prepared[backend.name](out, sources, rhs, negligible, rounding)
@@ -149,10 +150,10 @@ class CheckedBackend(Backend):
         def accumulate(
             out: Tensor, sources: Tensor, rhs: Tensor, negligible: float, rounding: float = 0.0
         ) -> None:
-            trial = _Trial.like("compensated product", torch.float64, len(targets), rhs)
+            trial = Trial.like("compensated product", torch.float64, len(targets), rhs)
             make, device = next(iter(self._makers.values())), self._coefficients.device
             with _trying:
-                if _fault(make, self._formula, len(self._coefficients), device, trial) is not None:
+                if fault_in(make, self._formula, len(self._coefficients), device, trial) is not None:
                     trial = trial._replace(operation="product")
             if trial.operation == "product":
                 return plain(out, sources, rhs, negligible, rounding)
@@ -163,13 +164,13 @@ class CheckedBackend(Backend):
         return accumulate
 
     def block(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
-        return self._trusted(_Trial("block", dtype)).block(a, b, dtype)
+        return self._trusted(Trial("block", dtype)).block(a, b, dtype)
 
     def blocks(self, a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
-        return self._trusted(_Trial("block", dtype)).blocks(a, b, dtype)
+        return self._trusted(Trial("block", dtype)).blocks(a, b, dtype)
 
     def gradient(
         self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
     ) -> tuple[Tensor, Tensor]:
-        backend = self._trusted(_Trial.like("gradient", dtype, len(a), right))
+        backend = self._trusted(Trial.like("gradient", dtype, len(a), right))
         return backend.gradient(a, b, left, right, dtype, negligible)

@@ -14,7 +14,7 @@ from ._shards import Shards
 Result = TypeVar("Result")
 
 
-def _bytes_needed(shards: Shards, home: torch.device, rows: int, need: Need) -> dict[str, float]:
+def bytes_needed(shards: Shards, home: torch.device, rows: int, need: Need) -> dict[str, float]:
     """On the fullest device of each kind."""
     each = Counter[torch.device]()
     shares = [(device, need.in_shards / shards.count) for device in shards.devices]
@@ -25,14 +25,14 @@ def _bytes_needed(shards: Shards, home: torch.device, rows: int, need: Need) -> 
 
 def set_aside(shards: Shards, home: torch.device, rows: int, need: Need) -> None:
     """Keep caches out of the memory that this work needs."""
-    for kind, size in _bytes_needed(shards, home, rows, need).items():
+    for kind, size in bytes_needed(shards, home, rows, need).items():
         shards.budget.needed[kind] = max(size, shards.budget.needed.get(kind, 0.0))
 
 
 def require(shards: Shards, home: torch.device, rows: int, need: Need, work: str) -> None:
     """As `set_aside`, but raises `MemoryError` if the work cannot fit. Every rank must call."""
     budget = shards.budget
-    for kind, size in _bytes_needed(shards, home, rows, need).items():
+    for kind, size in bytes_needed(shards, home, rows, need).items():
         if size > budget.free.get(kind, torch.inf):  # The figure may be old, or dropped models may linger.
             gc.collect()
             shards.measure_gpus(home)

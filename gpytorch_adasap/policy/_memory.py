@@ -65,14 +65,14 @@ class Need(NamedTuple):
 
 def need_of_solves(width: int, columns: int, is_near_linear: bool) -> Need:
     """For points of this `width`, and a right-hand side of so many columns, which are solved one by one."""
-    return Need(24 * width + 80 + 40 * columns, 24 * width + 160, 48 * width + 120 + 600 * is_near_linear)
+    return Need(8 * width + 40 + 48 * columns, 24 * width + 160, 48 * width + 120 + 600 * is_near_linear)
 
 
 def need_of_training(width: int, columns: int, is_near_linear: bool) -> Need:
     """Lanczos takes all its `columns` at once, and has blocks of at least 128 rows."""
     solves = need_of_solves(width, 1, is_near_linear)
     return Need(
-        solves.with_data + 32 * width + 32 + 64 * columns,
+        solves.with_data + 16 * width + 32 + 32 * columns,
         solves.in_shards + 16 * width + 512 + 72 * columns,
         solves.on_host,
     )

@@ -97,7 +97,12 @@ class _Search:
             own = points[leaves.maximum(first)]  # A short leaf repeats its first point.
             centres = own.mean(1)
             near = pivots + _candidates(
-                points[earlier], self._norms[earlier], centres, first - pivots, _CANDIDATES * self._count
+                points[earlier],
+                self._norms[earlier],
+                centres,
+                first - pivots,
+                int(ends[-1, 0] - ends[0, 0]),
+                _CANDIDATES * self._count,
             )
             gaps = _least_gaps(points[near] - centres[:, None], own - centres[:, None]).masked_fill_(
                 near >= first, torch.inf
@@ -111,10 +116,16 @@ class _Search:
         return torch.cat([pad(given, (0, absent), value=size), leaves.masked_fill(leaves < first, size)], 1)
 
 
-def _candidates(points: Tensor, norms: Tensor, centres: Tensor, stops: Tensor, count: int) -> Tensor:
-    """For each centre, the nearest of the points before its stop, and then others. `norms` are squared."""
+def _candidates(
+    points: Tensor, norms: Tensor, centres: Tensor, stops: Tensor, unseen: int, count: int
+) -> Tensor:
+    """For each centre, the nearest of the points before its stop, and then others. `norms` are squared.
+
+    No stop leaves out more than the last `unseen` points.
+    """
     distances = torch.addmm(norms, centres, points.T, alpha=-2)
-    distances.masked_fill_(torch.arange(len(points), device=points.device) >= stops, torch.inf)
+    later = torch.arange(start := max(0, len(points) - unseen), len(points), device=points.device)
+    distances[:, start:].masked_fill_(later >= stops, torch.inf)
     return distances.topk(min(len(points), count), largest=False, sorted=False).indices
 
 

@@ -38,7 +38,7 @@ def _is_compiled(weights: Tensor) -> bool:
 def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     if not _is_compiled(weights):
         # Torch 2.4 fails if only the weights need a gradient. Nobody asks for the table's, so it is not made.
-        table = table.double().detach().requires_grad_(weights.requires_grad)
+        table = table.to(weights.dtype).detach().requires_grad_(weights.requires_grad)
         return embedding_bag(rows, table, per_sample_weights=weights, mode="sum")
     from ..backends.cpu.sparse._weighted_rows import weighted_rows  # Importing numba takes a noticeable time.
 
@@ -54,6 +54,7 @@ class Survey:
         block.diagonal().add_(torch.from_numpy(1 / precisions + _LEAST_NOISE * matrix.scale).to(device))
         self._root = cholesky(block, matrix.scale)
         self._dtype, self._parts = matrix.dtype_for("stored entries"), self._points.split(_STRIP)
+        self._quick = self._dtype if matrix.may_estimate_in_float32 else torch.float64  # Of its arithmetic.
         # A lone strip is made as quickly as it is read.
         fits = self._dtype.itemsize * matrix.size * len(block) <= matrix.shards.room_for(
             "survey entries", device
@@ -61,14 +62,14 @@ class Survey:
         is_kept = fits and len(self._parts) > 1
         self._kept = [self._strip(matrix.points, part) for part in self._parts] if is_kept else None
 
-    def _entries(self, a: Tensor, b: Tensor) -> Tensor:
+    def _entries(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         matrix, device = self._matrix, self._matrix.shards.main_device
         if a.requires_grad:
             return matrix.function.evaluate(matrix.coefficients, a, b)
-        return matrix.backend_on(device).block(a.to(device), b.to(device), torch.float64).to(a).contiguous()
+        return matrix.backend_on(device).block(a.to(device), b.to(device), dtype).to(a.device).contiguous()
 
     def _strip(self, sites: Tensor, part: Tensor) -> Tensor:
-        return self._entries(sites, part).to(self._dtype)
+        return self._entries(sites, part, self._quick).to(self._dtype)
 
     def _predicted(self, rows: Tensor, weights: Tensor) -> Tensor:
         """The covariance of each prediction with the sample."""
@@ -86,15 +87,20 @@ class Survey:
         )
 
     def _whitened(self, covariances: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._root, covariances.T, upper=False).T
+        return torch.linalg.solve_triangular(self._root.to(covariances.dtype), covariances.T, upper=False).T
 
     def explained(self, points: Tensor, rows: Tensor, weights: Tensor, left_out: Tensor | None) -> Tensor:
         """Of the error's variance, for predictions with these weights on these training rows."""
-        whitened = self._whitened(self._entries(points, self._points) - self._predicted(rows, weights))
+        dtype = torch.float64 if weights.requires_grad or weights.is_cpu else self._quick
+        whitened = self._whitened(
+            self._entries(points, self._points, dtype) - self._predicted(rows, weights.to(dtype))
+        )
         if left_out is not None:
             # A row that is left out must leave the sample too.
             given = left_out.cpu().numpy()
             is_own = (self._places.of_rows[given, None] == self._picks) & (given >= 0)[:, None]
-            lost = normalize(self._whitened(torch.from_numpy(is_own).to(whitened)), dim=1, eps=1e-300)
+            lost = normalize(
+                self._whitened(torch.from_numpy(is_own).to(whitened)), dim=1, eps=torch.finfo(dtype).tiny
+            )
             whitened = whitened - lost * (lost * whitened).sum(1, keepdim=True)
-        return whitened.square().sum(1)
+        return whitened.square().sum(1).double()

@@ -277,7 +277,8 @@ class ConvergenceLoop:
             if self.dtype == torch.float64 and (failed or gain < 1.5):
                 return stop if failed else Stop.STALLED
             # Go on from the true residual: iterative refinement, in float64 once float32 stops paying.
-            if failed or gain < 8:
+            # Where float64 is slow, even an iteration that has stalled deserves another turn for such a gain.
+            if gain < 8 or (failed and not self._matrix.shards.has_slow_float64):
                 self.dtype = torch.float64
             if residual is not None:
                 self.refined = True

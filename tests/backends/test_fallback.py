@@ -4,6 +4,7 @@ import sys
 import warnings
 
 import pytest
+import torch
 from gpytorch import kernels
 from linear_operator.utils.warnings import PerformanceWarning
 from placement import machine_with
@@ -12,14 +13,15 @@ from reference import data, matern, noisy, residuals
 from gpytorch_adasap import AdasapLinearOperator, __main__
 from gpytorch_adasap.backends import _checked, _choice
 from gpytorch_adasap.backends._torch import TorchBackend, formula_backend
+from gpytorch_adasap.diagnosis import _jobs
 
 
 @pytest.fixture(autouse=True)
 def untried(monkeypatch):
     monkeypatch.setattr(_checked, "_reported", set())
-    _checked._fault.cache_clear()
+    _checked.fault_in.cache_clear()
     yield
-    _checked._fault.cache_clear()
+    _checked.fault_in.cache_clear()
 
 
 def solved_by(kernel=None, columns=1, **options):
@@ -71,14 +73,39 @@ def test_gpus_without_triton(monkeypatch, has_keops):
     assert ("take turns" if has_keops else "keops back end is missing") in second
 
 
-@pytest.mark.parametrize("is_wrong", [False, True])
-def test_the_command_fails_on_a_mismatch(monkeypatch, capsys, is_wrong):
+@pytest.fixture
+def small_command(monkeypatch):
     pytest.importorskip("triton")
-    monkeypatch.setattr(_choice, "KeOpsBackend", stand_in(lambda _: is_wrong))
-    monkeypatch.setattr(__main__, "_ROWS", 48)
-    monkeypatch.setattr(__main__, "_TIMED_ROWS", [64, 128])
+    sizes = {
+        "_backends._ROWS": 48,
+        "_problems._TIMED_ROWS": [64],
+        "_jobs._JOB_ROWS": 150,
+        "_jobs._SOLVED_ROWS": [128],
+    }
+    for name, size in sizes.items():
+        monkeypatch.setattr(f"gpytorch_adasap.diagnosis.{name}", size)
+
+
+def test_the_command_makes_every_check_and_fails_on_a_mismatch(monkeypatch, capsys, small_command):
+    monkeypatch.setattr(_choice, "KeOpsBackend", stand_in(lambda _: True))
     with machine_with(2):
-        assert __main__._main() == is_wrong
+        assert __main__._main() == 1
     output = capsys.readouterr().out
-    assert output.count("entries a second") == 6 - is_wrong and "triton  on cuda:0, cuda:1: right" in output
-    assert ("keops   on cuda:0: FAILED" in output) == is_wrong
+    assert "keops   on cuda:0: FAILED" in output and output.endswith("1 of the checks FAILED.\n"), output
+    assert output.count("billion entries a second") == 5 and "triton  on cuda:0, cuda:1: right" in output
+    for part in (
+        "compensated product: ",
+        "float64 block: ",
+        "512×8/128: ",
+        "variances within",
+        "on all 2: 128 rows",
+    ):
+        assert part in output and "failed" not in output
+
+
+def test_the_command_passes_on_a_cpu_unless_its_job_is_wrong(monkeypatch, capsys, small_command):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    assert __main__._main() == 0 and capsys.readouterr().out.endswith("All checks passed.\n")
+    monkeypatch.setattr(_jobs, "_exact", lambda _, points: (points[:, 0] * 0, points[:, 0] ** 0))
+    with pytest.raises(RuntimeError, match="means within"):
+        list(_jobs.job_lines([torch.device("cpu")]))

@@ -37,7 +37,7 @@ class TritonBackend(Backend):
 
     name = "triton"
 
-    def __init__(self, formula: Formula, coefficients: Tensor) -> None:
+    def __init__(self, formula: Formula, coefficients: Tensor, float32_tiles: Tiles | None = None) -> None:
         rows: list[tuple[int, ...]] = []
         for term, factors in enumerate(formula):
             own = term, len(rows), len(rows) + len(factors) - 1
@@ -52,6 +52,7 @@ class TritonBackend(Backend):
         self._width = SEVERAL.value if len(rows) > 1 else features if features <= _UNROLLED else 0
         self._coefficients = {dtype: coefficients.detach().to(dtype).contiguous() for dtype in dtypes}
         self._tiles = {dtype: Tiles.chosen(self._width, dtype, self._device) for dtype in dtypes}
+        self._tiles[torch.float32] = float32_tiles or self._tiles[torch.float32]
 
     def _launch(
         self,

@@ -1,0 +1,1 @@
+"""Private: the checks and timings of `python -m gpytorch_adasap`."""
