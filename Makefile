@@ -17,9 +17,10 @@ test: setup
 	$(PYTEST) tests/with_botorch
 
 # For a CUDA build of torch. To use an environment of your own: make -o setup test-gpu BIN=its/bin
+# With no GPU, GPU_OPTIONS=--pretend-gpu runs most of them on a pretend one.
 test-gpu: setup
-	$(PYTEST) -m gpu tests/gpu tests/posterior tests/saving tests/hooks/test_several_values.py tests/matrix/test_ranks.py
-	$(PYTEST) tests/with_botorch/test_on_gpu.py
+	$(PYTEST) $(GPU_OPTIONS) -m gpu tests
+	$(PYTEST) $(GPU_OPTIONS) tests/with_botorch/test_on_gpu.py
 
 # Something of every layer, without the tests at served sizes, of several processes, or of the docs.
 QUICK := test_layout.py context hooks kernels matrix/test_noise.py system/test_ownership.py matrix/test_sharding.py \

@@ -104,6 +104,7 @@ class Machine:
 
     def pin(self, tensor):
         assert self.place(tensor) == CPU
+        self.counts[f"pinned under {self.current}"] += 1
         self._pinned.add((copy := tensor.clone()).untyped_storage())
         return copy
 
@@ -213,8 +214,8 @@ class _Disguise(TorchFunctionMode):
             return self._seen(args[0]) if name == "device" else name == f"is_{self._seen(args[0]).type}"
         if name == "as_tensor" and isinstance(args[0], Tensor):
             name = "to"
-        if name in ("to", "cpu"):
-            return self._moved(*args, *[CPU] * (name == "cpu"), **kwargs)
+        if name in ("to", "cpu", "cuda"):
+            return self._moved(*args, *[name] * (name != "to" and len(args) == 1), **kwargs)
         if name == "pin_memory":
             return machine.pin(args[0])
         if name in ("numpy", "__array__") and self._seen(args[0]) != CPU:

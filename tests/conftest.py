@@ -1,11 +1,24 @@
 import pytest
 import torch
+from placement import machine_with
 from reference import switched
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+def pytest_addoption(parser):
+    parser.addoption("--pretend-gpu", action="store_true", help="run the GPU tests on a pretend device")
+
+
+@pytest.fixture(autouse=True)
+def gpu_if_needed(request):
+    marker = request.node.get_closest_marker
+    if not marker("gpu") or torch.cuda.is_available():
+        yield
+    elif marker("hardware") or not (marker("always") or request.config.getoption("pretend_gpu")):
         pytest.skip("needs a CUDA device")
+    else:
+        pytest.importorskip("triton")
+        with machine_with(1):
+            yield
 
 
 @pytest.fixture(autouse=True)

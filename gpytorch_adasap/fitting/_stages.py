@@ -54,7 +54,7 @@ class Stages:
         few = without_network(mll, parameters, len(problems))
         self._coordinates = Coordinates(mll, few, bounds)
         # The curvature takes a column for each parameter.
-        problems[0].system.require_room_for_training(max(8, len(self._coordinates.names)))
+        problems[0].system.require_room_for_training(len(self._coordinates.names))
         self._with_network = Coordinates(mll, parameters, bounds) if len(few) < len(parameters) else None
         self._trail: list[Tensor] = []  # The positions that were best in their time.
         self.levels: list[Level] = []

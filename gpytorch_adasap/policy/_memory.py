@@ -69,11 +69,12 @@ def need_of_solves(width: int, columns: int, is_near_linear: bool) -> Need:
 
 
 def need_of_training(width: int, columns: int, is_near_linear: bool) -> Need:
-    """Lanczos takes all its `columns` at once, and has blocks of at least 128 rows."""
+    """Lanczos takes all its `columns` at once. A dense one has seven probes, and blocks of 128 rows."""
+    columns, blocks = (columns, 0) if is_near_linear else (max(8, columns), 512)
     solves = need_of_solves(width, 1, is_near_linear)
     return Need(
         solves.with_data + 16 * width + 32 + 32 * columns,
-        solves.in_shards + 16 * width + 512 + 72 * columns,
+        solves.in_shards + 16 * width + blocks + 72 * columns,
         solves.on_host,
     )
 

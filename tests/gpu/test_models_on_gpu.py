@@ -42,12 +42,14 @@ def test_a_fit(device, options):
     assert shortfall(check_fit(device, **options)) < 0.003
 
 
+@pytest.mark.hardware
 def test_keops():
     pytest.importorskip("pykeops")
     model, test = Model(*data(3000, dtype=torch.float32)), torch.rand(20, 3)
     assert check_everything(model, test, "cuda", backend="keops") == {"keops"}
 
 
+@pytest.mark.hardware
 def test_on_a_stream_of_the_users():
     with torch.cuda.stream(torch.cuda.Stream()):
         assert check_everything(Model(*data(3000)), torch.rand(20, 3).double(), "cuda") == {"triton"}
@@ -79,6 +81,7 @@ def test_each_solver_and_its_checkpoint_on_the_cpu(solver, tmp_path):
     assert passes[1] <= 1 < passes[0]
 
 
+@pytest.mark.hardware
 def test_a_group_of_one_under_nccl(tmp_path):
     dist.init_process_group("nccl", f"file://{tmp_path}/store", rank=0, world_size=1)
     try:
@@ -96,5 +99,6 @@ def test_a_random_program(seed):
 
 @pytest.mark.parametrize("judge", [large.judge_predictions, large.judge_training])
 @pytest.mark.parametrize("problem", large.PROBLEMS, ids=lambda problem: problem.name)
+@pytest.mark.hardware
 def test_a_large_problem_at_the_default_settings(problem, judge):
     judge(replace(problem, device="cuda"))

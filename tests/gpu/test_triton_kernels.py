@@ -8,7 +8,7 @@ from triton_checks import compare, compare_compensated_entries
 
 from gpytorch_adasap.kernels._formula import evaluate
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.hardware]
 
 
 @pytest.mark.parametrize("factor", [factor for term in EVERY_PROFILE for factor in term], ids=str)

@@ -29,6 +29,7 @@ from gpytorch_adasap import AdasapLinearOperator, adasap
 from gpytorch_adasap.solvers import PCG, SDD, Adasap, Vecchia
 from gpytorch_adasap.solvers._adasap._blocks import Partition
 from gpytorch_adasap.solvers._adasap._sweeps import ExtrapolatedSweeps
+from gpytorch_adasap.support._devices import send
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
 
@@ -169,3 +170,9 @@ def test_the_model_refuses_what_the_devices_would():
                 mistake()
         machine.counts.clear()
         assert float((there * 2).sum()) == 6 and machine.counts == {named("cuda:1"): 2, "waits": 1}
+
+
+def test_a_copy_to_one_gpu_opens_no_context_on_another():
+    with machine_with(2, triton=False) as machine:
+        assert send(torch.ones(3), named(1)).device == named(1)
+    assert [name for name in machine.counts if "pinned" in str(name)] == ["pinned under cuda:1"]

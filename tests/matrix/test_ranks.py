@@ -131,3 +131,21 @@ def test_a_killed_solve_resumes(tmp_path):
         assert relative(found, posterior(model, test)[0]) < 1e-5
         passes.append(run.reports[0].passes)
     assert passes[0] < passes[1] - 2
+
+
+@pytest.mark.parametrize("gpus", [1, 2])
+def test_more_ranks_than_gpus_is_named_as_the_cause(monkeypatch, gpus):
+    def all_reduce(*_, **__):
+        raise RuntimeError("NCCL error: Duplicate GPU detected : rank 0 and rank 1 both on CUDA device")
+
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
+    group = {
+        "get_rank": lambda *_: 1,
+        "get_world_size": lambda *_: 4,
+        "get_backend_config": lambda _: "cuda:nccl",
+    }
+    for name, function in (group | {"all_reduce": all_reduce}).items():
+        monkeypatch.setattr(torch.distributed, name, function)
+    scope = Scope(Options._holding({"devices": "all", "process_group": object()}))
+    with machine_with(gpus, triton=False), pytest.raises(ValueError, match="one rank on each GPU"):
+        scope.shards_for(CPU).all_reduce(torch.ones(2))

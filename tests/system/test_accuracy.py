@@ -3,12 +3,15 @@
 import warnings
 
 import gpytorch
+import numpy as np
 import pytest
 import torch
 from gpytorch import likelihoods, means
 from reference import Model, assert_accurate, assert_accurate_variances, data, matern, posterior, rbf
 
 from gpytorch_adasap import ConvergenceWarning, adasap
+from gpytorch_adasap.solvers import _stopping
+from gpytorch_adasap.solvers._adasap import PreparedAdasap
 
 
 def near_and_far(x, count=300):
@@ -125,3 +128,28 @@ def test_a_float32_likelihood_warns_if_its_prior_mean_has_too_few_digits(offset,
     with adasap(min_size=0) as run, warnings.catch_warnings(record=True, action="always") as caught:
         model.likelihood(model(x)).log_prob(model.train_targets)
     assert run.reports and warns == any("may move the likelihood" in str(entry.message) for entry in caught)
+
+
+@torch.no_grad()
+def test_a_drift_at_a_few_precise_rows_is_found_and_mended_there(monkeypatch):
+    """Float32 products are spoilt at those rows alone, by far too little to show in the residual's norm."""
+    x, noise = torch.rand(6000, 5).double(), torch.full((6000,), 0.5).double()
+    noise[::200], mended = 1e-4, []
+    likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
+    model = Model(
+        x, x.sum(1).sin() + noise.sqrt() * torch.randn(6000), matern(1.5, 0.3), likelihood=likelihood
+    )
+    start, true_at = PreparedAdasap.start, _stopping.true_at
+
+    def drifting(self, job, weights, residual):
+        if not mended:
+            located = job.matrix.placement.locate(np.arange(0, 6000, 200))
+            residual.add_at(located, torch.full((30, 1), 0.002).double())
+        return start(self, job, weights, residual)
+
+    monkeypatch.setattr(PreparedAdasap, "start", drifting)
+    monkeypatch.setattr(_stopping, "true_at", lambda *given: mended.append(len(given[-1])) or true_at(*given))
+    with adasap(min_size=0):
+        found = model(x[::200]).mean
+    mean, covariance = posterior(model, x[::200])
+    assert mended == [30] and ((found - mean) / covariance.diagonal().sqrt()).abs().max() < 0.15
