@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from harness import Table, run
 from placement import machine_with
-from pricing import CARDS, Ledger, price
+from pricing import CARDS, Ledger, on_one_gpu, price
 from problems import chosen, load
 
 from gpytorch_adasap import adasap, fit
@@ -105,12 +105,11 @@ def paper_sizes(arguments):
             card = CARDS[card_name]
             # Cards with slow float64 do the same work, and so share their runs.
             like = CARDS["A6000"] if card.float32 > 16 * card.float64 else card
-            for count in {1, gpus}:
-                if (like, count) not in runs:
-                    data, model = _case(arguments, name, "float32")
-                    runs[like, count] = _traces(data, model, like, count, HOUSEELEC)
+            if (like, gpus) not in runs:
+                data, model = _case(arguments, name, "float32")
+                runs[like, gpus] = _traces(data, model, like, gpus, HOUSEELEC)
             for part, trace in runs[like, gpus].items():
-                own, alone = (price(t, card, rows / len(data.x)) for t in (trace, runs[like, 1][part]))
+                own, alone = (price(t, card, rows / len(data.x)) for t in (trace, on_one_gpu(trace)))
                 row = {
                     "rows": rows,
                     "GPUs": f"{gpus} × {card_name}",

@@ -215,7 +215,7 @@ class _Disguise(TorchFunctionMode):
         if name == "as_tensor" and isinstance(args[0], Tensor):
             name = "to"
         if name in ("to", "cpu", "cuda"):
-            return self._moved(*args, *[name] * (name != "to" and len(args) == 1), **kwargs)
+            return self._moved(args[0], None if name == "to" else name, *args[1:], **kwargs)
         if name == "pin_memory":
             return machine.pin(args[0])
         if name in ("numpy", "__array__") and self._seen(args[0]) != CPU:

@@ -222,3 +222,13 @@ def price(trace, card, scale=1.0):
             amounts = count * size * work.operations, count * size * work.traffic, count
             totals = list(map(math.fsum, zip(totals, amounts, strict=True)))
     return Price(max(clocks.values()), float64, *totals)
+
+
+def on_one_gpu(trace):
+    """The same work with no second GPU, which is what a speed-up compares with."""
+
+    def merged(device):
+        return device if device in (None, CPU) else torch.device("cuda", 0)
+
+    moved = (work._replace(device=merged(work.device), source=merged(work.source)) for work in trace)
+    return [work for work in moved if work.device != work.source]

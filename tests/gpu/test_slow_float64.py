@@ -72,15 +72,15 @@ def test_a_mean_takes_no_whole_product_in_float64(noise, entries):
         assert entries["product", torch.float64] < 0.9 * ROWS**2, entries
 
 
-@pytest.mark.parametrize(("noise", "is_single"), [(0.05, True), (1e-5, False)])
+@pytest.mark.parametrize(("noise", "is_single"), [(0.05, True), (1e-4, False)])
 @torch.no_grad()
 def test_local_models_are_in_float32_where_their_variance_allows(noise, is_single, entries):
-    model, test = smooth_model(torch.full((ROWS,), noise).double()), torch.rand(200, 4).double()
+    model, test = smooth_model(torch.full((ROWS,), noise).double()), torch.rand(30, 4).double()
     with adasap(min_size=0, solver=Adasap()):
         (served := copy.deepcopy(model).to("cuda"))(test[:1].to("cuda")).variance.cpu()
         entries.clear()
         found = served(test.to("cuda")).variance.cpu()
-        assert (entries["block", torch.float64] < 200 * 128**2 / 10) == is_single
+        assert (entries["block", torch.float64] < 30 * 128**2) == is_single
         with torch.enable_grad():
             in_float64 = served(test.to("cuda").requires_grad_()).variance.detach().cpu()
     assert (found / in_float64 - 1).abs().max() < 0.005

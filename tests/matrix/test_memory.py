@@ -31,7 +31,7 @@ def predict(model, test):
 def problem():
     """A model, test points, and their exact means and variances, and the likelihood's gradient."""
     torch.manual_seed(0)
-    model, test = Model(*data(2000, 4), matern(1.5, 0.4)), torch.rand(500, 4).double()
+    model, test = Model(*data(2000, 4), matern(1.5, 0.4)), torch.rand(200, 4).double()
     mean, covariance = (own.detach() for own in posterior(model, test))
     return model, test, mean, covariance.diagonal(), flat_gradient(log_likelihood(model), model)
 
@@ -62,7 +62,7 @@ def test_a_job_keeps_to_max_memory_or_to_what_is_free(problem, monkeypatch):
 
 def test_work_that_runs_out_is_halved_and_made_again(problem, monkeypatch):
     with machine_with(1, memory=70_000_000) as machine, monkeypatch.context() as patch:
-        patch.setattr(torch.cuda, "mem_get_info", lambda _: (1 << 30, 1 << 30))  # Another process takes it.
+        patch.setattr(torch.cuda, "mem_get_info", lambda _: (8 << 30, 8 << 30))  # Another process takes it.
         check_job(problem)
         assert machine.counts["out of memory"]
         machine.memory, model = 1_500_000, copy.deepcopy(problem[0]).to("cuda")
@@ -106,7 +106,8 @@ def test_a_limit_on_the_cpu_narrows_the_columns_and_rules_out_cholesky():
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
 def test_lanczos_vectors_that_find_no_room_come_back_unchanged(device, monkeypatch):
-    model, gradients = Model(*data(600)), []
+    model, gradients = Model(*data(600, 6), noise=0.002), []
+    set_room(monkeypatch, "block factor", 0)  # Small blocks leave Lanczos more to do.
     for vectors in (1000, 1):  # With room for one on each device, the rest go to a file.
         set_room(monkeypatch, "lanczos basis", vectors * 600 * 31 * 4)
         with machine_with(2), adasap(min_size=0, seed=0, devices=[device] * 2, tolerance=1e-4) as run:

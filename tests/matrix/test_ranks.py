@@ -43,7 +43,7 @@ def results_of(scenario, count, folder):
     [
         ("everything", 3, ranks.problem),
         ("near_linear", 2, ranks.crowded),
-        pytest.param("on_one_gpu", 2, ranks.problem, marks=pytest.mark.gpu),
+        pytest.param("on_one_gpu", 2, ranks.problem, marks=[pytest.mark.gpu, pytest.mark.hardware]),
     ],
 )
 def test_ranks_agree_despite_their_seeds(scenario, count, problem, tmp_path):

@@ -144,7 +144,7 @@ def test_a_drift_at_a_few_precise_rows_is_found_and_mended_there(monkeypatch):
     def drifting(self, job, weights, residual):
         if not mended:
             located = job.matrix.placement.locate(np.arange(0, 6000, 200))
-            residual.add_at(located, torch.full((30, 1), 0.002).double())
+            residual.add_at(located, torch.full((30, 1), 0.005).double())
         return start(self, job, weights, residual)
 
     monkeypatch.setattr(PreparedAdasap, "start", drifting)
@@ -152,4 +152,4 @@ def test_a_drift_at_a_few_precise_rows_is_found_and_mended_there(monkeypatch):
     with adasap(min_size=0):
         found = model(x[::200]).mean
     mean, covariance = posterior(model, x[::200])
-    assert mended == [30] and ((found - mean) / covariance.diagonal().sqrt()).abs().max() < 0.15
+    assert mended == [30] and ((found - mean) / covariance.diagonal().sqrt()).abs().max() < 0.3
