@@ -33,7 +33,7 @@ def named(device):
 
 
 def _tensors(values):
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor) and not leaf.is_sparse]
 
 
 class Observer:
@@ -61,11 +61,13 @@ class Machine:
         self.current, self.product_time = named("cuda"), 0
 
     def place(self, tensor):
-        return self._places.get(tensor.untyped_storage(), CPU)
+        return CPU if tensor.is_sparse else self._places.get(tensor.untyped_storage(), CPU)
 
     def settle(self, tensor, device):
         if getattr(device, "type", None) == "mps" and tensor.dtype == torch.float64:
             raise TypeError("MPS has no float64")
+        if tensor.is_sparse:
+            return tensor
         storage = tensor.untyped_storage()
         if getattr(device, "type", None) == "cuda" and self._places.get(storage) != device:
             self._allocate(storage, device)
@@ -160,7 +162,7 @@ class _Rules(TorchDispatchMode):
             if is_work and device is not UNDECIDED:
                 machine.observer.operation(device, name, _tensors((args, kwargs)), _tensors(result))
         if device not in (CPU, UNDECIDED):
-            assert "cdist" not in name or device.type != "cuda"
+            machine.counts["cdist"] += "cdist" in name  # It is slow on a GPU.
             if name.endswith(("mm", "mm_")) and result.dtype == torch.float32:
                 machine.counts["products in TF32"] += torch.backends.cuda.matmul.allow_tf32
             if name in WAITING:

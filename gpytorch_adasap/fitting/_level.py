@@ -231,7 +231,7 @@ class Level:
         if self.is_exact:
             in_kernel = DenseProduct(system.matrix).gradient(left, right, torch.float64)
         else:
-            in_kernel = system.route.product.gradient(left, right, system.unchecked_dtype)
+            in_kernel = system.route.product.gradient(left, right, system.gradient_dtype(right))
         return [*in_kernel, *system.noise.gradients(left, right), -weights]
 
 

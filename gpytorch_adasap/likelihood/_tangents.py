@@ -51,13 +51,16 @@ def _has_formula(system: System, tangent: Tangent) -> bool:
     return smooth.issuperset(tangent.columns) and not tangent.coefficients[len(formula) :].any()
 
 
-def _term_product(system: System, factors: tuple[Factor, ...], rhs: Tensor, spread: float) -> Tensor:
+def _term_product(
+    system: System, factors: tuple[Factor, ...], rhs: Tensor, noise: float, spread: float = 1.0
+) -> Tensor:
     """With a term of scale 1. Results of which up to `spread` times as much cancels get more digits."""
     matrix, function = system.matrix, system.function
     assert isinstance(function, FormulaKernel)
     coefficients = torch.cat([matrix.coefficients.new_ones(1), matrix.coefficients[1:]])
-    dtype = dtype_for_sum(_ERROR * matrix.noise.least, 10 * matrix.scale * spread)
-    products = KernelProducts(function.with_formula((factors,)), matrix.shards, dtype)
+    error, norm = _ERROR * noise, 10 * matrix.scale * spread
+    dtype, rounding = dtype_for_sum(error, norm), error / norm if norm else 0.0
+    products = KernelProducts(function.with_formula((factors,)), matrix.shards, dtype, rounding=rounding)
     return products.multiply(coefficients, matrix.points, matrix.points, rhs)
 
 
@@ -65,10 +68,11 @@ def _by_formula(system: System, tangents: list[Tangent], weights: Tensor) -> Ten
     """One pass for each factor and term serves all tangents."""
     assert isinstance(system.function, FormulaKernel)
     out, scales = weights.new_zeros(len(weights), len(tangents)), system.matrix.coefficients
+    noise = system.felt_noise(weights[:, None])
     for term, factors in enumerate(system.function.formula):
         rates = torch.stack([tangent.coefficients[term] for tangent in tangents])
         if rates.any():
-            out += _term_product(system, factors, weights[:, None], 1.0) * rates
+            out += _term_product(system, factors, weights[:, None], noise) * rates
         for factor in factors:
             pairs = [
                 (index, column, tangent.points[:, place])
@@ -78,22 +82,27 @@ def _by_formula(system: System, tangents: list[Tangent], weights: Tensor) -> Ten
             ]
             if pairs and factor.profile == DOT:
                 others = tuple(f for f in factors if f is not factor)
-                _add_linear_moves(out, system, others, factor, pairs, weights * scales[term])
+                _add_linear_moves(out, system, others, factor, pairs, weights * scales[term], noise)
             elif pairs:
                 profile, multiple = SLOPES[factor.profile]
                 sloped = tuple(replace(f, profile=profile) if f is factor else f for f in factors)
-                _add_moves(out, system, sloped, pairs, weights * (multiple * scales[term]))
+                _add_moves(out, system, sloped, pairs, weights * (multiple * scales[term]), noise)
     return out
 
 
 def _add_moves(
-    out: Tensor, system: System, factors: tuple[Factor, ...], pairs: list[tuple[int, int, Tensor]], w: Tensor
+    out: Tensor,
+    system: System,
+    factors: tuple[Factor, ...],
+    pairs: list[tuple[int, int, Tensor]],
+    w: Tensor,
+    noise: float,
 ) -> None:
     """For each tangent and column in which points u move by t, add Σⱼ Sᵢⱼ (uᵢ − uⱼ) (tᵢ − tⱼ) wⱼ."""
     indices, columns, moves = zip(*pairs, strict=True)
     u, t = system.matrix.points[:, list(columns)], torch.stack(moves, dim=1)
     rhs = torch.cat([w[:, None], *(part * w[:, None] for part in (u, t, u * t))], dim=1)
-    sums = _term_product(system, factors, rhs, 1 + float(u.square().mean(0).max()))
+    sums = _term_product(system, factors, rhs, noise, 1 + float(u.square().mean(0).max()))
     by_u, by_t, by_both = sums[:, 1:].chunk(3, dim=1)
     total = u * t * sums[:, :1] - u * by_t - t * by_u + by_both
     out.index_add_(1, torch.tensor(indices, device=out.device), total)
@@ -106,6 +115,7 @@ def _add_linear_moves(
     factor: Factor,
     pairs: list[tuple[int, int, Tensor]],
     w: Tensor,
+    noise: float,
 ) -> None:
     """The same for an inner product times the `others`: Σⱼ Sᵢⱼ (tᵢ·uⱼ + uᵢ·tⱼ) wⱼ."""
     u, moves = system.matrix.points[:, factor.columns], [move for *_, move in pairs]
@@ -117,7 +127,7 @@ def _add_linear_moves(
     if (spread - u @ shares).norm() > _SPANNED * spread.norm():
         basis = torch.cat([u, spread], dim=1)
         shares = torch.eye(basis.shape[1]).to(u)[:, u.shape[1] :]
-    sums = _term_product(system, others, basis * w[:, None], 1.0)
+    sums = _term_product(system, others, basis * w[:, None], noise)
     out.index_add_(1, indices, spread * sums[:, columns] + u[:, columns] * (sums @ shares))
 
 
@@ -134,6 +144,8 @@ def _by_difference(system: System, tangent: Tangent, weights: Tensor) -> Tensor:
     ahead, behind = (matrix.function.evaluate(*moved(step, rows)) for step in (trial, -trial))
     rate = (ahead - behind).abs().max() / (2 * trial * (matrix.scale or 1.0))
     step = _SHIFT / max(1.0, float(matrix.shards.broadcast(rate)))
-    products = KernelProducts(matrix.function, matrix.shards, torch.float64)
+    products = KernelProducts(
+        matrix.function, matrix.shards, torch.float64, rounding=step * matrix.harmless_rounding
+    )
     ahead, behind = (products.multiply(*moved(own, slice(None)), weights[:, None]) for own in (step, -step))
     return (ahead - behind)[:, 0] / (2 * step)

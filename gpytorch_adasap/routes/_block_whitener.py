@@ -64,7 +64,9 @@ class BlockWhitener:
     def _attempt(self, blocks: Tensor, device: torch.device) -> tuple[Tensor, Tensor]:
         """One device's rows of F, and whether each block had a sound factor with no jitter."""
         matrix, (count, size) = self._matrix, blocks.shape
-        dtype = torch.promote_types(self._dtype, matrix.dtype_for("factors"))
+        dtype = matrix.dtype_for("factors")
+        if not matrix.shards.has_slow_float64:
+            dtype = torch.promote_types(dtype, self._dtype)
         no_pivots = send(matrix.points[:0], device)
         compiled = matrix.backend_on(device).factoriser(no_pivots, no_pivots[:, :0], size, dtype)
         out = torch.empty(count, self.pattern.leaf_size, size, dtype=self._dtype, device=device)

@@ -24,19 +24,21 @@ def quadratic_forms(system: System, vectors: Tensor, rhs: Tensor) -> Tensor:
     return _QuadraticForms.apply(system, vectors.detach(), rhs, *system.tensors)
 
 
+def _careful_dtype(system: System) -> torch.dtype:
+    return torch.promote_types(system.product_dtype, system.unchecked_dtype)
+
+
 @torch.no_grad()
 def _matrix_gradients(
     system: System, left: Tensor, right: Tensor, needed: tuple[bool, ...], dtype: torch.dtype
 ) -> Gradients:
     """The gradients of sum(left * ((K + D) @ right)) in the points, coefficients and noise.
 
-    left @ right.T must be symmetric. `dtype` is the least precision that the caller needs.
+    left @ right.T must be symmetric.
     """
     in_kernel: Gradients = (None, None)
     if needed[0] or needed[1]:
-        in_kernel = system.route.product.gradient(
-            left, right, torch.promote_types(dtype, system.unchecked_dtype)
-        )
+        in_kernel = system.route.product.gradient(left, right, dtype)
     return *in_kernel, *system.noise.gradients(left, right)
 
 
@@ -58,7 +60,7 @@ class _ExactSolveGradient(torch.autograd.Function):
         adjoint = system.solve(cotangent, "gradient", tolerances).weights
         sides = torch.cat([adjoint, ctx.weights], dim=1) / -2, torch.cat([ctx.weights, adjoint], dim=1)
         subject = "a solve in its hyperparameters or training inputs"
-        in_matrix = _matrix_gradients(system, *sides, ctx.needs_input_grad[4:], system.product_dtype)
+        in_matrix = _matrix_gradients(system, *sides, ctx.needs_input_grad[4:], _careful_dtype(system))
         in_rhs = with_gradient(system, cotangent, adjoint, ctx.tolerance)
         return None, None, None, in_rhs, *last_derivatives(in_matrix, subject, cotangent, *ctx.sources)
 
@@ -76,9 +78,10 @@ class _QuadraticForms(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> Gradients:
         scaled = ctx.vectors * cotangent.detach()
         in_rhs = -2 * scaled[:, : ctx.sources[0].shape[1]]
-        # The vectors are only as exact as their solve, so a float64 model gains nothing from float64 here.
-        is_loose = ctx.system.options.tolerance > FLOAT32_TOLERANCE
-        dtype = torch.float32 if is_loose else ctx.system.product_dtype
-        in_matrix = _matrix_gradients(ctx.system, scaled, ctx.vectors, ctx.needs_input_grad[3:], dtype)
+        system, has_draws = ctx.system, ctx.vectors.shape[1] > ctx.sources[0].shape[1]
+        # A likelihood's gradient is an estimate, so a float64 model gains nothing from float64 here.
+        is_rough = has_draws and system.options.tolerance > FLOAT32_TOLERANCE
+        dtype = system.gradient_dtype(ctx.vectors) if is_rough else _careful_dtype(system)
+        in_matrix = _matrix_gradients(system, scaled, ctx.vectors, ctx.needs_input_grad[3:], dtype)
         subject = "the marginal likelihood, `inv_quad` or `logdet`"
         return None, None, *last_derivatives((in_rhs, *in_matrix), subject, cotangent, *ctx.sources)

@@ -23,6 +23,7 @@ from ..matrix._noise import Noise
 from ..matrix._products import KernelProducts
 from ..matrix._tasks import IndependentTasks
 from ..policy._memory import Need, need_of_solves, need_of_training
+from ..policy._precision import dtype_for
 from ..routes._route import Route
 from ..routes._router import Router, allows_cholesky, may_split
 from ..solvers._solve import Solution, SolveSettings, WarmStart, solve
@@ -199,6 +200,22 @@ class System:
         """The precision for products of a likelihood, which no float64 residual checks."""
         is_risky = self.router.needs_float64 or not self.function.is_stable_in_float32
         return torch.float64 if is_risky else self.matrix.dtype_for("unchecked products")
+
+    def felt_noise(self, vectors: Tensor) -> float:
+        """The noise against which a product with columns of covariance (K + D)⁻¹ is rounded.
+
+        Their size tells it, and a few precise rows hardly lower it. Where float64 is quick, the least serves.
+        """
+        least = self.matrix.noise.least
+        if not self.shards.has_slow_float64:
+            return least
+        return max(least, 1 / (float(vectors.square().mean(0).max()) + 1e-300))
+
+    def gradient_dtype(self, vectors: Tensor) -> torch.dtype:
+        """The precision for a likelihood's gradient, from such columns."""
+        if not (self.shards.has_slow_float64 and self.function.is_stable_in_float32):
+            return self.unchecked_dtype
+        return dtype_for("unchecked products", self.felt_noise(vectors), self.matrix.scale)
 
     def products(
         self, dtype: torch.dtype = torch.float64, error: float = 0.0, rounding: float = 0.0

@@ -51,7 +51,7 @@ AS_IF_LARGE = {
     "matrix._shards.Shards.dense_speed": 0.01,
 }
 QUICK_ADAM = "gpytorch_adasap.routes._dense.DenseRoute.solves_for_draws_from"
-LOOP_WARNING = "each call at new points makes a solve"  # Due after three calls with a user's kernel.
+OF_OWN_KERNELS = "each call at new points makes a solve|no fused GPU kernel"  # Warnings that are due.
 
 
 class Program:
@@ -86,7 +86,7 @@ class Program:
                 yield
         ours = (ConvergenceWarning, PerformanceWarning)
         messages = [str(entry.message) for entry in caught if entry.category in ours]
-        self.warned += [message for message in messages if LOOP_WARNING not in message]
+        self.warned += [message for message in messages if not re.search(OF_OWN_KERNELS, message)]
         self._doubted |= doubted_results(caught, run.reports)
         self.solves += len(run.reports)
 

@@ -42,8 +42,8 @@ def entries(monkeypatch):
 
 
 def smooth_model(noise):
-    x = torch.rand(ROWS, 4).double()
-    y = (4 * x).sin().sum(1) / 2 + noise.sqrt() * torch.randn(ROWS)
+    x = torch.rand(len(noise), 4).double()
+    y = (4 * x).sin().sum(1) / 2 + noise.sqrt() * torch.randn(len(noise))
     with gpytorch.settings.min_fixed_noise(0, 0, 0):
         return Model(x, y, rbf(0.5), likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise))
 
@@ -96,3 +96,18 @@ def test_a_float64_model_trains_in_float32_unless_its_tolerance_is_tight(toleran
         found = flat_gradient(mll(model(*model.train_inputs), model.train_targets), model)
     assert [own for (kind, own), count in entries.items() if kind == "gradient" and count] == [dtype]
     assert relative(found.cpu(), expected) < 0.05
+
+
+@pytest.mark.parametrize(("noise", "dtype"), [("uneven", torch.float32), ("little", torch.float64)])
+def test_training_with_precise_rows(noise, dtype, entries):
+    model = smooth_model(NOISES[noise]()[:1000])
+    exact = log_likelihood(model)
+    expected, model = flat_gradient(exact, model), model.to("cuda").train()
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    with adasap(min_size=0, seed=0, num_probes=100):
+        value = mll(model(*model.train_inputs), model.train_targets)
+        found = flat_gradient(value, model).cpu()
+    assert [own for (kind, own), count in entries.items() if kind == "gradient" and count] == [dtype]
+    assert (
+        abs(value.item() - exact.item()) < 0.005 and (found - expected).norm() < 0.01 + 0.03 * expected.norm()
+    )

@@ -48,7 +48,7 @@ def test_models_and_shards_on_any_gpus(device, options, backend):
     model, test = Model(*data(500, dtype=torch.float32)), torch.rand(6, 3)
     with machine_with(2) as machine, switched(torch.set_float32_matmul_precision, "high", "highest"):
         assert check_everything(model, test, device, **options) == {backend}
-    assert not machine.counts["products in TF32"]
+    assert not (machine.counts["products in TF32"] or machine.counts["cdist"])
 
 
 @pytest.mark.parametrize(("device", "options"), [("cuda:1", {}), ("cpu", {"devices": "all"}), ("mps", {})])
@@ -169,7 +169,7 @@ def test_the_model_refuses_what_the_devices_would():
             with pytest.raises((RuntimeError, TypeError)):
                 mistake()
         machine.counts.clear()
-        assert float((there * 2).sum()) == 6 and machine.counts == {named("cuda:1"): 2, "waits": 1}
+        assert float((there * 2).sum()) == 6 and +machine.counts == {named("cuda:1"): 2, "waits": 1}
 
 
 def test_a_copy_to_one_gpu_opens_no_context_on_another():
