@@ -15,6 +15,7 @@ from ..support._devices import send
 _LEAF_PARTS, _PIVOT_PARTS = 4, 16  # A leaf, and the pivots, are one part in so many of a block.
 _CANDIDATES = 4  # For each neighbour, so many rows near the leaf's centre are looked at.
 _POWER_STEPS = 6
+_FEW_AXES = 3  # With more, even the nearest rows are far enough apart for float32 to rank them.
 
 
 def _compact_order(geometry: ndarray, rows: ndarray, leaf_size: int, rng: np.random.Generator) -> ndarray:
@@ -57,6 +58,8 @@ class BlockPattern:
         ordered = shards.broadcast(torch.from_numpy(order))
         bounds = torch.tensor([0, *range(pivots, size, leaf_size), size], device="cpu")
         centred = torch.from_numpy(matrix.geometry - matrix.geometry.mean(0))[ordered]
+        if shards.has_slow_float64 and centred.shape[1] > _FEW_AXES:
+            centred = centred.float()
         # The search reads every row, so it stays with the data unless each device has room for them all.
         has_room, home = centred.nbytes <= shards.room_for("block factor"), matrix.points.device
         searches = {
@@ -132,7 +135,7 @@ def _candidates(
 def _least_gaps(candidates: Tensor, leaves: Tensor) -> Tensor:
     """The squared distance from each candidate to its leaf. Offsets from a centre can do with float32."""
     unit = (
-        candidates.abs().amax((1, 2), keepdim=True).maximum(leaves.abs().amax((1, 2), keepdim=True)) + 1e-300
+        candidates.abs().amax((1, 2), keepdim=True).maximum(leaves.abs().amax((1, 2), keepdim=True)) + 1e-30
     )
     candidates, leaves = (candidates / unit).float(), (leaves / unit).float()
     least = torch.baddbmm(leaves.square().sum(2)[:, None], candidates, leaves.mT, alpha=-2).amin(2)

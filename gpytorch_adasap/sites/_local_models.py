@@ -26,7 +26,7 @@ MOST_SITES = 1024
 _WHOLE = 0.55  # The share of a model's sites that come before those that fade in.
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-7)  # Of the kernel's scale, as further noise at each site.
 _CROWD = 20  # Rows whose mean would have a point's variance, at which it is half crowded.
-_ROUNDING_SHARE = 2e-3  # Of a variance: the bound on what float32 may do to it.
+_ROUNDING_SHARE = 5e-3  # Of a variance: the bound on what float32 may do to it. A usual error is far less.
 _NEAR_ORIGIN = 8  # In lengthscales.
 
 
