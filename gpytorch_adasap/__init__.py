@@ -1,6 +1,11 @@
 """Exact Gaussian processes at scale: `with adasap():` around an unchanged GPyTorch or BoTorch model."""
 
+# ruff: noqa: E402
 from typing import TYPE_CHECKING
+
+from .backends._keops_guard import import_gpytorch as _import_gpytorch
+
+_import_gpytorch()
 
 from . import settings as settings
 from . import solvers

@@ -1,9 +1,11 @@
 """Makes KeOps safe to call from any thread, stream and process."""
 
+import importlib.util
 import os
+import sys
 import threading
 from collections.abc import Hashable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 import torch
@@ -30,6 +32,13 @@ def _build_folder_to_ourselves() -> Iterator[None]:
         yield
 
 
+def import_gpytorch() -> None:
+    """That imports KeOps too, if it is installed. A program that has imported GPyTorch first had no lock."""
+    is_due = "pykeops" not in sys.modules and all(map(importlib.util.find_spec, ("pykeops", "filelock")))
+    with _build_folder_to_ourselves() if is_due else nullcontext():
+        importlib.import_module("gpytorch")
+
+
 @contextmanager
 def _on_the_null_stream(device: torch.device) -> Iterator[None]:
     """KeOps launches there and waits for its kernel, whatever torch's current stream."""
@@ -42,7 +51,7 @@ def _on_the_null_stream(device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def calling_keops(device: torch.device, variant: Hashable) -> Iterator[None]:
-    """For all use of KeOps, its import too. Calls with the same `variant` need the same compiled code."""
+    """For all use of KeOps. Calls with the same `variant` need the same compiled code."""
     with ExitStack() as stack:
         stack.enter_context(_calling)
         if (device, variant) not in _compiled:

@@ -5,6 +5,7 @@ from unittest import mock
 import pytest
 import torch
 from kernel_cases import CPU, EVERY_PROFILE, embedded, formula_of, scrambled
+from processes import python
 from reference import relative
 
 from gpytorch_adasap.backends._choice import choose_backend
@@ -72,3 +73,16 @@ def test_keops_runs_on_its_device_and_after_the_current_stream(tmp_path, monkeyp
     order = ["device().__enter__", "default_stream().wait_stream", "stream().__enter__", "work"]
     order += ["default_stream().synchronize", "device().__exit__"]
     assert [step for step in steps if step in order] == order and cuda.device.call_args.args == (gpu,)
+
+
+def test_keops_is_first_imported_under_the_lock(tmp_path, monkeypatch):
+    """A stand-in for KeOps tries for the lock as it is imported."""
+    monkeypatch.setenv("KEOPS_CACHE_FOLDER", str(tmp_path / "keops"))
+    (tmp_path / "pykeops.py").write_text(
+        "import filelock\n"
+        "try:\n"
+        "    filelock.FileLock('gpytorch_adasap_keops.lock').acquire(0)\n"
+        "except (filelock.Timeout, RuntimeError):\n"
+        "    print('held')\n"
+    )
+    assert "held" in python("-c", "import gpytorch_adasap", folder=tmp_path)

@@ -17,7 +17,7 @@ def test_every_variant_compiles_with_few_spills(tmp_path, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     lines = python(CHECKS, "compilation", "rbf", "every", folder=tmp_path).splitlines()
     variants = [line.split() for line in lines if " sm_" in line]
-    assert len(variants) == 30
+    assert len(variants) == 34
     for name, _, _, _, columns, _, stack in variants:
         # Tiles of many columns are quickest with a few spills, and a formula of every profile needs some.
         assert int(stack) <= (16 if name == "rbf" and columns in ("1", "8", "-") else 2048)

@@ -29,6 +29,11 @@ from gpytorch_adasap import adasap
 from gpytorch_adasap.sklearn import GaussianProcessRegressor
 
 
+def assert_close(found, expected, **bounds):
+    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+    np.testing.assert_allclose(found, expected, **bounds)
+
+
 def table(rows, columns=3, targets=()):
     rng = np.random.default_rng(rows)
     x = rng.random((rows, columns))
@@ -61,13 +66,13 @@ def test_every_kernel_agrees_with_scikit_learn(name):
             for found, expected in zip(
                 ours.predict(points, **asked), stock.predict(points, **asked), strict=True
             ):
-                np.testing.assert_allclose(found, expected, atol=1e-5, strict=True)
+                assert_close(found, expected, atol=1e-5)
         value, slope = ours.log_marginal_likelihood(theta, eval_gradient=True)
         assert ours.log_marginal_likelihood() == pytest.approx(stock.log_marginal_likelihood(), abs=2)
-        np.testing.assert_allclose(ours.alpha_, stock.alpha_, atol=1e-4, strict=True)
+        assert_close(ours.alpha_, stock.alpha_, atol=1e-4)
     expected = stock.log_marginal_likelihood(theta, eval_gradient=True)
     assert run.reports and value == pytest.approx(expected[0], abs=2) and ours.kernel_ == kernel
-    np.testing.assert_allclose(slope, expected[1], rtol=0.05, atol=0.02 * abs(expected[1]).max(), strict=True)
+    assert_close(slope, expected[1], rtol=0.05, atol=0.02 * abs(expected[1]).max())
 
 
 @pytest.mark.filterwarnings("ignore:The optimal value found")
@@ -182,6 +187,7 @@ def test_check_estimator(options):
 
 def test_a_pickle_of_version_0_2_7_still_serves():
     """It was fitted under `min_size=0`, with the sum of all `KERNELS`' kinds, to `table(200, 1, (2,))`."""
+    pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read the arrays of NumPy 2")
     (x, y), points = table(200, 1, (2,)), table(9, 1)[0]
     with adasap() as run:
         ours = pickle.loads(Path(__file__).with_name("regressor_0_2_7.pickle").read_bytes())
