@@ -70,7 +70,7 @@ GROWTHS = {
     "routes._block_whitener.BlockWhitener._attempt": EACH_BLOCK,
     "routes._block_pattern.BlockPattern.find": EACH_BLOCK,
     "routes._block_pattern._candidates": Growth(1, 1, 1),
-    "fitting._level.by_cholesky": FIXED,
+    "fitting._level.Level._agreed": lambda level, *_: FIXED if level.is_exact else LINEAR,
     "sites._local_models.Neighbourhoods.__init__": FIXED,
     "sites._local_models.Neighbourhoods.fit": FIXED,
     "sites._ladder.Ladder.calibration": FIXED,
@@ -158,7 +158,7 @@ class Ledger(Observer):
         @wraps(function)
         def marked(*arguments, **options):
             outer = self._growth
-            own = growth or outer._replace(size=outer.kernel_size)
+            own = growth(*arguments) if callable(growth) else growth or outer._replace(size=outer.kernel_size)
             self._growth = outer if outer == FIXED else own
             try:
                 return function(*arguments, **options)
