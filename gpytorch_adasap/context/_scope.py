@@ -96,7 +96,9 @@ class Scope:
         if devices == "all":
             every = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
             devices = tuple(every if group is None else own_gpus(group))
-        budget = Budget(self.options.max_memory or math.inf, self.shared.pressure)
+        budget = Budget(
+            self.options.max_memory or math.inf, self.shared.pressure if group is None else Pressure()
+        )
         shards = Shards(devices or (working_device(device),), group, self.options.backend, budget)
         notices.follow(self.options.progress if shards.rank == 0 else False)
         return shards

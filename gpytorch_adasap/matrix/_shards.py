@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from ..backends._choice import BackendName, choose_backend
 from ..backends._protocol import Backend
 from ..kernels._function import KernelFunction
-from ..policy._memory import Budget, Use, free_on
+from ..policy._memory import Budget, Pressure, Use, free_on
 from ..policy._precision import has_slow_float64
 from ..policy._rates import GPU_SPEED
 from ..support._devices import current, send
@@ -71,7 +72,9 @@ class Shards(Ranks):
 
     def on_this_rank(self) -> "Shards":
         """This rank's devices, for work that the other ranks need not take part in."""
-        own = Shards(self.devices, None, self.backend, self.budget)
+        # If that work runs out of memory, the plans that ranks share must stay as they are.
+        budget = self.budget if self.num_ranks == 1 else replace(self.budget, pressure=Pressure())
+        own = Shards(self.devices, None, self.backend, budget)
         own.has_slow_float64 = self.has_slow_float64
         return own
 

@@ -11,6 +11,8 @@ from reference import LargestTensor, Model, assert_accurate, data, log_likelihoo
 from rooms import set_room
 
 from gpytorch_adasap import adasap, fit
+from gpytorch_adasap.matrix._footprint import retried
+from gpytorch_adasap.matrix._shards import Shards
 from gpytorch_adasap.policy._memory import FIXED_NEED
 
 pytest.importorskip("triton")
@@ -119,3 +121,17 @@ def test_lanczos_vectors_that_find_no_room_come_back_unchanged(device, monkeypat
 def test_a_bad_limit(value, error):
     with pytest.raises(error, match="max_memory"):
         adasap(max_memory=value)
+
+
+def test_one_rank_never_changes_the_plan_of_all():
+    shards, errors = Shards([torch.device("cpu")]), [torch.cuda.OutOfMemoryError()] * 3
+    shards.num_ranks, room = 2, shards.room_for("solve vector")
+
+    def work():
+        if errors:
+            raise errors.pop()
+
+    with pytest.raises(torch.cuda.OutOfMemoryError):
+        retried(shards, work)
+    retried(own := shards.on_this_rank(), work)
+    assert shards.room_for("solve vector") == room == 4 * own.room_for("solve vector")
