@@ -8,11 +8,14 @@ from unittest import mock
 import fetch
 import numpy as np
 import pandas as pd
+import pricing
 import problems
 import pytest
 import rdata
 import results
 import tables
+import torch
+from placement import machine_with
 from processes import python
 from sources import SOURCES
 
@@ -139,3 +142,18 @@ def test_every_rate_of_the_cost_model_is_measured(tmp_path):
 def test_the_docs_show_the_saved_figures(page):
     text = page.read_text()
     assert "<!-- figures:" in text and tables.updated(page) == text
+
+
+def test_the_calculation_for_gpus_prices_float64_and_growth():
+    pytest.importorskip("triton")
+    ledger, card = pricing.Ledger(), pricing.CARDS["A6000"]
+    with machine_with(1, observer=ledger), ledger.marking_growth():
+        for dtype in (torch.float32, torch.float64):
+            square = torch.ones(1000, 1000, dtype=dtype, device="cuda")
+            ledger.take()
+            _ = square @ square
+            small, large = (pricing.price(ledger.trace, card, scale) for scale in (1, 10))
+            rate = pricing.ATTAINED * (card.float32 if dtype == torch.float32 else card.float64)
+            assert (small.operations, large.operations) == (2e9, 2e10)
+            assert small.seconds == pytest.approx(pricing.HOST_CALL + 2e9 / rate)
+            assert (small.float64_share > 0.99) == (dtype == torch.float64)

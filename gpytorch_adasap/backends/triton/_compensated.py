@@ -57,13 +57,14 @@ def _plus(a: tl.tensor, a_low: tl.tensor, b: tl.tensor, b_low: tl.tensor) -> tl.
 def _times(a: tl.tensor, a_low: tl.tensor, b: tl.tensor, b_low: tl.tensor) -> tl.tensor:
     product = a * b
     zero = tl.zeros_like(product)
-    a, a_low, b, b_low = (
-        a - zero,
-        a_low - zero,
-        b - zero,
-        b_low - zero,
-    )  # Older versions of `fma` need one shape.
+    # Older versions of `fma` need one shape.
+    a, a_low, b, b_low = a - zero, a_low - zero, b - zero, b_low - zero
     return product, tl.fma(a, b_low, tl.fma(a_low, b, tl.fma(a, b, -product)))
+
+
+@triton.jit
+def _times_constant(a: tl.tensor, a_low: tl.tensor, HIGH: tl.constexpr, LOW: tl.constexpr) -> tl.tensor:
+    return _times(a, a_low, tl.full(a.shape, HIGH, tl.float32), tl.full(a.shape, LOW, tl.float32))
 
 
 @triton.jit
@@ -81,7 +82,7 @@ def _decay(x: tl.tensor, x_low: tl.tensor) -> tl.tensor:
     """exp(−x), as a power of two times Taylor's series for what remains. Its leading terms are whole."""
     rounded = x * _LOG2_E + _ROUNDER
     halvings = rounded - _ROUNDER
-    t, t_low = _times(halvings, tl.zeros_like(x), _LN2, _LN2_LOW)
+    t, t_low = _times_constant(halvings, tl.zeros_like(x), _LN2, _LN2_LOW)
     t, t_low = _plus(t, t_low, -x, -x_low)
     t, t_low = _sum(t, t_low)
     tail = 1 / 6 + t * (1 / 42 + t * (1 / 336 + t * (1 / 3024 + t * (1 / 30240 + t * (1 / 332640)))))
@@ -91,7 +92,7 @@ def _decay(x: tl.tensor, x_low: tl.tensor) -> tl.tensor:
     value, low = _horner(value, low, t, t_low, 60.0)
     value, low = _horner(value, low, t, t_low, 120.0)
     value, low = _horner(value, low, t, t_low, 120.0)
-    value, low = _times(value, low, _120TH, _120TH_LOW)
+    value, low = _times_constant(value, low, _120TH, _120TH_LOW)
     power = ((127 - (rounded.to(tl.int32, bitcast=True) & 127)) << 23).to(tl.float32, bitcast=True)
     return value * power, low * power
 
@@ -122,7 +123,7 @@ def _factor_values(a: tl.tensor, b: tl.tensor, factor: tl.tensor) -> tl.tensor:
     if kind >= MATERN32:
         rise, rise_low = _plus(x, x_low, 1.0, 0.0)
         if kind == MATERN52:
-            third, third_low = _times(square, square_low, _THIRD, _THIRD_LOW)
+            third, third_low = _times_constant(square, square_low, _THIRD, _THIRD_LOW)
             rise, rise_low = _plus(rise, rise_low, third, third_low)
         value, low = _times(value, low, rise, rise_low)
     return value, low
