@@ -60,7 +60,7 @@ def test_every_kernel_agrees_with_scikit_learn(name):
     (x, y), points = table(500, columns, (2,)), table(7, columns)[0]
     options = {"alpha": np.linspace(0.001, 0.02, 500), "optimizer": None, "normalize_y": True}
     stock, theta = Stock(kernel, **options).fit(x, y), kernel.theta + 0.1
-    with adasap(min_size=0, tolerance=1e-8, num_probes=400) as run:
+    with adasap(min_size=0, tolerance=1e-8, num_probes=500) as run:  # A probe a row is exact.
         ours = GaussianProcessRegressor(kernel, **options).fit(x, y)
         for asked in ({"return_std": True}, {"return_cov": True}):
             for found, expected in zip(
