@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from gpytorch_adasap.backends.cpu._backend import CpuBackend
 from gpytorch_adasap.kernels._formula import Factor
@@ -33,7 +32,12 @@ def named(device):
 
 
 def _tensors(values):
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor) and not leaf.is_sparse]
+    if isinstance(values, Tensor):
+        return [] if values.is_sparse else [values]
+    inner = (
+        values.values() if isinstance(values, dict) else values if isinstance(values, list | tuple) else ()
+    )
+    return [leaf for own in inner for leaf in _tensors(own)]
 
 
 class Observer:
@@ -132,8 +136,8 @@ class _Rules(TorchDispatchMode):
         super().__init__()
         self.machine = machine
 
-    def _device_of(self, func, args, kwargs):
-        machine, name, operands = self.machine, func.overloadpacket.__name__, _tensors((args, kwargs))
+    def _device_of(self, func, args, operands):
+        machine, name = self.machine, func.overloadpacket.__name__
         if name == "copy_":
             machine.copy(args[1], machine.place(args[0]))
             operands = args[:1]
@@ -153,14 +157,15 @@ class _Rules(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         machine, name, kwargs = self.machine, func.overloadpacket.__name__, kwargs or {}
         with torch._C.DisableTorchFunction():
-            device, result = self._device_of(func, args, kwargs), func(*args, **kwargs)
-            given = {id(own.untyped_storage()) for own in _tensors((args, kwargs))}
-            made = [own for own in _tensors(result) if id(own.untyped_storage()) not in given]
+            operands = _tensors((args, kwargs))
+            device, result = self._device_of(func, args, operands), func(*args, **kwargs)
+            results, given = _tensors(result), {id(own.untyped_storage()) for own in operands}
+            made = [own for own in results if id(own.untyped_storage()) not in given]
             for own in made + _tensors(args[:1]) * func._schema.is_mutable:
                 machine.settle(own, device)
             is_work = (made or func._schema.is_mutable) and "empty" not in name and "squeeze" not in name
             if is_work and device is not UNDECIDED:
-                machine.observer.operation(device, name, _tensors((args, kwargs)), _tensors(result))
+                machine.observer.operation(device, name, operands, results)
         if device not in (CPU, UNDECIDED):
             machine.counts["cdist"] += "cdist" in name  # It is slow on a GPU.
             if name.endswith(("mm", "mm_")) and result.dtype == torch.float32:

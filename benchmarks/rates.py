@@ -110,7 +110,7 @@ def _near_product(rows, radius, outliers=0):
 def _folding(rows, features=16):
     """Where every row has a place and a level of its own."""
     own, table = torch.arange(rows), torch.ones(features, rows).double()
-    layout = Layout(own, own, own, own)
+    layout = Layout(own, own, own, own, room=0)
     return _nanoseconds(lambda: layout.unfolded(layout.folded(table[0], table), table)) / (2 * table.numel())
 
 

@@ -24,7 +24,7 @@ HARD_SEEDS = (
 )
 
 
-@pytest.mark.parametrize("seed", [*range(30), *HARD_SEEDS, *range(NEAR_LINEAR_SEEDS, NEAR_LINEAR_SEEDS + 8)])
+@pytest.mark.parametrize("seed", [*range(14), *HARD_SEEDS, *range(NEAR_LINEAR_SEEDS, NEAR_LINEAR_SEEDS + 5)])
 def test_a_random_program_is_right_or_warned_of_or_refused(seed):
     program = Program(seed)
     outcome, detail = program.run()

@@ -44,7 +44,7 @@ def test_python_blocks_in_the_docs_run(page, tmp_path):
         model = pattern.findall(PAGES[0].read_text())[0].split("print(fit(")[0]
         blocks.insert(0, model.replace("10_000", "7500") + "print(model)")
     (tmp_path / "page.py").write_text("\n".join(["import torch; torch.manual_seed(0)", *blocks]))
-    launcher = torchrun(1) if "process_group" in blocks[-1] else []
+    launcher = torchrun(1) if any("process_group" in block for block in blocks) else []
     assert python(*launcher, "page.py", folder=tmp_path).strip()
 
 

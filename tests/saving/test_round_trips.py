@@ -18,7 +18,7 @@ from gpytorch_adasap import ConvergenceWarning, adasap, load_posterior, save_pos
 
 def blank(model):
     """The same rows, with other parameters and no solves."""
-    other = pickle.loads(pickle.dumps(model)).to(model.train_targets.device).train()
+    other = pickle.loads(pickle.dumps(model)).to(next(model.parameters()).device).train()
     for parameter in other.parameters():
         parameter.data.add_(0.3)
     return other
