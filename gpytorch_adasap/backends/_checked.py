@@ -153,9 +153,8 @@ class CheckedBackend(Backend):
             trial = Trial.like("compensated product", torch.float64, len(targets), rhs)
             make, device = next(iter(self._makers.values())), self._coefficients.device
             with _trying:
-                if fault_in(make, self._formula, len(self._coefficients), device, trial) is not None:
-                    trial = trial._replace(operation="product")
-            if trial.operation == "product":
+                fault = fault_in(make, self._formula, len(self._coefficients), device, trial)
+            if fault is not None:
                 return plain(out, sources, rhs, negligible, rounding)
             if (backend := self._trusted(trial)).name not in prepared:
                 prepared[backend.name] = backend.compensated_multiplier(targets)

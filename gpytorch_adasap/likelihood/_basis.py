@@ -1,7 +1,6 @@
 """The vectors of a Lanczos run, which grow with its passes and are read only once, at its end."""
 
 import tempfile
-from contextlib import ExitStack
 from typing import IO
 
 import torch
@@ -19,10 +18,10 @@ class Basis:
         self._room = {d: self._shards.room_for("lanczos basis", d) for d in (*self._shards.devices, CPU)}
         self._stack: list[list[Tensor | torch.Size]] = []  # A part that is in the file leaves its shape.
         self._file: IO[bytes] | None = None
-        self._closing = ExitStack()
 
     def __del__(self) -> None:
-        self._closing.close()
+        if self._file is not None:
+            self._file.close()
 
     def __len__(self) -> int:
         return len(self._stack)
@@ -35,7 +34,7 @@ class Basis:
             if part.nbytes <= self._room[device]:
                 self._room[device] -= part.nbytes
                 return part.to(device)
-        self._file = self._file or self._closing.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
         self._file.write(part.cpu().contiguous().numpy().data)
         return part.shape
 

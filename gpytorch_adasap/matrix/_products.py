@@ -37,7 +37,7 @@ class _Tile(NamedTuple):
     right: Tensor
 
 
-# Takes a back end, a tile and the negligible size. Gives values for each row of the tile, and a gradient.
+# Takes a back end, a tile and the kernel's scale. Gives values for each row of the tile, and a gradient.
 _TileWork = Callable[[Backend, _Tile, float], tuple[Tensor, Tensor]]
 
 
@@ -87,7 +87,8 @@ class KernelProducts:
         if not (len(a) and len(b) and width):
             return out, gradient
         # Only stationary kernels skip entries, and they have the same variance at every point.
-        negligible = below_rounding(self.function.largest_variance(coefficients, b[:1]), self.dtype)
+        scale = self.function.largest_variance(coefficients, b[:1])
+        negligible = below_rounding(scale, self.dtype)
         backends = shards.backends(self.function, coefficients)
         order = torch.arange(len(a), device="cpu")
         if len(a) > TILE and len(b) >= _WORTH_ORDERING and backends[0].can_skip(b, negligible):
@@ -108,7 +109,7 @@ class KernelProducts:
             return _Tile(*(send(t, device) for t in (a[rows], b[columns], left[rows], right[columns])))
 
         def tile_work(tiles: list[_Tile | None], index: int) -> tuple[Tensor, Tensor] | None:
-            return (own := tiles[index]) and work(backends[index], own, negligible)
+            return (own := tiles[index]) and work(backends[index], own, scale)
 
         # In each round, all tiles are sent before any is worked on, and fetched after all have been.
         for turn in itertools.zip_longest(*map(cuts, shards.local)):
@@ -142,23 +143,15 @@ class KernelProducts:
             return self.few.product(a, rhs)
         if (out := self._split_product(coefficients, a, b, rhs)) is not None:
             return out
-        is_compensated = bool(
-            self.rounding and min(len(a), len(b)) >= _WORTH_COMPENSATING
-        ) and may_compensate(
-            self.dtype,
-            self.rounding,
-            self.function.largest_variance(coefficients, b[:1]),
-            self.shards.has_slow_float64,
-        )
+        is_large = min(len(a), len(b)) >= _WORTH_COMPENSATING
 
-        def work(backend: Backend, tile: _Tile, negligible: float) -> tuple[Tensor, Tensor]:
+        def work(backend: Backend, tile: _Tile, scale: float) -> tuple[Tensor, Tensor]:
             out = tile.a.new_zeros(rhs.shape[1], len(tile.a))
-            multiply = (
-                backend.compensated_multiplier(tile.a)
-                if is_compensated
-                else backend.multiplier(tile.a, self.dtype)
-            )
-            multiply(out, tile.b, tile.right, negligible)
+            if is_large and may_compensate(self.dtype, self.rounding, scale, self.shards.has_slow_float64):
+                multiply = backend.compensated_multiplier(tile.a)
+            else:
+                multiply = backend.multiplier(tile.a, self.dtype)
+            multiply(out, tile.b, tile.right, below_rounding(scale, self.dtype))
             return out.T, out.new_zeros(())
 
         return self._spread(coefficients, _Tile(a, b, a[:, :0], rhs), rhs.shape[1], work)[0]
@@ -168,8 +161,8 @@ class KernelProducts:
     ) -> tuple[Tensor, Tensor]:
         """The gradients of sum(left * (K(a, b) @ right)) in `a` and in the coefficients."""
 
-        def work(backend: Backend, tile: _Tile, negligible: float) -> tuple[Tensor, Tensor]:
-            return backend.gradient(*tile, self.dtype, negligible)
+        def work(backend: Backend, tile: _Tile, scale: float) -> tuple[Tensor, Tensor]:
+            return backend.gradient(*tile, self.dtype, below_rounding(scale, self.dtype))
 
         return self._spread(coefficients, _Tile(a, b, left, right), a.shape[1], work)
 

@@ -129,7 +129,8 @@ class CrossWeights:
                 self._solve(system, list(missing), own, purpose, fine, guesser(own) if guesser else Start())
             for key in keys:
                 kept.move_to_end(key)
-            while missing and len(kept) > max(self.capacity(system), len(keys)):
+            most = max(self.capacity(system), len(keys))
+            while missing and len(kept) > most:
                 kept.popitem(last=False)
             columns = [kept[key] for key in keys]
         return torch.stack([column.weights for column in columns]).T, min(c.tolerance for c in columns)

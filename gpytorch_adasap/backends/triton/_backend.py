@@ -48,6 +48,7 @@ class TritonBackend(Backend):
         self._device = coefficients.device
         self._table = send(torch.tensor(rows, dtype=torch.int32, device="cpu"), self._device)
         self._profiles = sum(1 << profile for profile in profiles(formula))
+        self._is_gaussian_or_matern = max(profiles(formula)) <= MATERN52  # In every factor.
         features, dtypes = formula[0][0].stop, (torch.float32, torch.float64)
         self._width = SEVERAL.value if len(rows) > 1 else features if features <= _UNROLLED else 0
         self._coefficients = {dtype: coefficients.detach().to(dtype).contiguous() for dtype in dtypes}
@@ -75,7 +76,7 @@ class TritonBackend(Backend):
         return _in_pairs(self._coefficients[torch.float64])
 
     def compensated_multiplier(self, targets: Tensor) -> Multiplier:
-        if self._profiles >= 2 << MATERN52:
+        if not self._is_gaussian_or_matern:
             return self.multiplier(targets, torch.float64)
         packed = _packed(_in_pairs(targets), torch.float32, TALLEST)
 
@@ -165,7 +166,7 @@ class TritonBackend(Backend):
         self, a: Tensor, b: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype, negligible: float
     ) -> tuple[Tensor, Tensor]:
         (height, features), (length, width), tiles = a.shape, right.shape, self._tiles[dtype]
-        is_lone = self._profiles < 2 << MATERN52 and tiles.lone_gradient is not None
+        is_lone = self._is_gaussian_or_matern and tiles.lone_gradient is not None
         tile = (is_lone and tiles.lone_gradient) or tiles.gradient
         outputs, down = features + len(self._coefficients[dtype]), -(-height // tile.rows)
         if not (height and length):
