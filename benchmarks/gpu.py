@@ -1,6 +1,7 @@
 """One GPU: kernel products, predictions and fits beside stock code and Cholesky, variances, and routes."""
 
 import gc
+import math
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
@@ -8,9 +9,10 @@ import gpytorch
 import torch
 from exact import exact_posterior
 from harness import Table, best_seconds, clock, run
-from problems import Model, chosen, load
-from training import adam
+from problems import chosen, load
 from variances import CHECKED, LARGE_SETS, SETS, errors_and_times, exact_columns, rate_of_points
+from whole_job import SETS as JOB_SETS
+from whole_job import job
 
 from gpytorch_adasap import adasap
 from gpytorch_adasap.backends._choice import choose_backend
@@ -90,8 +92,6 @@ def _predict(data, code):
 def _compare_predictions(data, codes):
     """A row of figures for each code. Errors are medians, and the mean's is in posterior deviations."""
     is_checked = len(data.x) <= CHOLESKY_UP_TO
-    if is_checked and "Cholesky" not in codes:
-        exact_mean, exact_variance = exact_posterior(data, strip=4096)
     for code in codes if is_checked else ["ours"]:
         _predict(_first_rows(data), code)  # It may compile.
         figures, mean, variance = _predict(data, code)
@@ -144,34 +144,17 @@ def many_points(arguments):
         table.add(figures | peak)
 
 
-def _fit(data, code, steps):
-    torch.manual_seed(0)
-    model, figures = Model(data.x, data.y, data.kernel()).cuda(), {}
-    with _with_peak(figures), adasap(progress=False) if code == "ours" else nullcontext():
-        with clock() as timer:
-            adam(model, steps)
-        figures["fit, s"] = timer.seconds
-    kernel = model.covar_module
-    fitted = {
-        "lengthscale": kernel.base_kernel.lengthscale.tolist(),
-        "outputscale": kernel.outputscale.item(),
-    }
-    return figures, replace(data, hyper=data.hyper | fitted | {"noise": model.likelihood.noise.item()})
-
-
 def whole_job(arguments):
-    """50 Adam steps from GPyTorch's starting values, then predictions at the fitted values."""
+    """A fit from GPyTorch's starting values, then means and variances at 2,000 points, as on a CPU."""
     table = Table()
-    for name in chosen(arguments, "kin40k"):
-        data = _on_gpu(arguments, name)
-        for code in ("ours", "stock"):
-            _fit(_first_rows(data), code, 2)  # It may compile.
-            figures, fitted = _fit(data, code, 50)
-            row = {"data": name, "code": code, "fit, s": None, "noise": fitted.hyper["noise"]} | figures
-            if "fit, s" in figures:
-                (predicted,) = _compare_predictions(fitted, [code])
-                row = row | predicted | figures
-            table.add(row)
+    for name in chosen(arguments, *JOB_SETS):
+        data = load(arguments.data, name, arguments.rows).to("cuda")
+        for code in ("ours", "tutorial"):
+            job(_first_rows(data), code, 0.5)  # It may compile.
+            with _with_peak(figures := {}):
+                figures |= job(data, code, math.inf)
+            if "test NLL" in figures:
+                table.add({"data": name, "rows": len(data.x), "code": code} | figures)
 
 
 @torch.no_grad()

@@ -25,7 +25,8 @@ def _widened(kernel):
 
 def tutorial(data, cap):
     """GPyTorch's recipe for exact models: 50 Adam steps by conjugate gradients, then `fast_pred_var`."""
-    if (needed := 20 * len(data.y) ** 2) > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if (needed := 20 * len(data.y) ** 2) > (torch.cuda.mem_get_info()[1] if data.x.is_cuda else memory):
         raise MemoryError(f"needs {needed / 1e9:,.0f} GB")  # A step holds five dense matrices, or more.
     model, deadline, steps = data.unfitted().train(), time.monotonic() + cap, 0
     _widened(model.covar_module)

@@ -35,7 +35,7 @@ class Data:
 
     def unfitted(self):
         """With a constant mean, at GPyTorch's starting values."""
-        return Model(self.x, self.y, self.kernel(), gpytorch.means.ConstantMean()).to(self.x.dtype)
+        return Model(self.x, self.y, self.kernel(), gpytorch.means.ConstantMean()).to(self.x)
 
     def model(self, family=gpytorch.kernels):
         """The fixed model, ready to predict."""

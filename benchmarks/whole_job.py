@@ -29,10 +29,10 @@ def _ours(data, cap):
 CODES = {"ours": _ours, "tutorial": peers.tutorial, "SVGP": peers.svgp, "GPBoost": peers.gpboost}
 
 
-def _job(folder, name, rows, code, cap):
+def job(data, code, cap):
     """Of a code's ways to predict, only that with the best test NLL counts."""
     torch.manual_seed(0)
-    data, results = load(folder, name, rows), []
+    results = []
     stages = CODES[code](data, cap)
     with warnings.catch_warnings(record=True, action="default", category=ConvergenceWarning) as caught:
         try:
@@ -57,6 +57,10 @@ def _job(folder, name, rows, code, cap):
         "test NLL": f"{nll:.3f}",
         "outcome": ", ".join(filter(None, (remark, way, "warned" * bool(ours)))),
     }
+
+
+def _job(folder, name, rows, code, cap):
+    return job(load(folder, name, rows), code, cap)
 
 
 def whole_job(arguments):
