@@ -15,7 +15,7 @@ def predictions(arguments):
     for name in chosen(arguments, *HYPERPARAMETERS):
         data = load(arguments.data, name, arguments.rows or 8000)
         (mean, variance), noise = exact_posterior(data), data.hyper["noise"]
-        with adasap(seed=0) as solves:
+        with adasap(seed=0, min_size=0) as solves:
             found = data.model()(data.x_test)
         shifts, errors = (found.mean - mean).abs() / variance.sqrt(), (found.variance / variance - 1).abs()
         gap = data.nll(found.mean, found.variance + noise) - data.nll(mean, variance + noise)

@@ -10,6 +10,7 @@ import torch
 from exact import exact_posterior
 from harness import Table, best_seconds, clock, run
 from problems import chosen, load
+from trial import shrunk
 from variances import CHECKED, LARGE_SETS, SETS, errors_and_times, exact_columns, rate_of_points
 from whole_job import SETS as JOB_SETS
 from whole_job import job
@@ -75,7 +76,7 @@ def products(arguments):
 def _predict(data, code):
     """The figures, the mean and the latent variance."""
     model, figures, mean, variance = data.model(), {}, None, None
-    with _with_peak(figures), adasap(seed=0, progress=False) if code == "ours" else nullcontext():
+    with _with_peak(figures), adasap(seed=0, progress=False, min_size=0) if code == "ours" else nullcontext():
         if code == "Cholesky":
             with clock() as both:
                 mean, variance = exact_posterior(data, strip=4096)
@@ -150,7 +151,8 @@ def whole_job(arguments):
     for name in chosen(arguments, *JOB_SETS):
         data = load(arguments.data, name, arguments.rows).to("cuda")
         for code in ("ours", "tutorial"):
-            job(_first_rows(data), code, 0.5)  # It may compile.
+            for _ in range(shrunk(1, 0)):
+                job(_first_rows(data), code, 0.5)  # It may compile.
             with _with_peak(figures := {}):
                 figures |= job(data, code, math.inf)
             if "test NLL" in figures:
@@ -167,15 +169,15 @@ def routes(arguments):
             row = {"data": name, "rows": len(data.x)}
             for solver in (Adasap(), Vecchia()):
                 for own in (_first_rows(data), data):
-                    with adasap(solver=solver, seed=0, progress=False) as solves:
+                    with adasap(solver=solver, seed=0, progress=False, min_size=0) as solves:
                         (model := own.model())(own.x_test[:10])
                 row[f"{type(solver).__name__}, s"] = solves.reports[0].seconds
-            with adasap(seed=0, progress=False) as solves:
+            with adasap(seed=0, progress=False, min_size=0) as solves:
                 model(data.x_test[:10])
             table.add(row | {"default": solves.reports[0].solver, "default, s": solves.reports[0].seconds})
 
 
 if __name__ == "__main__":
-    if not torch.cuda.is_available():
+    if not torch.cuda.device_count():
         raise SystemExit("No GPU is visible.")
     run(__doc__, products, prediction, variance_errors, many_points, whole_job, routes)

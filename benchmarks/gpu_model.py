@@ -9,6 +9,7 @@ from harness import Table, run
 from placement import machine_with
 from pricing import CARDS, Ledger, on_one_gpu, price
 from problems import chosen, load
+from trial import shrunk
 
 from gpytorch_adasap import adasap, fit
 from gpytorch_adasap.matrix._footprint import bytes_needed
@@ -27,7 +28,7 @@ def _counting(card, gpus, scale):
         machine_with(gpus, int(card.memory), observer=ledger, capability=card.capability),
         ledger.marking_growth(),
         mock.patch.dict(SHARES, {"leaf factors": share._replace(of_spare=share.of_spare / scale)}),
-        adasap(seed=0, progress=False, devices="all", backend="triton"),
+        adasap(seed=0, progress=False, devices="all", backend="triton", min_size=0),
     ):
         yield ledger
 
@@ -65,7 +66,7 @@ def float64(arguments):
     table, card = Table(), CARDS["A6000"]
     cases = {"protein": ("float64", "uneven noise"), "kin40k": ("float32",), "sgemm": ("float32",)}
     for name in chosen(arguments, *cases):
-        for case in cases.get(name, ("float64",)):
+        for case in cases.get(name, ("float64",))[shrunk(0, -1) :]:
             data, model = _case(arguments, name, case)
             row = {
                 "data": name,
@@ -100,8 +101,8 @@ def _least_gb(part, data, gpus, rows):
 def paper_sizes(arguments):
     """At the paper's sizes, with the passes and steps of the run. Memory is the least that the work needs."""
     table, (name,), runs = Table(), chosen(arguments, "protein"), {}
-    for rows, gpus in ((HOUSEELEC, 1), (HOUSEELEC, 4), (TAXI, 4)):
-        for card_name in ("A6000", "A100", "RTX 4090"):
+    for rows, gpus in shrunk(((HOUSEELEC, 1), (HOUSEELEC, 4), (TAXI, 4)), [(TAXI, 2)]):
+        for card_name in ("A6000", "A100", "RTX 4090")[: shrunk(None, 1)]:
             card = CARDS[card_name]
             # Cards with slow float64 do the same work, and so share their runs.
             like = CARDS["A6000"] if card.float32 > 16 * card.float64 else card

@@ -17,12 +17,13 @@ from unittest.mock import patch
 import gpytorch
 import results
 import torch
+import trial
 from problems import Model
 
-from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning, adasap
+from gpytorch_adasap import AdasapLinearOperator, ConvergenceWarning, VarianceReport, adasap
 
 
-def run(doc, *parts, needs_data=True):
+def run(doc, *parts, needs_data=True, trial_rows=trial.ROWS):
     """Run the parts named on the command line, or all of them. Each fills a `Table`, which is saved."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=doc)
@@ -33,13 +34,17 @@ def run(doc, *parts, needs_data=True):
     parser.add_argument("--rows", type=int, help="training rows, in place of each part's own")
     parser.add_argument("--results", type=Path, default=Path("results"), help="where figures and pictures go")
     parser.add_argument("--keep", action="store_true", help="keep the saved rows of other data sets")
+    parser.add_argument("--trial", action="store_true", help="only show that it runs, as small as can be")
     arguments = parser.parse_args()
+    if arguments.trial:
+        trial.state.is_on, arguments.rows = True, arguments.rows or trial_rows
     if unknown := set(arguments.parts) - set(by_name):
         parser.error(f"no such part: {', '.join(unknown)}")
     if arguments.keep and not arguments.sets:
         parser.error("--keep needs --sets")
     script = Path(sys.argv[0]).stem
-    warm_up()
+    if not arguments.trial:
+        warm_up()
     for name in arguments.parts or by_name:
         print(f"\n{name}: {by_name[name].__doc__}", flush=True)
         path = arguments.results / f"{script}.{name}.json"
@@ -48,6 +53,7 @@ def run(doc, *parts, needs_data=True):
         options = ["--data data"] if getattr(arguments, "data", None) else []
         options += [f"--sets {shlex.join(sets)}"] if sets else []
         options += [f"--rows {arguments.rows}"] if arguments.rows else []
+        options += ["--trial"] if arguments.trial else []
         Table.save = partial(results.save, path, " ".join([f"python benchmarks/{script}.py", name, *options]))
         by_name[name](arguments)
 
@@ -87,9 +93,14 @@ def time_in(owner, name):
         yield timer
 
 
+def variance_report(run):
+    """Up to 1,024 rows, variances are exact and have none."""
+    return run.variance_reports[0] if run.variance_reports else VarianceReport(0.0, 0.0, True, 0, 0, 0, 0.0)
+
+
 def best_seconds(work, repeats=3):
     times = []
-    for _ in range(repeats):
+    for _ in range(trial.shrunk(repeats, 1)):
         with clock() as timer:
             work()
         times.append(timer.seconds)
@@ -109,14 +120,19 @@ def resident_gb(field="VmHWM"):
     return int(line.split()[1]) * 1024 / 1e9
 
 
-def _measured(work, *arguments):
-    warm_up()
-    figures = work(*arguments)
+def _with_memory(figures):
     return figures | {"memory, GB": figures.get("memory, GB", resident_gb())}
 
 
+def _measured(work, *arguments):
+    warm_up()
+    return _with_memory(work(*arguments))
+
+
 def isolated(work, *arguments, timeout=None):
-    """`work`'s figures and peak resident memory, from a process of its own."""
+    """`work`'s figures and peak resident memory, from a process of its own. A trial saves that time."""
+    if trial.state.is_on:
+        return _with_memory(work(*arguments))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         try:
             return pool.submit(_measured, work, *arguments).result(timeout)
@@ -130,7 +146,7 @@ def isolated(work, *arguments, timeout=None):
 
 def thrice(work, *arguments):
     """As `isolated`, three times. Figures in seconds become lists, and the others are the last run's."""
-    runs = [isolated(work, *arguments) for _ in range(3)]
+    runs = [isolated(work, *arguments) for _ in range(trial.shrunk(3, 1))]
     return runs[-1] | {name: [one[name] for one in runs] for name in runs[-1] if name.endswith(", s")}
 
 
@@ -143,16 +159,8 @@ class Table:
         Table.rows.append(row)
         if Table.save is not None:  # Only `run` names a file.
             Table.save(Table.rows)
-        if list(row) != self.header:
-            self.header = list(row)
+        if (shown := results.shown(row)).keys() != self.header:
+            self.header = shown.keys()
             print(f"\n{results.markdown([row])}", flush=True)
         else:
-            print(results.line(map(results.cell, row.values())), flush=True)
-
-
-def dense_pass_seconds(data):
-    """Of one product with nothing skipped, from a strip of about 3·10⁹ entries."""
-    kernel, rows = data.model().covar_module, min(len(data.x), 3 * 10**9 // len(data.x))
-    kernel.base_kernel.lengthscale = 100.0  # Leaves nothing to skip, at the same cost an entry.
-    strip = AdasapLinearOperator.from_kernel(kernel, data.x, 0.0)._kernel[:rows]
-    return best_seconds(lambda: strip @ data.y) * len(data.x) / rows
+            print(results.line(map(results.cell, shown.values())), flush=True)

@@ -4,8 +4,9 @@ import statistics
 
 import numpy as np
 import torch
-from harness import Table, clock, isolated, run, thrice
+from harness import Table, clock, isolated, run, thrice, variance_report
 from problems import SYNTHETIC, chosen, load, synthetic
+from trial import shrunk
 
 from gpytorch_adasap import adasap
 
@@ -14,16 +15,20 @@ CHECKED = 8  # Test points whose variances are compared with exact ones.
 
 
 def _data(folder, name, rows):
-    return synthetic(name, rows, TEST_ROWS) if name in SYNTHETIC else load(folder, name, rows, TEST_ROWS)
+    return (
+        synthetic(name, rows, shrunk(TEST_ROWS, 100))
+        if name in SYNTHETIC
+        else load(folder, name, rows, TEST_ROWS)
+    )
 
 
 @torch.no_grad()
-def _ours(folder, name, rows, variances=False, **options):
-    with adasap(**options):  # Loads the compiled loops.
-        _ = (small := _data(folder, name, 17_000)).model()(small.x_test[:3000]).variance
+def _ours(folder, name, rows, variances=False):
+    with adasap(min_size=0):  # Loads the compiled loops.
+        _ = (small := _data(folder, name, shrunk(17_000, rows))).model()(small.x_test[:3000]).variance
     data = _data(folder, name, rows)
     model = data.model()
-    with adasap(seed=0, **options) as solves:
+    with adasap(seed=0, min_size=0) as solves:
         with clock() as mean_time:
             prediction = model(data.x_test)
         with clock() as variance_time:
@@ -34,7 +39,7 @@ def _ours(folder, name, rows, variances=False, **options):
         "seconds": mean_time.seconds,
         "with variances": mean_time.seconds + variance_time.seconds,
         "reports": solves.reports,
-        "sites": solves.variance_reports[0].sites if variances else None,
+        "sites": variance_report(solves).sites if variances else None,
     }
 
 
@@ -63,9 +68,9 @@ def _exact(folder, name, rows, checked):
     """From solves 100 times tighter than the default, whose residuals are checked with exact entries."""
     data = _data(folder, name, rows)
     data.x, data.y, data.x_test = data.x.double(), data.y.double(), data.x_test.double()
-    with adasap(tolerance=1e-5):
+    with adasap(tolerance=1e-5, min_size=0):
         mean = data.model()(data.x_test).mean
-    with adasap(exact_variances=True):
+    with adasap(exact_variances=True, min_size=0):
         variance = data.model()(data.x_test[:checked]).variance if checked else None
     return mean.numpy(), variance, data.rmse(mean)
 
@@ -131,7 +136,7 @@ def growth(arguments):
 def ten_million(arguments):
     """The mean at 10,000 points. The memory includes the data and its making."""
     table = Table()
-    for name in arguments.sets or ("series", "field"):
+    for name in chosen(arguments, "series", "field"):
         table.add(
             (thrice if name == "field" else isolated)(_mean, None, name, arguments.rows or 10_000_000, False)
         )

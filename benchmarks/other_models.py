@@ -9,6 +9,7 @@ from gpytorch import kernels, means
 from harness import Table, clock, isolated, resident_gb, run
 from problems import Data, Model, chosen, load
 from torch.nn.functional import normalize
+from trial import shrunk
 
 from gpytorch_adasap import adasap, fit
 
@@ -61,7 +62,7 @@ def _forces(folder, count, inputs):
     model = TasksModel(x[:count], y[:count], kernel, means.ConstantMeanGrad()).double()
     with clock() as fitting:
         fit(model, seed=0, min_size=0, max_cholesky_size=0)
-    with torch.no_grad(), adasap(max_cholesky_size=0), clock() as predicting:
+    with torch.no_grad(), adasap(min_size=0, max_cholesky_size=0), clock() as predicting:
         mean = model.eval()(x[1000:]).mean
     errors = torch.cat([mean[:, :1], (mean[:, None, 1:] @ slopes[1000:])[:, 0]], 1) - truth[1000:]
     figures = {
@@ -84,7 +85,7 @@ def _forces(folder, count, inputs):
 def forces(arguments):
     """Ethanol's energies and forces. Distances are from Cholesky's mean, in posterior deviations."""
     table = Table()
-    for count in [arguments.rows] if arguments.rows else [250, 1000]:
+    for count in [shrunk(arguments.rows, 20)] if arguments.rows else [250, 1000]:
         for inputs in ("coordinates", "inverse distances"):
             table.add(isolated(_forces, arguments.data, count, inputs))
 
@@ -113,7 +114,7 @@ def _tasks(folder, name, rows, count):
         model.likelihood.initialize(
             noise=torch.tensor(deviation**2 / 2), task_noise_covar_factor=deviation * noise
         )
-    with torch.no_grad(), adasap(seed=0) as solves:
+    with torch.no_grad(), adasap(seed=0, min_size=0) as solves:
         with clock() as mean:
             prediction = model(data.x_test)
         with clock() as variances:
@@ -161,7 +162,7 @@ def _space_time(folder, name, rows, state):
     model = _product_model(data).eval() if state else data.model()
     if state:
         model.load_state_dict({key: torch.from_numpy(own) for key, own in state.items()})
-    with adasap(seed=0) as solves:
+    with adasap(seed=0, min_size=0) as solves:
         with clock() as mean:
             prediction = model.likelihood(model(data.x_test))
         with clock() as variances:
@@ -209,7 +210,7 @@ def _own_kernel(folder, name, rows, points, is_exact):
     model, hyper = data.model(), data.hyper
     own = Cauchy(ard_num_dims=data.x.shape[1]).initialize(lengthscale=torch.tensor(hyper["lengthscale"]))
     model.covar_module.base_kernel = own.eval()
-    with torch.no_grad(), adasap(seed=0, exact_variances=is_exact):
+    with torch.no_grad(), adasap(seed=0, min_size=0, exact_variances=is_exact):
         with clock() as mean:
             prediction = model(data.x_test[:points])
         with clock() as variances:
@@ -248,7 +249,7 @@ def _fingerprints(rows, bits, dense):
         Model(x[:600], y[:600], model.covar_module).eval()(x[rows:])  # It loads the loop that counts bits.
     with clock() as timer:
         if dense is None:
-            with adasap(seed=0):
+            with adasap(seed=0, min_size=0):
                 _ = model(x[rows:]).variance
         else:
             x, y = x.to(dense), y.to(dense)

@@ -1,6 +1,6 @@
 """The paper's ADASAP, line by line, with dense matrices. It shares no code with the package.
 
-Where the pseudocode and its authors' code differ, this follows the code, as docs/method.md says.
+Where the pseudocode and its authors' code differ, this follows the code, as docs/paper.md says.
 """
 
 import torch

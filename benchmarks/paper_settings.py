@@ -4,6 +4,7 @@ import torch
 from harness import Table, run, short_solves
 from paper_algorithm import dense_adasap, random_steps
 from problems import load
+from trial import shrunk
 
 from gpytorch_adasap import AdasapLinearOperator
 from gpytorch_adasap.solvers import Adasap
@@ -42,7 +43,7 @@ def _plain(data, seed):
             .mul_(data.hyper["outputscale"])
         )
 
-    steps = random_steps(size, size // 100, 100 * PASSES, seed)
+    steps = random_steps(size, size // 100, shrunk(100 * PASSES, 10), seed)
     return _rmse(data, dense_adasap(kernel_rows, data.y.double(), data.hyper["noise"], steps))
 
 
@@ -50,10 +51,11 @@ def _plain(data, seed):
 def rmse(arguments):
     """Test RMSE on kin40k after 10 passes."""
     table = Table()
-    for split in range(SPLITS):
+    for split in range(shrunk(SPLITS, 1)):
         data = load(arguments.data, "kin40k", arguments.rows or 36_000, 4000, split=split)
         data.hyper = data.hyper | ROUGH_VALUES
-        ours = [_ours(data, solver=Adasap.paper(), seed=seed, max_passes=PASSES) for seed in range(SEEDS)]
+        options = {"solver": Adasap.paper(), "max_passes": shrunk(PASSES, 1)}
+        ours = [_ours(data, seed=seed, **options) for seed in range(shrunk(SEEDS, 1))]
         table.add(
             {
                 "split": split,

@@ -11,6 +11,7 @@ import time
 import gpytorch
 import numpy as np
 import torch
+from trial import shrunk
 
 INDUCING_POINTS, BATCH, RATE = 512, 1024, 0.04
 FIRST_ROWS, PREDICTING_NEIGHBOURS = 1000, 300
@@ -26,13 +27,15 @@ def _widened(kernel):
 def tutorial(data, cap):
     """GPyTorch's recipe for exact models: 50 Adam steps by conjugate gradients, then `fast_pred_var`."""
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if (needed := 20 * len(data.y) ** 2) > (torch.cuda.mem_get_info()[1] if data.x.is_cuda else memory):
+    if (needed := 20 * len(data.y) ** 2) > (
+        torch.cuda.mem_get_info(data.x.device)[1] if data.x.is_cuda else memory
+    ):
         raise MemoryError(f"needs {needed / 1e9:,.0f} GB")  # A step holds five dense matrices, or more.
     model, deadline, steps = data.unfitted().train(), time.monotonic() + cap, 0
     _widened(model.covar_module)
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-    while steps < 50 and time.monotonic() < deadline:
+    while steps < shrunk(50, 2) and time.monotonic() < deadline:
         optimiser.zero_grad()
         (-mll(model(data.x), data.y)).backward()
         optimiser.step()
@@ -84,7 +87,7 @@ def gpboost(data, cap):
     kernel = {"cov_function": "gaussian_ard"}
     if kind != "rbf":
         kernel = {"cov_function": "matern_ard", "cov_fct_shape": int(kind[-2]) / 2}
-    fitted, rows, start = 0, min(FIRST_ROWS, len(y)), {}
+    fitted, rows, start = 0, min(shrunk(FIRST_ROWS, 50), len(y)), {}
     while fitted < len(y) and rows >= min(1.5 * fitted, len(y)):
         began, model = time.monotonic(), GPModel(gp_coords=x[:rows], gp_approx="vecchia", **kernel)
         model.fit(y[:rows], params={"delta_rel_conv": 1e-5} | start)

@@ -4,13 +4,10 @@ import statistics
 
 import gpytorch
 import torch
-from harness import Table, clock, dense_pass_seconds, isolated, run, thrice, time_in
+from harness import Table, clock, isolated, run, thrice
 from problems import chosen, load
 
-from gpytorch_adasap import AdasapLinearOperator, adasap
-from gpytorch_adasap.backends.cpu._backend import CpuBackend
-from gpytorch_adasap.solvers import Adasap
-from gpytorch_adasap.solvers._recurrence import Recurrence
+from gpytorch_adasap import adasap
 
 CHECKED = 128  # Test points whose variances are compared with exact ones.
 
@@ -65,50 +62,5 @@ def against_stock(arguments):
         table.add({"data": name, "code": "speed-up"} | ratios)
 
 
-@torch.no_grad()
-def _solve_with_skipping(folder, name, rows, test_rows):
-    data = load(folder, name, rows, test_rows)
-    before = dense_pass_seconds(data)
-    with adasap(seed=0, min_size=0, solver=Adasap()) as solves, time_in(Recurrence, "step") as products:
-        mean = data.model()(data.x_test).mean
-    report, dense_pass = solves.reports[0], (before + dense_pass_seconds(data)) / 2
-    return {
-        "data": name,
-        "rows": len(data.x),
-        "passes": report.passes,
-        "residual": report.residual,
-        "seconds": report.seconds,
-        "dense pass seconds": dense_pass,
-        "a pass's products": products.seconds / report.passes / dense_pass,
-        "whole solve": report.seconds / dense_pass,
-        "RMSE": data.rmse(mean),
-    }
-
-
-def skipping(arguments):
-    """Solves, in units of a dense pass that is timed before and after. sst holds out a tenth of its rows."""
-    table = Table()
-    for name in chosen(arguments, "kin40k", "satellite", "sst"):
-        sizes, test_rows = ((81_000, 256_000, 811_925), 90_214) if name == "sst" else ((None,), 2000)
-        for rows in [arguments.rows] if arguments.rows else sizes:
-            table.add(isolated(_solve_with_skipping, arguments.data, name, rows, test_rows))
-
-
-@torch.no_grad()
-def profile(arguments):
-    """The share of a solve at 36,000 rows that kernel products take, over three seeds."""
-    table = Table()
-    for name in chosen(arguments, "kin40k", "protein"):
-        data, reports = load(arguments.data, name, arguments.rows or 36_000), []
-        kernel, noise = data.model().covar_module, data.hyper["noise"]
-        with time_in(CpuBackend, "_accumulate") as products:
-            for seed in range(3):
-                operator = AdasapLinearOperator.from_kernel(kernel, data.x, noise, seed=seed)
-                operator.solve(data.y)
-                reports += operator.reports
-        seconds = sum(report.seconds for report in reports)
-        table.add({"data": name, "seconds": seconds / 3, "in products": f"{products.seconds / seconds:.0%}"})
-
-
 if __name__ == "__main__":
-    run(__doc__, against_stock, skipping, profile)
+    run(__doc__, against_stock)

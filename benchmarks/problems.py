@@ -7,6 +7,7 @@ from pathlib import Path
 import gpytorch
 import numpy as np
 import torch
+from trial import shrunk
 
 
 class Model(gpytorch.models.ExactGP):
@@ -16,6 +17,13 @@ class Model(gpytorch.models.ExactGP):
 
     def forward(self, x):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def hyperparameters_by_name(self):
+        return {
+            "lengthscale": self.covar_module.base_kernel.lengthscale.flatten().tolist(),
+            "outputscale": self.covar_module.outputscale.item(),
+            "noise": self.likelihood.noise.item(),
+        }
 
 
 @dataclass
@@ -35,7 +43,9 @@ class Data:
 
     def unfitted(self):
         """With a constant mean, at GPyTorch's starting values."""
-        return Model(self.x, self.y, self.kernel(), gpytorch.means.ConstantMean()).to(self.x)
+        return Model(self.x, self.y, self.kernel(), gpytorch.means.ConstantMean()).to(
+            self.x.device, self.x.dtype
+        )
 
     def model(self, family=gpytorch.kernels):
         """The fixed model, ready to predict."""
@@ -70,11 +80,12 @@ SYNTHETIC = {
 def chosen(arguments, *names, stand_in="cube"):
     """The sets on the command line, or else these. With no data folder, `stand_in` replaces the real ones."""
     usable = (name if arguments.data or name in SYNTHETIC else stand_in for name in names)
-    return arguments.sets or list(dict.fromkeys(usable))
+    return (arguments.sets or list(dict.fromkeys(usable)))[: shrunk(None, 1)]
 
 
 def load(folder, name, rows=None, test_rows=2000, dtype=torch.float32, split=0):
     """A shuffled, standardised split. The test set shrinks if the data set is too small for both."""
+    test_rows = shrunk(test_rows, min(test_rows, 20))
     if name in SYNTHETIC:
         *tensors, hyper = vars(synthetic(name, rows or 40_000, test_rows)).values()
         return Data(*(tensor.to(dtype) for tensor in tensors), hyper)

@@ -141,4 +141,4 @@ def rates(arguments):
 
 
 if __name__ == "__main__":
-    run(__doc__, rates, needs_data=False)
+    run(__doc__, rates, needs_data=False, trial_rows=2000)

@@ -15,7 +15,7 @@ import torch
 import gpytorch_adasap
 
 PACKAGES = ("torch", "gpytorch", "botorch", "numba", "gpboost")
-MARKS = ("version", "processor")
+UNSHOWN = ("version", "processor", "curve")
 
 
 def _versions():
@@ -72,12 +72,24 @@ def setting(record):
     return record["versions"] | {"gpytorch_adasap": None}, unmarked
 
 
+def curve(**series):
+    """Part of a row, for plots.py. Each series takes one line of the file."""
+    return {"curve": {name: " ".join(f"{value:.4g}" for value in own) for name, own in series.items()}}
+
+
+def shown(row):
+    return {name: value for name, value in row.items() if name not in UNSHOWN}
+
+
 def cell(value):
     """A list holds repeated measurements, and shows as their median and range."""
     if isinstance(value, list):
         return f"{cell(statistics.median(value))} ({cell(min(value))} to {cell(max(value))})"
+    if isinstance(value, str) and re.fullmatch(r"[\d,.]+%", value):
+        ratio = 1 + float(value[:-1].replace(",", "")) / 100
+        return f"{float(f'{ratio:.2g}'):,g} times too large" if ratio > 2 else value
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+        return f"{value:,.0f}" if abs(value) >= 99.95 or value.is_integer() else f"{value:#.3g}"
     if isinstance(value, int):
         return f"{value:,}"
     return "" if value is None else str(value)
@@ -88,6 +100,6 @@ def line(cells):
 
 
 def markdown(rows):
-    header = list(dict.fromkeys(name for row in rows for name in row if name not in MARKS))
+    header = list(dict.fromkeys(name for row in rows for name in shown(row)))
     body = (line(cell(row.get(name)) for name in header) for row in rows)
     return "\n".join([line(header), "|" + "---|" * len(header), *body])

@@ -14,6 +14,7 @@ from pathlib import Path
 import torch
 from harness import Table, clock, warm_up
 from problems import load
+from trial import ROWS as TRIAL_ROWS
 
 from gpytorch_adasap import adasap
 
@@ -24,11 +25,13 @@ ROWS = {"kin40k": 36_000, "protein": 40_000}
 @torch.no_grad()
 def _measure(arguments):
     """Runs in a child process, with whichever package stands first on its path."""
-    warm_up()
+    backend = "torch" if arguments.trial else "auto"  # The first needs no compiling.
+    if not arguments.trial:
+        warm_up()
     for name in arguments.sets:
         data = load(arguments.data, name, arguments.rows or ROWS.get(name), 4000)
         gc.collect()  # A full collection takes 0.2 s, and would fall inside the solve in some revisions only.
-        with adasap(seed=0) as run, clock() as timer:
+        with adasap(seed=0, min_size=0, backend=backend) as run, clock() as timer:
             mean = data.model()(data.x_test).mean
         print(json.dumps([name, timer.seconds, run.reports[0].passes, mean.tolist()]))
 
@@ -70,7 +73,10 @@ def main():
     parser.add_argument("--rows", type=int)
     parser.add_argument("--repeats", type=int, default=4)
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--trial", action="store_true", help="only show that it runs, as small as can be")
     arguments = parser.parse_args()
+    if arguments.trial:
+        arguments.rows, arguments.repeats = TRIAL_ROWS, 1
     if arguments.child:
         return _measure(arguments)
     with tempfile.TemporaryDirectory() as folder:

@@ -9,8 +9,9 @@ import gpytorch
 import numpy as np
 import torch
 import torch.distributed as dist
-from harness import Table, clock, isolated, resident_gb, run, short_solves, warm_up
+from harness import Table, clock, isolated, resident_gb, run, short_solves
 from problems import chosen, load
+from trial import shrunk
 
 from gpytorch_adasap import AdasapLinearOperator, adasap, fit
 from gpytorch_adasap.backends._kdtree import KdTree
@@ -57,7 +58,7 @@ def _count_traffic():
 def _rank(rank, ranks, folder, rows, options):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=ranks)
-    warm_up()
+    _solve(_problem(min(rows, 3000)))  # It loads the compiled loops.
     problem, steps = _problem(rows), _count_traffic()
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = resident_gb("VmRSS")
@@ -98,7 +99,11 @@ def traffic(arguments):
 def host(arguments):
     """The work that stays on the CPU beside four GPUs, at ten million rows and with a GPU's block size."""
     table, (_, x, _), rng = Table(), _problem(arguments.rows or 10_000_000), np.random.default_rng(0)
-    points, cpu, plan = x.double(), torch.device("cpu"), BlockPlan.draw(len(x), 2048, 1024, rng)
+    points, cpu, plan = (
+        x.double(),
+        torch.device("cpu"),
+        BlockPlan.draw(len(x), 2048, min(1024, len(x) // 8), rng),
+    )
     placement = Placement(np.arange(len(x)), Shards([cpu] * 4), cpu)
 
     def timed(work, when, function):
@@ -119,12 +124,12 @@ def host(arguments):
 
 def gpus(arguments):
     """Two passes on one GPU, two GPUs and so on, from data on the CPU."""
-    if not torch.cuda.is_available():
+    if not torch.cuda.device_count():
         print("No GPU is visible.")
     table, first = Table(), None
     for count in range(1, torch.cuda.device_count() + 1):
         devices = [f"cuda:{index}" for index in range(count)]
-        _solve(_problem(50_000), devices=devices, max_passes=1)  # Triton compiles here.
+        _solve(_problem(shrunk(50_000, 400)), devices=devices, max_passes=1)  # Triton compiles here.
         report = _solve(_problem(arguments.rows or 4_000_000), devices=devices, max_passes=2)
         first = first or report.seconds
         peak = torch.cuda.max_memory_allocated(0) / 1e9
@@ -141,13 +146,15 @@ def gpus(arguments):
 
 def _job_within(folder, name, rows, limit):
     """Predictions at the data set's hyperparameters, and then a fit."""
-    data, small = load(folder, name, rows), load(folder, name, 8000)
+    data, small = load(folder, name, rows), load(folder, name, shrunk(8000, 100))
     for own in (small, data):  # The first loads all compiled loops.
         gc.collect()
         ctypes.CDLL("libc.so.6").malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
         before, figures = resident_gb("VmRSS"), {}
-        with adasap(seed=0, progress=False, max_memory=limit and 1e9 * limit, max_cholesky_size=0):
+        with adasap(
+            seed=0, progress=False, max_memory=limit and 1e9 * limit, max_cholesky_size=0, min_size=0
+        ):
             with torch.no_grad(), clock() as predicting:
                 prediction = (model := own.model()).likelihood(model(own.x_test))
                 figures["test NLL"] = f"{own.nll(prediction.mean, prediction.variance):.3f}"

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from harness import Table, clock, isolated, run
 from problems import chosen, load
+from trial import shrunk
 
 from gpytorch_adasap import adasap, export_mean, load_posterior, save_posterior
 
@@ -53,7 +54,10 @@ def _requests(folder, name, rows):
         torch.save(tuple(vars(data).values()), files[0])
         save_posterior(data.model(), files[1], seed=0)
         load_posterior(model := data.model(), files[1])
-        starts, size = np.median([_cold_start(*files) for _ in range(3)], 0), files[1].stat().st_size
+        starts, size = (
+            np.median([_cold_start(*files) for _ in range(shrunk(3, 1))], 0),
+            files[1].stat().st_size,
+        )
     with adasap() as solves:
         means = _milliseconds(lambda point: model(point).mean, data.x_test)
         variances = _milliseconds(lambda point: model(point).variance, data.x_test)

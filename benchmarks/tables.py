@@ -13,12 +13,13 @@ FIGURES = ROOT / "benchmarks/figures"
 PAGES = {
     ROOT / "README.md": FIGURES,
     ROOT / "docs/benchmarks.md": FIGURES,
+    ROOT / "docs/paper.md": FIGURES,
     ROOT / "docs/gpu.md": FIGURES / "gpu",
 }
 _REGION = re.compile(r"(<!-- figures: ([\w.]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
-def _records(folder):
+def records_in(folder):
     files = sorted(folder.glob("*.json"))
     return {file.stem: json.loads(file.read_text(encoding="utf-8")) for file in files}
 
@@ -71,15 +72,12 @@ def _headline(records):
     def seconds(found, column):
         return f"{cell(statistics.median(value) if isinstance(value := found[column], list) else value)} s"
 
+    def error(side):
+        return f", {cell(side.get('variance error'))}".replace("%", "% off")
+
     def sides(part, column, stock="stock", **known):
         ours, theirs = (row(part, code=code, **known) for code in ("ours", stock))
-        errors = [
-            f", {side['variance error']} off" * (column == "with variances, s")
-            if "variance error" in side
-            else ""
-            for side in (ours, theirs)
-        ]
-        return seconds(ours, column) + errors[0], seconds(theirs, column) + errors[1]
+        return [seconds(side, column) + error(side) * ("variances" in column) for side in (ours, theirs)]
 
     prediction, sea, large = (
         "prediction.against_stock",
@@ -102,7 +100,7 @@ def _headline(records):
 
 
 def updated(page):
-    records = _records(PAGES[page])
+    records = records_in(PAGES[page])
 
     def filled(region):
         if summary := {"setting": _setting, "whole_job": _whole_job, "headline": _headline}.get(region[2]):

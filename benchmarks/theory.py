@@ -1,14 +1,15 @@
 """The paper's theorem at n = 1,000: dense sketch-and-project, with three ways to choose blocks."""
 
 import numpy as np
-import plots
 from harness import Table, run
+from results import curve
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
+from trial import shrunk
 
 from gpytorch_adasap.solvers._adasap._blocks import tree_leaves
 
-N, BLOCK, NOISE, STEPS, REPEATS, TOPS = 1000, 100, 1e-2, 128, 4, (10, 100, 1000)
+N, BLOCK, NOISES, TOPS = 1000, 100, (1.0, 1e-2, 1e-6), (10, 100, 1000)
 
 
 def uniform(x, values, vectors, rng):
@@ -47,43 +48,48 @@ def leaves_and_pivots(x, values, vectors, rng):
             yield np.concatenate([pivots, leaves[index]])
 
 
-def _iterates(matrix, y, blocks):
+def _iterates(matrix, y, blocks, steps):
     """The last iterate and the mean of the second half, after each step."""
-    weights = np.zeros((STEPS + 1, N))
-    for step, rows in zip(range(STEPS), blocks, strict=False):
+    weights = np.zeros((steps + 1, N))
+    for step, rows in zip(range(steps), blocks, strict=False):
+        factor = cho_factor(matrix[np.ix_(rows, rows)])
         weights[step + 1] = weights[step]
-        weights[step + 1, rows] += cho_solve(
-            cho_factor(matrix[np.ix_(rows, rows)]), y[rows] - matrix[rows] @ weights[step]
+        weights[step + 1, rows] += cho_solve(factor, y[rows] - matrix[rows] @ weights[step])
+    return weights[1:], np.array([weights[t // 2 + 1 : t + 1].mean(0) for t in range(1, steps + 1)])
+
+
+def _errors(noise, steps, repeats):
+    """By the method, for each step and number of top directions. The last is the theorem's bound."""
+    rng, counts = np.random.default_rng(0), np.arange(1, steps + 1)[:, None]
+    x = rng.standard_normal((N, 4))
+    matrix = np.exp(-cdist(x, x, "sqeuclidean") / 2) + noise * np.eye(N)
+    values, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix))
+    y = vectors @ (values**0.5 * rng.standard_normal(N))
+    exact, found = np.linalg.solve(matrix, y), {}
+    for name, blocks in (("DPP", exact_dpp), ("uniform", uniform), ("leaves and pivots", leaves_and_pivots)):
+        runs = np.array(
+            [_iterates(matrix, y, blocks(x, values, vectors, rng), steps) for _ in range(repeats)]
         )
-    return weights[1:], np.array([weights[t // 2 + 1 : t + 1].mean(0) for t in range(1, STEPS + 1)])
+        errors = (((runs - exact) @ vectors) ** 2 * (values - noise)).cumsum(-1).mean(0) / (y @ exact)
+        found[name], found[f"{name}, averaged"] = errors
+    # The theorem's b is half of a block.
+    smoothed = values[BLOCK // 2 :].sum() / (BLOCK // 2) / values
+    return found | {"bound": np.minimum(8 * smoothed / counts, (1 - 1 / (2 * smoothed[-1])) ** (counts / 2))}
 
 
 def subspace_error(arguments):
-    """Squared RKHS error along the top eigenvectors after 128 steps, over ‖y‖² in the inverse's norm."""
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal((N, 4))
-    matrix = np.exp(-cdist(x, x, "sqeuclidean") / 2) + NOISE * np.eye(N)
-    values, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix))
-    y = vectors @ (values**0.5 * rng.standard_normal(N))
-    exact, steps = np.linalg.solve(matrix, y), np.arange(1, STEPS + 1)
-    curves = {}
-    for sampler in (uniform, exact_dpp, leaves_and_pivots):
-        runs = np.array([_iterates(matrix, y, sampler(x, values, vectors, rng)) for _ in range(REPEATS)])
-        errors = (((runs - exact) @ vectors) ** 2 * (values - NOISE)).cumsum(-1).mean(0) / (y @ exact)
-        name = sampler.__name__.replace("_", " ").replace("dpp", "DPP")
-        curves[name], curves[f"{name}, tail-averaged"] = errors
-    smoothed = values[BLOCK // 2 :].sum() / (BLOCK // 2) / values
-    linear = (1 - 1 / (2 * smoothed[-1])) ** (steps / 2)
-    curves["the theorem's bound"] = np.minimum(8 * smoothed / steps[:, None], linear[:, None])
-    (figure, axes), table = plots.grid(1, len(TOPS)), Table()
-    for index, (label, curve) in enumerate(curves.items()):
-        table.add({"blocks": label} | {f"top {top}": f"{curve[-1, top - 1]:.1e}" for top in TOPS})
-        for axis, top in zip(axes[0], TOPS, strict=True):
-            axis.loglog(
-                steps, curve[:, top - 1], "--" if index % 2 else "-", color=f"C{index // 2}", label=label
+    """Squared RKHS error along the top eigenvectors after 512 steps, over ‖y‖² in the inverse's norm."""
+    table, steps = Table(), shrunk(512, 4)
+    drawn = np.unique(np.geomspace(1, steps, 30).round().astype(int))
+    for noise in NOISES[: shrunk(None, 1)]:
+        found = _errors(noise, steps, shrunk(8, 1))
+        for method, errors in found.items():
+            row = {"noise": f"{noise:g}", "blocks": method}
+            row |= {f"top {top:,}": f"{errors[-1, top - 1]:.0e}" for top in TOPS}
+            row["most of the bound"] = "" if method == "bound" else f"{(errors / found['bound']).max():.2f}"
+            table.add(
+                row | curve(steps=drawn, **{f"top {top:,}": errors[drawn - 1, top - 1] for top in TOPS})
             )
-            axis.set(title=f"top {top}", xlabel="steps", ylabel="squared error")
-    plots.save(figure, arguments.results / "theory.png")
 
 
 if __name__ == "__main__":

@@ -37,29 +37,13 @@ def steps(arguments):
     """One step with 8 samples."""
     table = Table()
     codes = ("ours", "stock MaxPosteriorSampling", "stock draw_matheron_paths")
-    for case in ((30_000, 60_000, "ours"), *((10_000, 10_000, code) for code in codes)):
+    rows = arguments.rows or 10_000
+    for case in ((3 * rows, 6 * rows, "ours"), *((rows, rows, code) for code in codes)):
         table.add(
             dict(zip(("observations", "candidates", "code"), case, strict=True))
             | (thrice if case[2] == "ours" else isolated)(_step, *case)
         )
 
 
-@torch.no_grad()
-def warm_start(arguments):
-    """Passes of each solve of a step after 1% more rows, with and without the last step's solutions."""
-    rows = arguments.rows or 20_000
-    model, x, table = _model(rows), torch.rand(1000, 6, dtype=torch.float64), Table()
-    with adasap():
-        _ = model.posterior(x).variance
-        model = model.condition_on_observations(*_observations(rows // 100))
-    for start in ("warm", "cold"):
-        with adasap() as solves:
-            _ = model.posterior(x).variance
-            MaxPosteriorSampling(model)(x, num_samples=8)
-        solved = zip(("mean", "variance", "new samples"), solves.reports, strict=True)
-        table.add({"start": start} | {name: report.passes for name, report in solved})
-        model.train()
-
-
 if __name__ == "__main__":
-    run(__doc__, steps, warm_start, needs_data=False)
+    run(__doc__, steps, needs_data=False)

@@ -2,9 +2,9 @@
 
 import gpytorch
 import torch
-from exact import exact_backward
 from harness import Table, clock, isolated, run
 from problems import chosen, load
+from trial import shrunk
 
 from gpytorch_adasap import adasap
 
@@ -31,7 +31,7 @@ def _fit(folder, name, rows, code):
     data = load(folder, name, rows)
     model = data.unfitted()
     with clock() as timer, adasap(min_size=0 if code == "ours" else 10**12):
-        adam(model, 50, backward=exact_backward if code == "Cholesky" else _backward)
+        adam(model, shrunk(50, 2))
     with torch.no_grad(), adasap(seed=0, min_size=0):
         prediction = model.likelihood(model(data.x_test))
         return {
@@ -42,22 +42,13 @@ def _fit(folder, name, rows, code):
         }
 
 
-def _compare(arguments, sets, rows, codes):
-    table = Table()
-    for name in chosen(arguments, *sets):
-        for code in codes:
-            figures = isolated(_fit, arguments.data, name, arguments.rows or rows, code)
-            table.add({"data": name, "rows": arguments.rows or rows, "code": code} | figures)
-
-
 def against_stock(arguments):
     """50 Adam steps at 8,000 rows from GPyTorch's starting values. Our predictions score both fits."""
-    _compare(arguments, ("kin40k", "protein"), 8000, ("ours", "stock"))
-
-
-def against_cholesky(arguments):
-    """The same at 5,000 rows, where exact gradients show the path that Adam should take."""
-    _compare(arguments, ("kin40k", "protein"), 5000, ("ours", "Cholesky", "stock"))
+    table, rows = Table(), arguments.rows or 8000
+    for name in chosen(arguments, "kin40k", "protein"):
+        for code in ("ours", "stock"):
+            figures = isolated(_fit, arguments.data, name, rows, code)
+            table.add({"data": name, "rows": rows, "code": code} | figures)
 
 
 def step_costs(arguments):
@@ -83,4 +74,4 @@ def step_costs(arguments):
 
 
 if __name__ == "__main__":
-    run(__doc__, step_costs, against_stock, against_cholesky)
+    run(__doc__, step_costs, against_stock)

@@ -5,8 +5,9 @@ import warnings
 import gpytorch
 import torch
 from exact import exact_posterior, nearest_variances
-from harness import Table, clock, isolated, run
+from harness import Table, clock, isolated, run, variance_report
 from problems import chosen, load
+from trial import shrunk
 
 from gpytorch_adasap import adasap
 
@@ -53,7 +54,7 @@ def errors_and_times(name, data, reference):
         data.model()(data.x_test)
     with adasap(seed=0, min_size=0) as solves, gpytorch.settings.fast_pred_var(), clock() as both:
         found = data.model()(data.x_test).variance
-    errors, (report,) = _errors(found, reference(data)), solves.variance_reports
+    errors, report = _errors(found, reference(data)), variance_report(solves)
     return _figures(name, data, report, errors, alone.seconds, both.seconds)
 
 
@@ -93,7 +94,7 @@ def large_data(arguments):
             with clock() as alone:
                 prediction = data.model()(data.x_test)
             found = prediction.variance
-        (report,), (bounds, falls) = solves.variance_reports, _nearest_references(data)
+        report, (bounds, falls) = variance_report(solves), _nearest_references(data)
         figures = _figures(name, data, report, _errors(found, bounds), alone.seconds, both.seconds)
         table.add(figures | {"reference's last fall": f"{falls.median():.1%}"})
 
@@ -149,7 +150,7 @@ def rare_regions(arguments):
     for name, (*problem, points) in _rare_regions(arguments.rows or 20_000).items():
         exact, ratios = exact_columns(_Regions(*problem).eval(), points), []
         with warnings.catch_warnings(record=True, action="always") as caught:
-            for seed in range(4):
+            for seed in range(shrunk(4, 1)):
                 with adasap(seed=seed, min_size=0) as solves:
                     ratios.append(_Regions(*problem).eval()(points).variance / exact)
         low, high = torch.cat(ratios).aminmax()
@@ -173,7 +174,9 @@ def other_kernels(arguments):
     for name, (dims, kernel) in cases.items():
         for rows in (arguments.rows,) if arguments.rows else (50_000, 500_000):
             torch.manual_seed(0)
-            x, points = torch.rand(rows + TEST_ROWS, dims, dtype=torch.float64).split([rows, TEST_ROWS])
+            x, points = torch.rand(rows + shrunk(TEST_ROWS, 50), dims, dtype=torch.float64).tensor_split(
+                [rows]
+            )
             with adasap(seed=0, min_size=0) as solves, clock() as both:
                 with clock() as alone:
                     prediction = _Regions(x, 0.1, kernel).eval()(points)
@@ -191,13 +194,14 @@ def other_kernels(arguments):
 
 @torch.no_grad()
 def rate_of_points(name, data, count):
+    count = shrunk(count, 100)
     picks = torch.randint(len(data.x_test), (count,))
     points, model = data.x_test[picks] + 1e-3 * torch.randn(count, data.x.shape[1]).to(data.x), data.model()
     with adasap(seed=0, min_size=0) as solves:
         prediction = model(points)
         with clock() as timer:
             _ = prediction.variance
-    figures = {"data": name, "rows": len(data.x), "points": count, "sites": solves.variance_reports[0].sites}
+    figures = {"data": name, "rows": len(data.x), "points": count, "sites": variance_report(solves).sites}
     return figures | {"variances, s": timer.seconds, "points a second": round(count / timer.seconds)}
 
 

@@ -9,6 +9,7 @@ import peers
 import torch
 from harness import Table, clock, isolated, run
 from problems import chosen, load
+from trial import shrunk
 
 from gpytorch_adasap import ConvergenceWarning, adasap, fit
 
@@ -73,7 +74,7 @@ def whole_job(arguments):
                 _job, arguments.data, name, arguments.rows, code, cap, timeout=cap and 6 * cap + 60
             )
             wanted = CAP * figures.get("whole job, s", CAP_RANGE[1])
-            cap = cap or (wanted if arguments.rows else float(np.clip(wanted, *CAP_RANGE)))
+            cap = cap or (shrunk(wanted, 0.1) if arguments.rows else float(np.clip(wanted, *CAP_RANGE)))
             table.add({"data": name, "rows": rows, "code": code} | figures)
 
 
