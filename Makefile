@@ -2,18 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 # The release that the project is tested with. The package itself accepts a range.
 TORCH ?= torch==2.13.0
-BIN := $(VENV)/bin
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := $(VENV)/$(SCRIPTS)
 # Small tests gain nothing from threads, so each core gets a process.
 WORKERS ?= 2
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(WORKERS)
 
-.PHONY: demo docs test test-gpu quick differential lowest lint setup
+.PHONY: demo docs test test-gpu quick differential lowest release lint setup
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py $(DEMO_OPTIONS)
 
 test: setup
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
 	$(PYTEST) tests/with_botorch
 
 # For a CUDA build of torch. To use an environment of your own: make -o setup test-gpu BIN=its/bin
@@ -36,8 +37,8 @@ quick: setup
 docs: setup
 	rm -rf build/pages
 	mkdir -p build/pages
-	cp -R README.md CHANGELOG.md CONTRIBUTING.md docs examples build/pages
-	$(BIN)/mkdocs build
+	cp -R README.md CHANGELOG.md CONTRIBUTING.md CITATION.cff docs examples build/pages
+	$(BIN)/zensical build --clean --strict
 
 differential: setup
 	$(PYTEST) tests/test_differential.py
@@ -51,8 +52,14 @@ lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	grep -oE '[a-z_-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | grep -v setuptools > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/pins.txt -e ".[botorch,keops,sklearn,demo]" pytest pytest-xdist pandas rdata
-	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n $(WORKERS) --ignore tests/test_package.py --ignore tests/test_docs.py
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n $(WORKERS) --ignore tests/test_package.py --ignore tests/test_docs.py \
+		--ignore tests/test_benchmark_commands.py
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q -n $(WORKERS) tests/with_botorch
+
+# What a user installs, and what earlier releases' users wrote.
+release: setup
+	$(PYTEST) -m slow
+	$(BIN)/python -m pytest -q tests/release
 
 lint: setup
 	$(BIN)/ruff check .

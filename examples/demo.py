@@ -1,14 +1,18 @@
-"""Fits real terrain with a plain GPyTorch model: the 138,632-point Jacksboro elevation grid."""
+"""Fits, predicts, saves and loads a plain GPyTorch model of the 138,632-point Jacksboro elevation grid."""
 
 import argparse
+import tempfile
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 import gpytorch
 import matplotlib.cbook
 import matplotlib.pyplot as plt
 import torch
+from numba.core.event import install_timer
 
-from gpytorch_adasap import adasap, fit_on_subsets
+from gpytorch_adasap import adasap, fit, load_posterior, save_posterior
 
 
 class Terrain(gpytorch.models.ExactGP):
@@ -19,6 +23,17 @@ class Terrain(gpytorch.models.ExactGP):
 
     def forward(self, x):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+@contextmanager
+def stage(name):
+    """Prints its time, with any compiling apart. Only the first run on a machine compiles."""
+    print(f"{name + '...':48}", end="", flush=True)
+    began, compiling = time.perf_counter(), []
+    with install_timer("numba:compile", compiling.append):
+        yield
+    working = time.perf_counter() - began - sum(compiling)
+    print(f"{working:5.1f} s" + "".join(f", and {seconds:.1f} s of compiling" for seconds in compiling))
 
 
 def draw(path, heights, held_out, mean, std):
@@ -41,7 +56,6 @@ def main():
     parser.add_argument("--side", type=int, help="use only this many rows and columns of the grid")
     arguments = parser.parse_args()
     torch.manual_seed(0)
-    began = time.perf_counter()
 
     grid = matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]
     heights = torch.tensor(grid[: arguments.side, : arguments.side], dtype=torch.float32)
@@ -49,26 +63,30 @@ def main():
     # Scattered cells are held out, and a few round holes, where the uncertainty should grow.
     holes = cells[torch.randint(len(cells), (len(cells) // 5000 + 1,))]
     held_out = (torch.rand(len(cells)) < 0.08) | (torch.cdist(cells, holes).amin(1) < 5)
-    x, y = cells / 10, (heights.flatten() - heights.mean()) / heights.std()
-    model = Terrain(x[~held_out], y[~held_out])
-    model.initialize(**{"likelihood.noise": 0.005, "covar_module.outputscale": 0.3})
+    x, y, test_x, test_y = (own[rows] for rows in (~held_out, held_out) for own in (cells, heights.flatten()))
 
-    print(f"Fitting hyperparameters for {int((~held_out).sum()):,} training points...", flush=True)
-    fit_on_subsets(model, subset_size=700, num_centroids=4, steps=40)
+    with stage(f"Fitting {len(x):,} points"):
+        report = fit(model := Terrain(x, y), progress=False)
+    with stage(f"Predicting {len(test_x):,} others, with error bars"), torch.no_grad():
+        with adasap(progress=False) as run:
+            prediction = model.likelihood(model(test_x))
+        mean, std = prediction.mean, prediction.stddev
+    with tempfile.TemporaryDirectory() as folder:
+        with stage("Saving"):
+            save_posterior(model, file := Path(folder, "terrain.posterior"))
+        with stage(f"Loading {file.stat().st_size / 1e6:.1f} MB into a new model"):
+            load_posterior(served := Terrain(x, y), file)
+    with stage("Answering for 100 points"), torch.no_grad(), adasap() as serving:
+        again = served.likelihood(served(test_x[:100]))
+        change = max((again.mean - mean[:100]).abs().max(), (again.stddev - std[:100]).abs().max())
 
-    print(f"Predicting {int(held_out.sum()):,} held-out points...", flush=True)
-    with torch.no_grad(), adasap() as run:
-        prediction = model.likelihood(model.eval()(x[held_out]))
-        mean, std = prediction.mean * heights.std() + heights.mean(), prediction.stddev * heights.std()
-
-    errors = mean - heights.flatten()[held_out]
-    print(
-        f"Held-out RMSE: {errors.square().mean().sqrt():.1f} m, where heights vary by {heights.std():.0f} m"
-    )
+    errors = mean - test_y
+    print(f"\n{report}\n{run.variance_reports[0]}\n")
+    print(f"Held-out RMSE: {errors.square().mean().sqrt():.1f} m, where heights vary by {y.std():.0f} m")
     print(f"Within the 95% interval: {(errors.abs() < 1.96 * std).float().mean():.0%}")
-    print(run)
+    print(f"The loaded model made {len(serving.reports)} solves, and its answers differ by {change:.3f} m")
     draw(arguments.picture, heights, held_out.view_as(heights), mean, std)
-    print(f"Saved {arguments.picture} after {time.perf_counter() - began:.0f} s")
+    print(f"The picture is {arguments.picture}")
 
 
 if __name__ == "__main__":

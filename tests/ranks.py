@@ -154,7 +154,7 @@ def die_after(passes):
 
     def fatal(self, allowance):
         if self._sweeps == passes:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
         return advance(self, allowance)
 
     ExtrapolatedSweeps.advance = fatal

@@ -16,7 +16,11 @@ from gpytorch_adasap.system import _tolerances
 SERIES, _, DESIGN, *_ = large.PROBLEMS
 HARD_SEEDS = (
     *(73, 580),  # Variances of few rows, which must be exact.
-    *(252, 393, 1924),  # Too few digits in a mean, a likelihood and a kernel, which must warn.
+    *(
+        252,
+        393,
+        pytest.param(1924, marks=pytest.mark.slow),
+    ),  # Too few digits in a mean, a likelihood and a kernel, which must warn.
     1525,  # A posterior so narrow that it lies in the far tail of a smooth spectrum.
     10_109,  # A split product's error, smooth under an offset that the mean leaves out.
     10_115,  # Variances in a region unlike the rest.
@@ -32,7 +36,10 @@ def test_a_random_program_is_right_or_warned_of_or_refused(seed):
 
 
 @pytest.mark.parametrize("judge", [large.judge_predictions, large.judge_training])
-@pytest.mark.parametrize("problem", large.PROBLEMS, ids=lambda problem: problem.name)
+@pytest.mark.parametrize(
+    "problem",
+    [pytest.param(own, marks=[pytest.mark.slow] * (own is DESIGN), id=own.name) for own in large.PROBLEMS],
+)
 def test_a_large_problem_is_right_at_the_default_settings(problem, judge):
     judge(problem)
 

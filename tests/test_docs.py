@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from pages import TUTORIALS, check_figures, program_of, python_blocks, torchrun
 from processes import python
 from reference import data, matern, relative
 
@@ -14,38 +15,12 @@ from gpytorch_adasap import AdasapLinearOperator
 
 ROOT = Path(__file__).parents[1]
 ALL_PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES = [page for page in ALL_PAGES if "```python" in page.read_text()]
-# The arguments that make each tutorial small, and bounds on the figures that it prints.
-TUTORIALS = {
-    "regression": ((7500,), {"Test RMSE:": (0.19, 0.22), "interval:": (0.93, 0.97)}),
-    "serving": ((7500,), {"while serving:": (0, 0), "deviations:": (0.85, 1)}),
-    "million_points": ((20_000,), {"Noise variance:": (0.23, 0.27), "interval:": (0.9, 1)}),
-    "optimisation": ((7500, 1), {"the picks": (2.9, 3.33)}),
-    "many_devices": ((7500,), {"Test RMSE:": (0, 0.3), r"\nconverged: residual": (0, 1e-3)}),
-}
-
-
-def torchrun(ranks):
-    return [
-        "-m",
-        "torch.distributed.run",
-        f"--nproc-per-node={ranks}",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-    ]
+PAGES = [page for page in ALL_PAGES if python_blocks(page)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_blocks_in_the_docs_run(page, tmp_path):
-    """A page's blocks run in order, after the README's model, with the fewest rows that it serves."""
-    pattern = re.compile(r"```python\n(.*?)```", re.DOTALL)
-    blocks = pattern.findall(page.read_text())
-    if "import torch" not in blocks[0]:
-        model = pattern.findall(PAGES[0].read_text())[0].split("print(fit(")[0]
-        blocks.insert(0, model.replace("10_000", "7500") + "print(model)")
-    (tmp_path / "page.py").write_text("\n".join(["import torch; torch.manual_seed(0)", *blocks]))
-    launcher = torchrun(1) if any("process_group" in block for block in blocks) else []
-    assert python(*launcher, "page.py", folder=tmp_path).strip()
+    assert python(*program_of(page, ROOT / "README.md", tmp_path), folder=tmp_path).strip()
 
 
 def test_commands_in_the_docs_name_real_targets_and_files():
@@ -53,9 +28,10 @@ def test_commands_in_the_docs_name_real_targets_and_files():
     targets, files = re.findall(r"`make (\w+)", text), re.findall(r"(?:benchmarks|examples)/\w+\.py", text)
     assert targets and all(f"\n{target}:" in (ROOT / "Makefile").read_text() for target in targets)
     assert files and all((ROOT / file).exists() for file in files)
-    assert text.count("```") == 2 * (text.count("```python") + 1), "a block that no test runs"
+    assert text.count("```") == 2 * len(re.findall("```(?:python|bibtex)", text)) + 2, "a block is not run"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its stand-in for an environment is a shell script")
 def test_shell_block_in_the_readme_runs(tmp_path):
     """With this environment in place of a new one, a small demo, and two tests in place of all."""
     for name in ("Makefile", "README.md", "CONTRIBUTING.md", "pyproject.toml", "examples"):
@@ -76,20 +52,17 @@ def test_shell_block_in_the_readme_runs(tmp_path):
     )
     output = result.stdout + result.stderr
     assert result.returncode == 0 and len(re.findall(r"\d passed", output)) == 2, output
-    assert float(re.search(r"RMSE: ([\d.]+) m", output)[1]) < 15 and re.search(
-        r"^mean +Vecchia +split", output, re.M
-    )
+    assert float(re.search(r"RMSE: ([\d.]+) m", output)[1]) < 15
+    assert float(re.search(r"made 0 solves, and its answers differ by ([\d.]+) m", output)[1]) < 0.05
     assert (tmp_path / "demo.png").stat().st_size > 10_000 and "ConvergenceWarning" not in output
 
 
 @pytest.mark.parametrize("name", TUTORIALS)
 def test_tutorials_run_and_quote_their_scripts(name, tmp_path):
-    (arguments, figures), script = TUTORIALS[name], ROOT / f"examples/{name}.py"
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/tutorials/{name}.md").read_text(), re.DOTALL)
+    script, blocks = ROOT / f"examples/{name}.py", python_blocks(ROOT / f"docs/tutorials/{name}.md")
     assert blocks and all(block in script.read_text() for block in blocks)
-    output = python(*(torchrun(2) if name == "many_devices" else []), script, *arguments, folder=tmp_path)
-    for label, (low, high) in figures.items():
-        assert low <= float(re.search(rf"{label} ([\d.e-]+)", output)[1]) <= high, output
+    launcher = torchrun(2) if name == "many_devices" else []
+    check_figures(name, python(*launcher, script, *TUTORIALS[name][0], folder=tmp_path))
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 

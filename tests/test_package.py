@@ -51,5 +51,6 @@ print(package.__file__, operator.reports[0])
     assert re.search(
         r"site/gpytorch_adasap/__init__.py converged", python("-c", script, folder=tmp_path / "site")
     )
+    assert f"\nversion: {gpytorch_adasap.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
     assert wheel.name.split("-")[1] == gpytorch_adasap.__version__
     assert (tmp_path / "site/gpytorch_adasap/__main__.py").exists()

@@ -78,21 +78,25 @@ def _fuse_multiply_adds():
     InterpreterBuilder.create_fma = fused
 
 
-def _values():
+def formulas():
     _fuse_multiply_adds()
     compare_compensated_entries()
     for factor in (factor for term in EVERY_PROFILE for factor in term):
         compare([[factor]], 9, 13, 2)
+    compare(EVERY_PROFILE, 9, 5, 3)
+    for width in (8, 33):
+        compare([[(0, 3, 0)]], 67, 35, width, with_gradient=False)
+    print("triton")
+
+
+def shapes():
+    _fuse_multiply_adds()
     compare(EVERY_PROFILE, 35, 19, 3)
     compare([[(3, 101, 0)]], 33, 17, 1)
     compare([[(3, 17, 0)]], 5, 2051, 19, with_gradient=False)  # By blocks.
-    for width in (1, 8, 16, 17, 64, 65, 128, 131):
+    for width in (1, 16, 17, 64, 65, 128, 131):
         compare([[(0, 3, 0)]], 67, 35, width, with_gradient=width == 17)
     compare([[(2, 1, 0)]], 1, 4099, 1)  # Groups of sources, each of several spans.
-
-
-def interpretation():
-    _values()
     model, test = Model(*data(48, 2)), torch.rand(10, 2).double()
     with adasap(min_size=0, backend="triton", num_variance_samples=16) as run:
         found = model(test)

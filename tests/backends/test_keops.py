@@ -27,6 +27,7 @@ def test_every_profile_in_cpu_mode():
     assert relative(out.T, evaluate(formula, coefficients, points, points) @ rhs) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_wide_product_and_its_gradient_pass_their_trials_in_cpu_mode():
     pytest.importorskip("pykeops")
     function, b, coefficients = embedded(scrambled("matern32"), torch.rand(4301, 4).double())

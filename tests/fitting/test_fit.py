@@ -54,6 +54,7 @@ def test_the_targets_units_do_not_matter_to_sums_of_variances(name):
     assert fit(raw).log_likelihood + math.log(100) > fit(plain).log_likelihood - 0.005
 
 
+@pytest.mark.slow
 def test_a_lengthscale_far_below_the_spread_is_found():
     x = torch.rand(20_000, 1).double()
     model = fresh_model(x, waves(x / 3e-4) + 0.2 * torch.randn(20_000).double(), kernels.RBFKernel)
@@ -197,6 +198,7 @@ def test_a_small_fitted_model_is_not_left_to_conjugate_gradients():
         assert_accurate(stock, *exact)
 
 
+@pytest.mark.slow
 def test_a_network_does_better_than_a_usual_adam_loop():
     x = torch.rand(520, 3).double()
     model = Deep(x, (8 * x[:, 0] * x[:, 1]).sin() + 0.1 * torch.randn(520).double())

@@ -55,7 +55,7 @@ def test_a_served_size_takes_linear_memory(name, solver):
     assert errors.median() < 0.05 and errors.max() < 0.3
 
 
-@pytest.mark.parametrize("name", ["tasks", "matern slopes"])
+@pytest.mark.parametrize("name", ["tasks", pytest.param("matern slopes", marks=pytest.mark.slow)])
 @torch.no_grad()
 def test_estimated_variances_are_saved_and_fantasised_on(name, device):
     model, file = KINDS[name](3300 if name == "tasks" else 1500), io.BytesIO()

@@ -48,6 +48,7 @@ def check_job(problem, **options):
     assert (found[1] / variance - 1).abs().max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_job_keeps_to_max_memory_or_to_what_is_free(problem, monkeypatch):
     monkeypatch.setitem(FIXED_NEED, "cuda", 50e6)  # The real figure allows for far larger tiles.
     monkeypatch.setitem(FIXED_NEED, "cpu", 0)

@@ -32,7 +32,7 @@ def cauchy_model(rows):
     )
 
 
-@pytest.mark.parametrize("name", ["cauchy", "hidden"])
+@pytest.mark.parametrize("name", ["cauchy", pytest.param("hidden", marks=pytest.mark.slow)])
 @torch.no_grad()
 def test_variances_are_estimated(name):
     model = cauchy_model(2500) if name == "cauchy" else Model(*data(1300, 3), Hidden())
@@ -57,6 +57,7 @@ def test_a_kernel_that_refuses_other_points_gets_exact_variances():
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_costly_entries_are_evaluated_once_where_a_factor_fits():
     x = (torch.rand(7600, 64) < 0.2).double()
     y = x @ torch.randn(64).double() / 3 + 0.2 * torch.randn(7600)

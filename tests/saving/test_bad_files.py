@@ -148,12 +148,13 @@ def test_a_failed_save_leaves_the_old_file_and_a_good_one_its_permissions(tmp_pa
     model, path = Model(*data(200)), tmp_path / "file"
     path.write_bytes(b"old")
     path.chmod(0o600)
+    mode = path.stat().st_mode
     with monkeypatch.context() as patch, pytest.raises(OSError, match="full"):
         patch.setattr(os, "fsync", lambda _: (_ for _ in ()).throw(OSError("The disk is full.")))
         save_posterior(model, path)
     assert path.read_bytes() == b"old" and list(tmp_path.iterdir()) == [path]
     save_posterior(model, path)
-    assert path.stat().st_size > 1000 and path.stat().st_mode & 0o777 == 0o600
+    assert path.stat().st_size > 1000 and path.stat().st_mode == mode
 
 
 def test_bad_arguments_are_named_before_any_solve(tmp_path):

@@ -175,7 +175,7 @@ def test_pipelines_and_searches():
     assert len(run.reports) == 5 and search.best_index_ == 1 and search.best_score_ > 0.95
 
 
-@pytest.mark.parametrize("options", [{}, {"min_size": 0}])
+@pytest.mark.parametrize("options", [{}, pytest.param({"min_size": 0}, marks=pytest.mark.slow)])
 def test_check_estimator(options):
     with adasap(**options) as run, warnings.catch_warnings():
         # The checks' data is random, or has no noise at all.
