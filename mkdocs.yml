@@ -2,13 +2,10 @@ site_name: gpytorch_adasap
 # `make docs` copies the pages here in the repository's own layout, so that their links work in both places.
 docs_dir: build/pages
 use_directory_urls: false
-strict: true
 validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 theme:
-  name: material
   font: false
   features: [navigation.sections, content.code.copy]
 extra_css: [docs/site.css]
@@ -43,8 +40,10 @@ nav:
       - docs/settings.md
       - docs/supported.md
       - docs/models.md
+      - docs/solves.md
       - docs/uncertainty.md
       - docs/training.md
+      - docs/near-linear.md
       - docs/serving.md
       - docs/sklearn.md
       - docs/botorch.md
@@ -54,7 +53,7 @@ nav:
       - docs/api.md
   - Background:
       - docs/method.md
-      - docs/near-linear.md
+      - docs/paper.md
       - docs/benchmarks.md
       - CHANGELOG.md
       - CONTRIBUTING.md

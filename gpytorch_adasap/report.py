@@ -27,8 +27,8 @@ class SolveReport:
         history: (passes, residual of the worst column) after each pass.
         rows: The rows of Y, which are the training rows.
         columns: The columns of Y, which were solved together.
-        solver: "Adasap", "Vecchia", "SDD" or "PCG", or else "Cholesky", which makes no passes.
-            "Vecchia+Adasap" means that the first was slow, and the second took over.
+        solver: "Adasap", "Vecchia", "BlockVecchia", "SDD" or "PCG", or else "Cholesky", which makes no
+            passes. "Vecchia+Adasap" means that the first was slow, and the second took over.
         backend: What made the kernel products: "numba", "split", "triton", "keops" or "torch". Several are
             joined by "+".
         purpose: What the solve was for: "mean", "variances", "covariance", "samples", "likelihood",
