@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 def installed(request, tmp_path_factory):
     """Runs that environment's Python."""
     folder = tmp_path_factory.mktemp("installed")
-    source = f"git+{ROOT.as_uri()}"
+    source = "git+" + ROOT.as_uri().replace("file://", "file://localhost")  # Older pips want a host.
     if request.param == "wheel":
         subprocess.run(["git", "clone", "-q", ROOT, folder / "clone"], check=True)
         python("-m", "build", "--outdir", "dist", "clone", folder=folder)  # By way of a source archive.
