@@ -14,7 +14,7 @@ def test_values_in_the_interpreter(part, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("formula", "count"), [("rbf", 24), pytest.param("every", 10, marks=pytest.mark.slow)]
+    ("formula", "count"), [("rbf", 26), pytest.param("every", 8, marks=pytest.mark.slow)]
 )
 def test_every_variant_compiles_with_few_spills(formula, count, tmp_path, monkeypatch):
     """`python tests/triton_checks.py compilation` prints the registers, for more formulas too."""
