@@ -6,7 +6,7 @@ SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BIN := $(VENV)/$(SCRIPTS)
 # Small tests gain nothing from threads, so each core gets a process.
 WORKERS ?= 2
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(WORKERS)
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n $(WORKERS) --dist worksteal
 
 .PHONY: demo docs test test-gpu quick differential lowest release lint setup
 
@@ -15,7 +15,7 @@ demo: $(VENV)/.demo
 
 test: setup
 	$(PYTEST) -m "not slow"
-	$(PYTEST) tests/with_botorch
+	$(PYTEST) -m "not slow" tests/with_botorch
 
 # For a CUDA build of torch. To use an environment of your own: make -o setup test-gpu BIN=its/bin
 # With no GPU, GPU_OPTIONS=--pretend-gpu runs most of them on a pretend one.
@@ -59,6 +59,7 @@ lowest:
 # What a user installs, and what earlier releases' users wrote.
 release: setup
 	$(PYTEST) -m slow
+	$(PYTEST) -m slow tests/with_botorch
 	$(BIN)/python -m pytest -q tests/release
 
 lint: setup

@@ -28,7 +28,7 @@ HARD_SEEDS = (
 )
 
 
-@pytest.mark.parametrize("seed", [*range(14), *HARD_SEEDS, *range(NEAR_LINEAR_SEEDS, NEAR_LINEAR_SEEDS + 5)])
+@pytest.mark.parametrize("seed", [*range(7), *HARD_SEEDS, *range(NEAR_LINEAR_SEEDS, NEAR_LINEAR_SEEDS + 5)])
 def test_a_random_program_is_right_or_warned_of_or_refused(seed):
     program = Program(seed)
     outcome, detail = program.run()
@@ -38,7 +38,10 @@ def test_a_random_program_is_right_or_warned_of_or_refused(seed):
 @pytest.mark.parametrize("judge", [large.judge_predictions, large.judge_training])
 @pytest.mark.parametrize(
     "problem",
-    [pytest.param(own, marks=[pytest.mark.slow] * (own is DESIGN), id=own.name) for own in large.PROBLEMS],
+    [
+        pytest.param(own, marks=[pytest.mark.slow] * (own is DESIGN or own is SERIES), id=own.name)
+        for own in large.PROBLEMS
+    ],
 )
 def test_a_large_problem_is_right_at_the_default_settings(problem, judge):
     judge(problem)

@@ -58,9 +58,15 @@ def test_shell_block_in_the_readme_runs(tmp_path):
 
 
 @pytest.mark.parametrize("name", TUTORIALS)
-def test_tutorials_run_and_quote_their_scripts(name, tmp_path):
+def test_tutorials_quote_their_scripts(name):
     script, blocks = ROOT / f"examples/{name}.py", python_blocks(ROOT / f"docs/tutorials/{name}.md")
     assert blocks and all(block in script.read_text() for block in blocks)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TUTORIALS)
+def test_tutorials_run(name, tmp_path):
+    script = ROOT / f"examples/{name}.py"
     launcher = torchrun(2) if name == "many_devices" else []
     check_figures(name, python(*launcher, script, *TUTORIALS[name][0], folder=tmp_path))
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000

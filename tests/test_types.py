@@ -46,6 +46,7 @@ def use(solver: Solver, group: torch.distributed.ProcessGroup, model: gpytorch.m
 """
 
 
+@pytest.mark.slow
 def test_a_type_checker_flags_the_wrong_lines_and_no_others(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "program.py").write_text(PROGRAM)

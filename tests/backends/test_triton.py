@@ -13,9 +13,8 @@ def test_values_in_the_interpreter(part, tmp_path, monkeypatch):
     assert python(CHECKS, part, folder=tmp_path).endswith("triton\n")
 
 
-@pytest.mark.parametrize(
-    ("formula", "count"), [("rbf", 26), pytest.param("every", 8, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("formula", "count"), [("rbf", 26), ("every", 8)])
 def test_every_variant_compiles_with_few_spills(formula, count, tmp_path, monkeypatch):
     """`python tests/triton_checks.py compilation` prints the registers, for more formulas too."""
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)

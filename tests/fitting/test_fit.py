@@ -66,6 +66,7 @@ def test_a_lengthscale_far_below_the_spread_is_found():
 
 
 @pytest.mark.parametrize("repeats_targets", [False, True])
+@pytest.mark.slow
 def test_repeated_rows(repeats_targets):
     x, y = data(700, 5, noise=0.3)
     again = y[:300] + 0.3 * torch.randn(300).double() * (torch.arange(300) >= 280 * repeats_targets)

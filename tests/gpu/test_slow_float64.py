@@ -74,6 +74,7 @@ def test_a_mean_takes_no_whole_product_in_float64(noise, entries):
 
 @pytest.mark.parametrize(("noise", "is_single"), [(0.05, True), (1e-4, False)])
 @torch.no_grad()
+@pytest.mark.slow
 def test_local_models_are_in_float32_where_their_variance_allows(noise, is_single, entries):
     model, test = smooth_model(torch.full((1300,), noise).double()), torch.rand(30, 4).double()
     with adasap(min_size=0, solver=Adasap()):

@@ -43,6 +43,7 @@ def points_for(model, count):
 
 @pytest.mark.parametrize(("name", "solver"), [("tasks", "BlockVecchia"), ("matern slopes", "Adasap")])
 @torch.no_grad()
+@pytest.mark.slow
 def test_a_served_size_takes_linear_memory(name, solver):
     model = KINDS[name](7500)
     test = points_for(model, 100)

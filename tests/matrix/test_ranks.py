@@ -64,6 +64,7 @@ def test_ranks_save_one_file_and_all_load_it(tmp_path):
         assert relative(result["variance"], covariance.diagonal()) < 1e-6
 
 
+@pytest.mark.slow
 def test_ranks_fit_the_same_model(tmp_path):
     (first, second), model = results_of("fits", 2, tmp_path), ranks.unfitted()
     for name, state in first.items():
@@ -71,6 +72,7 @@ def test_ranks_fit_the_same_model(tmp_path):
         assert all(map(torch.equal, state.values(), second[name].values())) and shortfall(model, 8) < 0.003
 
 
+@pytest.mark.slow
 def test_a_step_takes_one_collective_and_a_silent_rank_times_out(tmp_path):
     first, second = results_of("relay", 2, tmp_path)
     assert first["collectives"] == second["collectives"] == 1

@@ -238,6 +238,7 @@ def test_near_linear_exact_variances_make_no_dense_product_of_all_rows(monkeypat
     assert run.reports[-1].purpose == "variances" and max(sizes) == 5 and errors.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_with_many_inputs_the_survey_spares_sites(monkeypatch, errors_and_run):
     scales = torch.arange(1, 41).double() ** -0.5
     x, test = (torch.randn(rows, 40) * scales for rows in (4000, 300))

@@ -13,6 +13,7 @@ from gpytorch_adasap import adasap
 @pytest.mark.parametrize(
     ("dims", "lengthscale", "noise"), [(2, 0.3, 0.01), (8, 1.2, 0.3), (8, 0.5, 2e-4), (4, 0.3, 2e-4)]
 )
+@pytest.mark.slow
 def test_latent_moments_are_as_accurate_as_predictions(dims, lengthscale, noise):
     x, y = data(3000, dims, noise**0.5)
     model = SingleTaskGP(x, y[:, None]).eval()

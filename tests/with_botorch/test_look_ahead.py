@@ -97,6 +97,7 @@ def test_integrated_variance_ranks_candidates(dims, lengthscale, noise):
 
 
 @pytest.mark.filterwarnings("error:Optimization failed")
+@pytest.mark.slow
 def test_the_knowledge_gradient_is_optimised_as_far_as_stocks():
     model = model_of(300, 3, 0.4, 0.01)
     start = model.train_inputs[0][model.train_targets.argmax()]

@@ -103,6 +103,7 @@ def test_an_optimiser_of_ones_own():
     assert np.allclose(ours.kernel_.theta, Stock(kernel, optimizer=downhill).fit(x, y).kernel_.theta)
 
 
+@pytest.mark.slow
 def test_the_whole_job_at_the_defaults(tmp_path):
     (x, y), (points, _) = table(7600), table(200)
     frame, points = (
