@@ -29,9 +29,9 @@ SOLVERS = {
 }
 
 
-def by_the_papers_recipe(folder, name, rows, device="cpu"):
+def by_the_papers_recipe(folder, name, rows):
     """Nine tenths of the rows train. The hyperparameters come from fewer and smaller subsets than its own."""
-    data = load(folder, name, rows, min(4000, len(load(folder, name, rows, 0).y) // 10)).to(device)
+    data = load(folder, name, rows, min(4000, len(load(folder, name, rows, 0).y) // 10))
     if name in PASSES:
         data.hyper = data.hyper | {"kernel": "matern52"}
     model = data.unfitted()
@@ -51,7 +51,7 @@ def _history(data, solver, passes):
     (system,) = operator._systems()[1]
     test, _ = system.function.embed(data.x_test, operator._kernel.hyperparameters, system.origin)
     prior, white = system.prior_draws(SAMPLES, rng), rng.standard_normal((len(data.x), SAMPLES))
-    observed = prior(system.points) + noise**0.5 * torch.from_numpy(white).to(test.device)
+    observed = prior(system.points) + noise**0.5 * torch.from_numpy(white)
     rhs, at_test = torch.cat([data.y[:, None], observed], dim=1), prior(test)
     history, began = [], time.perf_counter()
 
@@ -70,9 +70,9 @@ def _history(data, solver, passes):
     return np.array(history)
 
 
-def rows_of_methods(name, data, methods=SOLVERS):
-    for method in methods:
-        history = _history(data, SOLVERS[method], shrunk(PASSES.get(name, 20), 2))
+def _rows_of_methods(name, data):
+    for method, solver in SOLVERS.items():
+        history = _history(data, solver, shrunk(PASSES.get(name, 20), 2))
         row, (passes, seconds, rmse, nll) = {"data": name, "rows": len(data.x), "method": method}, history[-1]
         if math.isnan(rmse):
             yield row | {"passes": None, "time, s": None, "test RMSE": "diverged"}
@@ -86,7 +86,7 @@ def scores(arguments):
     table = Table()
     for name in chosen(arguments, "benzene", "kin40k", "protein"):
         data = by_the_papers_recipe(arguments.data, name, arguments.rows)
-        for row in rows_of_methods(name, data):
+        for row in _rows_of_methods(name, data):
             table.add(row)
 
 

@@ -22,12 +22,12 @@ METHODS = "our default", "ADASAP", "ADASAP-I", "SDD-1", "SDD-10", "SDD-100", "PC
 CANDIDATES, STARTS = 2000, 2
 
 
-def _objective(lengthscale, seed, device):
+def _objective(lengthscale, seed):
     """From 5,000 plain random features, which the sampler never sees."""
     generator = torch.Generator().manual_seed(seed)
-    normal = torch.randn(12, 5000, generator=generator, dtype=torch.float64).to(device)
+    normal = torch.randn(12, 5000, generator=generator, dtype=torch.float64)
     frequencies = normal[:8] / normal[8:11].square().mean(0).sqrt() / lengthscale
-    phases = 2 * math.pi * torch.rand(5000, generator=generator, dtype=torch.float64).to(device)
+    phases = 2 * math.pi * torch.rand(5000, generator=generator, dtype=torch.float64)
     heights = normal[11] * (2 / 5000) ** 0.5
     return lambda x: torch.cat([(own @ frequencies + phases).cos() @ heights for own in x.split(2000)])
 
@@ -62,14 +62,14 @@ def _solver(method, rows):
 
 
 @functools.cache
-def _task(lengthscale, seed, rows, device):
+def _task(lengthscale, seed, rows):
     """The observations, and a function for the share of the gap to the maximum that some points close.
 
     The gap starts at the best value of a random search with as many evaluations.
     """
-    objective = _objective(lengthscale, seed, device)
+    objective = _objective(lengthscale, seed)
     torch.manual_seed(1000 + seed)
-    x = torch.rand(rows + rows // ROWS_A_PICK, 8, dtype=torch.float64).to(device)
+    x = torch.rand(rows + rows // ROWS_A_PICK, 8, dtype=torch.float64)
     best = (values := objective(x)).topk(shrunk(64, 2))
     # The maximum is mostly on the cube's surface, where random points are not.
     starts = torch.cat([x[best.indices], x[best.indices].round()])
@@ -78,19 +78,19 @@ def _task(lengthscale, seed, rows, device):
     return x[:rows], y[:rows], lambda points: (objective(points) - best.values[0]) / gap
 
 
-def _step(method, lengthscale, seed, rows, device):
+def _step(method, lengthscale, seed, rows):
     """Its seconds, and the share of the gap that each pick closes, from the best down."""
-    x, y, closed = _task(lengthscale, seed, rows, device)
+    x, y, closed = _task(lengthscale, seed, rows)
     options = {"solver": _solver(method, rows), "max_passes": shrunk(PASSES, 1), "seed": seed}
     with clock() as timer, adasap(min_size=0, progress=False, **options), short_solves():
         picks = _picks(x, y, lengthscale, rows // ROWS_A_PICK)
-    return timer.seconds, closed(picks).sort(descending=True).values.cpu()
+    return timer.seconds, closed(picks).sort(descending=True).values
 
 
-def rows_of_methods(methods, lengthscales, rows, seeds, device="cpu"):
+def rows_of_methods(methods, lengthscales, rows, seeds):
     for lengthscale in lengthscales:
         for method in methods:
-            steps = [_step(method, lengthscale, seed, rows, device) for seed in range(seeds)]
+            steps = [_step(method, lengthscale, seed, rows) for seed in range(seeds)]
             closed = torch.stack([own for _, own in steps])
             row = {"lengthscale": lengthscale, "rows": rows, "picks": closed.shape[1], "method": method}
             row["time, s"] = statistics.mean(seconds for seconds, _ in steps)
