@@ -17,11 +17,14 @@ import results
 import tables
 import torch
 from placement import machine_with
+from processes import python
 from sources import SOURCES
 
 from gpytorch_adasap import __version__
+from gpytorch_adasap.policy._rates import RATES
 
 ROOT = Path(__file__).parents[1]
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's counters")
 
 
 def _table(files):
@@ -112,7 +115,22 @@ def test_every_data_set_has_a_checksum_and_a_model():
     assert SOURCES.keys() == fetch.CHECKSUMS.keys() == {"ethanol", *problems.HYPERPARAMETERS}
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's counters")
+@on_linux
+def test_a_benchmark_runs_on_synthetic_data_and_saves_its_figures(tmp_path):
+    python(ROOT / "benchmarks/crossover.py", "--rows", 300, folder=tmp_path)
+    record = json.loads((tmp_path / "results/crossover.crossover.json").read_text())
+    assert [(row["data"], row["rows"]) for row in record["rows"]] == [("cube", 300)]
+    assert record["hardware"]["cores"] >= 1 and "torch" in record["versions"]
+
+
+@on_linux
+def test_every_rate_of_the_cost_model_is_measured(tmp_path):
+    python(ROOT / "benchmarks/rates.py", "--rows", 2000, folder=tmp_path)
+    (file,) = (tmp_path / "results").iterdir()
+    assert {row["rate"] for row in json.loads(file.read_text())["rows"]} == set(RATES._fields)
+
+
+@on_linux
 def test_rows_that_are_kept_name_their_version_and_processor(tmp_path):
     path = tmp_path / "figures.json"
     other = results._hardware() | {"processor": "Abacus(R) Processor @ 1Hz", "instructions": "AVX2"}
