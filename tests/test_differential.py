@@ -21,6 +21,8 @@ HARD_SEEDS = (
         393,
         pytest.param(1924, marks=pytest.mark.slow),
     ),  # Too few digits in a mean, a likelihood and a kernel, which must warn.
+    219,  # Variances to which all rows matter, and a few precise ones most.
+    *(160, 1126),  # Variances between clusters, where a term of one input lets single far rows tell much.
     1525,  # A posterior so narrow that it lies in the far tail of a smooth spectrum.
     10_109,  # A split product's error, smooth under an offset that the mean leaves out.
     10_115,  # Variances in a region unlike the rest.

@@ -36,6 +36,8 @@ class Ladder:
         """The variance's logarithm, its error, and the larger error that it is taken to have for climbing."""
         features = near.features()
         logarithms, errors, oddness, hardness = self.calibration(size)(features)
+        if self.tree.gains_in_lumps:  # No check speaks for an odd point, whose last gain may come again.
+            errors = errors + oddness * doubling_changes(features)
         # Errors have heavy tails, above all at odd or hard points, and where few sites stand for many rows.
         # While climbing is cheap, a point does so on any such sign.
         cheapness, crowding = self.tree.fewest_sites / size, near.crowding(features[:, 0].exp())

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..backends._kdtree import KdTree, levels
 from ..matrix._matrix import KernelMatrix
@@ -51,6 +52,7 @@ class Level(NamedTuple):
     lows: ndarray
     highs: ndarray
     firsts: ndarray  # Of each node's children, in the level below.
+    spans: ndarray  # Each node's first place, and the one after its last.
 
 
 class _Moments(NamedTuple):
@@ -79,7 +81,8 @@ def levels_of(matrix: KernelMatrix, places: Places) -> Iterator[Level]:
     """From the places up to the root."""
     rng, centres = np.random.default_rng(0), matrix.site_geometry[places.rows]
     bounds, depths = np.arange(len(centres) + 1), list(levels(len(centres)))
-    yield (level := Level(places.rows, places.precisions, np.zeros(len(centres)), centres, centres, bounds))
+    sizes, spans = np.zeros(len(centres)), sliding_window_view(bounds, 2)
+    yield (level := Level(places.rows, places.precisions, sizes, centres, centres, bounds, spans))
     # The moments of each node's places: by precision, and plainly, lest a precise row hide its neighbours.
     weighted, plain = (
         _Moments(own, centres, np.zeros(())) for own in (places.precisions, np.ones(len(centres)))
@@ -98,7 +101,7 @@ def levels_of(matrix: KernelMatrix, places: Places) -> Iterator[Level]:
         sizes = sizes.clip(min=1 / ENDLESS) * np.exp(_JITTER * rng.standard_normal(len(sizes)))
         sizes = np.maximum(sizes, np.maximum.reduceat(level.sizes, firsts))
         corners = np.minimum.reduceat(level.lows, firsts), np.maximum.reduceat(level.highs, firsts)
-        yield (level := Level(rows, totals, sizes, *corners, firsts))
+        yield (level := Level(rows, totals, sizes, *corners, firsts, sliding_window_view(bounds, 2)))
 
 
 def in_lanes(values: ndarray, firsts: ndarray, missing: float) -> ndarray:

@@ -20,6 +20,7 @@ from ..policy._precision import sum_rounding
 from ..support._autograd import Gradients, backward_pass
 from ..support._checks import IndefiniteError
 from ._on_devices import local_solves
+from ._survey import Predictions
 from ._tree import SiteTree
 
 MOST_SITES = 1024
@@ -78,6 +79,7 @@ class Neighbourhoods:
         matrix, self._points, self._left_out = tree.matrix, points, left_out
         self._matrix, self._size, self._tree = matrix, size, tree
         sites, self._is_new = tree.nearest(points, size // len(tree.turns) + 1)
+        self._spans = tree.surveyed_spans[sites[:, :size]]
         self.rows, self.precisions = tree.sites.rows[sites], tree.sites.precisions[sites]
         self._sites = embedding(self.rows, matrix.points)  # Quicker than indexing.
         self._prior = self._kernel(points, points)
@@ -190,8 +192,9 @@ class Neighbourhoods:
         density = self._tree.density(self._points, self._size**2 // 2)
         noise_share = (fit.from_noise / fit.variances + 1e-3).log()
         radius = self._outer[0, :, self._size].log()
-        rows = self.rows[:, : self._size].contiguous()
-        missed = self._tree.survey.explained(self._points, rows, fit.weights, self._left_out) / fit.variances
+        rows, precisions = self.rows[:, : self._size].contiguous(), self.precisions[:, : self._size]
+        predictions = Predictions(rows, fit.weights, precisions, self._spans)
+        missed = self._tree.survey.explained(self._points, predictions, self._left_out) / fit.variances
         others = missed.log1p(), noise_share, radius, density.nan_to_num().asinh()
         return torch.cat([ladder, torch.stack(others, 1)], 1)
 

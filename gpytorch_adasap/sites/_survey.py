@@ -6,6 +6,7 @@ So the part of its variance that the sample explains is direct evidence of their
 
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -45,6 +46,22 @@ def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     return torch.from_numpy(weighted_rows(table.numpy(), rows.numpy(), weights.numpy()))
 
 
+def _running_sums(steps: Tensor) -> Tensor:
+    if steps.is_cpu:
+        return steps.cumsum(1)
+    # Older releases of torch refuse cumsum on a GPU, if asked for deterministic algorithms.
+    return steps @ steps.new_ones(steps.shape[1], steps.shape[1]).triu()
+
+
+class Predictions(NamedTuple):
+    """Each is a weighted sum over sites. A site spreads its weight over its node's rows, by precision."""
+
+    rows: Tensor  # Of the sites.
+    weights: Tensor
+    precisions: Tensor  # Of each whole node.
+    spans: Tensor  # The `Survey.positions` at which each node starts and stops.
+
+
 class Survey:
     def __init__(self, matrix: KernelMatrix, places: Places, most: int) -> None:
         self._matrix, self._places, device = matrix, places, matrix.points.device
@@ -61,6 +78,10 @@ class Survey:
         )
         is_kept = fits and len(self._parts) > 1
         self._kept = [self._strip(matrix.points, part) for part in self._parts] if is_kept else None
+
+    def positions(self, places: ndarray) -> Tensor:
+        """How many of the sample's rows come before each place."""
+        return torch.from_numpy(self._picks.searchsorted(places).astype(np.int32)).to(self._points.device)
 
     def _entries(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         matrix, device = self._matrix, self._matrix.shards.main_device
@@ -89,12 +110,19 @@ class Survey:
     def _whitened(self, covariances: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._root.to(covariances.dtype), covariances.T, upper=False).T
 
-    def explained(self, points: Tensor, rows: Tensor, weights: Tensor, left_out: Tensor | None) -> Tensor:
-        """Of the error's variance, for predictions with these weights on these training rows."""
+    def _shared_noise(self, predictions: Predictions) -> Tensor:
+        """Each prediction's covariance with the noise of the sample's rows, some of which it has used."""
+        _, weights, precisions, spans = predictions
+        shared, (starts, stops) = weights / precisions.clamp(min=1e-100), spans.long().unbind(2)
+        steps = shared.new_zeros(len(shared), len(self._picks) + 1)
+        return _running_sums(steps.scatter_add(1, starts, shared).scatter_add(1, stops, -shared))[:, :-1]
+
+    def explained(self, points: Tensor, predictions: Predictions, left_out: Tensor | None) -> Tensor:
+        """Of the variance of each prediction's error. It is zero for a model that has every row."""
+        rows, weights, *_ = predictions
         dtype = torch.float64 if weights.requires_grad or weights.is_cpu else self._quick
-        whitened = self._whitened(
-            self._entries(points, self._points, dtype) - self._predicted(rows, weights.to(dtype))
-        )
+        covariances = self._entries(points, self._points, dtype) - self._predicted(rows, weights.to(dtype))
+        whitened = self._whitened(covariances - self._shared_noise(predictions).to(dtype))
         if left_out is not None:
             # A row that is left out must leave the sample too.
             given = left_out.cpu().numpy()

@@ -52,11 +52,14 @@ class SiteTree:
         index = _index(matrix, down, rows, precisions == 0)
         tables = rows, precisions, index.closeness.repeat(rows.shape[1]), _table(down, "sizes", 0.0)
         self.sites = Sites(*(torch.from_numpy(own).flatten().to(matrix.points.device) for own in tables))
+        self.surveyed_spans = self.survey.positions(_table(down, "spans", 0)).mT.flatten(0, 1)
         turns = turns_for(matrix, self.sites, index)
         self.views = list(dict.fromkeys(turns))
         self.turns = [self.views.index(view) for view in turns]
         rows_of_a_place = matrix.function.tasks if isinstance(matrix.function, DerivativeKernel) else 1
         self.fewest_sites = _FEWEST_SITES * min(2, len(turns)) * min(4, rows_of_a_place)
+        # Sums, products and derivatives let a single far row tell much, and the survey may well lack it.
+        self.gains_in_lumps = self.fewest_sites > _FEWEST_SITES
         self._levels = [(level.rows, level.precisions) for level in down]
         self._leaves = down[-2].firsts, down[-2].sizes
         self._summed: dict[int, tuple[FewTargets, Tensor]] = {}

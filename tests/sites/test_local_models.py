@@ -74,24 +74,50 @@ def test_the_survey_gives_the_error_that_its_rows_explain(share, monkeypatch):
     sample, others = tree.places.rows[picks], np.delete(tree.places.rows, picks)
     left_out = torch.tensor([sample[7], others[0], -1])
     rows, weights = torch.randint(1500, (3, 8)), torch.rand(3, 8).double().requires_grad_()
+    spans, totals = torch.randint(201, (3, 8, 2)).sort().values, 1 + torch.rand(3, 8).double()
     points = (matrix.points[left_out] + 0.1 * (left_out < 0)[:, None]).requires_grad_()
 
     def dense(index):
         kept = sample != int(left_out[index])
         sites, kernel = matrix.points[sample[kept]], partial(matrix.function.evaluate, matrix.coefficients)
         missed = kernel(points, sites)[index] - weights[index] @ kernel(matrix.points[rows[index]], sites)
+        is_within = (spans[index, :, :1] <= torch.arange(200)) & (torch.arange(200) < spans[index, :, 1:])
+        missed = missed - (weights[index] / totals[index]) @ is_within[:, kept].double()
         return missed @ torch.linalg.solve(
             kernel(sites, sites) + torch.tensor(1 / precisions[kept]).diag(), missed
         )
 
-    found, expected = (
-        tree.survey.explained(points, rows, weights, left_out),
+    predictions, expected = (
+        _survey.Predictions(rows, weights, totals, spans),
         torch.stack([*map(dense, range(3))]),
     )
-    plain = tree.survey.explained(points.detach(), rows, weights.detach(), left_out)
+    found = tree.survey.explained(points, predictions, left_out)
+    plain = tree.survey.explained(points.detach(), predictions._replace(weights=weights.detach()), left_out)
     assert (tree.survey._kept is not None) == share and np.isclose(precisions.sum(), 3000)
     assert relative(found, expected) < 1e-5 and relative(plain, found) < 1e-12
     for pair in zip(
         *(torch.autograd.grad(own.sum(), (points, weights)) for own in (found, expected)), strict=True
     ):
         assert relative(*pair) < 1e-5
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+@torch.no_grad()
+def test_the_survey_follows_what_a_model_misses_and_not_what_it_has_used(repeats):
+    """With noisy rows, a second reading of those in use would explain much of any model's error."""
+    torch.manual_seed(0)
+    tree = tree_of(torch.rand(1100, 4).double().repeat(repeats, 1), matern(2.5, 1.0))
+    matrix, points = tree.matrix, tree.matrix.points[:20] + 0.05
+    kernel = partial(matrix.function.evaluate, matrix.coefficients)
+    cross, noisy = kernel(matrix.points, points), kernel(matrix.points, matrix.points)
+    explained = cross.T @ torch.linalg.solve(noisy + matrix.noise.variances.diag(), cross)
+    exact = (kernel(points, points) - explained).diagonal()
+    few, most = (Neighbourhoods(tree, points, size, None).features() for size in (128, 1024))
+    assert 1 / 3 < (few[:, 3] / (few[:, 0] - exact.log())).median() < 3
+    assert (most[:, 0] - exact.log()).abs().max() < 0.02 and most[:, 3].max() < 0.02
+
+
+def test_running_sums_are_the_same_by_a_product(monkeypatch):
+    steps = torch.randn(3, 9).double()
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    assert torch.allclose(_survey._running_sums(steps), steps.cumsum(1))
