@@ -23,6 +23,7 @@ HARD_SEEDS = (
     ),  # Too few digits in a mean, a likelihood and a kernel, which must warn.
     219,  # Variances to which all rows matter, and a few precise ones most.
     *(160, 1126),  # Variances between clusters, where a term of one input lets single far rows tell much.
+    687,  # A variance that is known to be unsure, even from the most sites.
     1525,  # A posterior so narrow that it lies in the far tail of a smooth spectrum.
     10_109,  # A split product's error, smooth under an offset that the mean leaves out.
     10_115,  # Variances in a region unlike the rest.

@@ -23,7 +23,8 @@ from ._exact import ExactCovariance
 from ._paths import Paths
 from ._variance_plan import draws_share
 
-_DOUBT = 4.5, 5.5  # Errors, in tolerances, between which an exact column takes over.
+# Errors, in tolerances, between which an exact column takes over. By default, twice the first is nearly 25%.
+_DOUBT = 3.5, 4.5
 _BATCH = 1 << 16  # Points that share one product with the draws' weights.
 _FURTHEST = 1e50  # Beyond it, a squared distance over a node's size could overflow.
 
