@@ -21,6 +21,7 @@ from ..support._guards import guarded, precise_product
 from ..system._kernel_operator import KernelOperator
 
 _SMALL_MODEL_TOLERANCE = 1e-7  # Its solves cost little, and its noise should not depend on their rounding.
+SINGULAR_NOISE = "its task noise is singular. Give the likelihood a global noise, or a larger one"
 
 
 class Observations(NamedTuple):

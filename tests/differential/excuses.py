@@ -1,4 +1,6 @@
-"""Which results a warning excuses. It has to be a `ConvergenceWarning` about the solve behind them."""
+"""Which results a warning excuses. It has to be about the solve behind them."""
+
+from linear_operator.utils.warnings import PerformanceWarning
 
 from gpytorch_adasap import ConvergenceWarning
 
@@ -21,6 +23,8 @@ _SUBJECTS = {
     "may move the likelihood": {"likelihood"},
     "log-determinant": {"likelihood"},
 }
+# A step of training can bring this about. The results are then stock code's, which may be wrong.
+_FALLBACK = "because its task noise is singular"
 
 
 def doubted_results(caught, reports):
@@ -29,5 +33,7 @@ def doubted_results(caught, reports):
     missed = [report for report in reports if not report.converged]
     if missed and not messages:
         raise Wrong(f"a solve missed its tolerance with no warning: {missed[0]}")
+    if any(entry.category is PerformanceWarning and _FALLBACK in str(entry.message) for entry in caught):
+        return _PREDICTIONS | {"likelihood"}
     named = (kinds for words, kinds in _SUBJECTS.items() if any(words in message for message in messages))
     return set().union(*named, *(_RESULTS.get(report.purpose, ()) for report in missed))

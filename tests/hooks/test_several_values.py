@@ -2,6 +2,7 @@
 
 import copy
 import io
+import warnings
 
 import gpytorch
 import pytest
@@ -170,3 +171,18 @@ def test_what_is_not_served_says_how_to_rewrite_it():
         ):
             model(points_for(model, 2))
         assert len([own for own in caught if own.category is PerformanceWarning]) == 1
+
+
+def test_training_says_why_it_falls_back_when_rounding_loses_the_global_noise():
+    model = KINDS["tasks"](90).train()
+    model.likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
+        3, 1, noise_constraint=gpytorch.constraints.Positive(torch.exp, torch.log)
+    ).double()
+    model.likelihood.initialize(raw_noise=torch.tensor([-46.0]), task_noise_covar_factor=torch.ones(3, 1))
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        with adasap(min_size=0):
+            value = mll(model(*model.train_inputs), model.train_targets)
+        assert value == mll(model(*model.train_inputs), model.train_targets)
+    (message,) = (str(own.message) for own in caught if own.category is PerformanceWarning)
+    assert "because its task noise is singular" in message
