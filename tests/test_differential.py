@@ -24,6 +24,8 @@ HARD_SEEDS = (
     219,  # Variances to which all rows matter, and a few precise ones most.
     *(160, 1126),  # Variances between clusters, where a term of one input lets single far rows tell much.
     687,  # A variance that is known to be unsure, even from the most sites.
+    *(1506, 1528),  # Variances beside rows, unlike any that were checked, which more sites still shrink.
+    1382,  # A step of Adam after which float32 loses the global noise.
     1525,  # A posterior so narrow that it lies in the far tail of a smooth spectrum.
     10_109,  # A split product's error, smooth under an offset that the mean leaves out.
     10_115,  # Variances in a region unlike the rest.

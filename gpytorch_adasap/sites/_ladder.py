@@ -13,6 +13,7 @@ from ._tree import SiteTree
 
 _RISKS = 0.045, 0.1, 0.7  # The errors to fear from steepness, crowding and hardness, each of 1.
 _STEEP = 0.3  # About the slope from which a model has not begun to settle.
+_STEADY_SURPRISE, _LUMPY_SURPRISE = 0.25, 0.75  # Of the gain of a recent doubling.
 _CLIMB = 2.0, 2.6  # Errors, in tolerances, between which the next model takes over.
 
 
@@ -32,18 +33,28 @@ class Ladder:
             self._calibrations[size] = Calibration(features, is_typical, *self._exact)
         return self._calibrations[size]
 
+    def _surprise(self, features: Tensor) -> Tensor:
+        """What further sites might gain unforeseen. After a lump, a quiet doubling is no sign of settling."""
+        if not self.tree.gains_in_lumps:
+            return _STEADY_SURPRISE * doubling_changes(features)
+        last, earlier = features[:, 1], features[:, 2] - features[:, 1]
+        return _LUMPY_SURPRISE * ((last.square() + earlier.square()) / 2 + 1e-8).sqrt()
+
     def _estimate(self, size: int, border: Border | None, near: Neighbourhoods) -> Tensor:
         """The variance's logarithm, its error, and the larger error that it is taken to have for climbing."""
         features = near.features()
         logarithms, errors, oddness, hardness = self.calibration(size)(features)
-        if self.tree.gains_in_lumps:  # No check speaks for an odd point, whose last gain may come again.
-            errors = errors + oddness * doubling_changes(features)
+        # So few checks miss the rare point that gains more than its like. None speaks for an odd point.
+        surprise = self._surprise(features)
+        wary = (errors + oddness * surprise).hypot(surprise / 3)
+        # A climb mends most steady points, and costs far less than the solve that a wide error brings.
+        errors = wary if self.tree.gains_in_lumps else errors.hypot(oddness * surprise)
         # Errors have heavy tails, above all at odd or hard points, and where few sites stand for many rows.
         # While climbing is cheap, a point does so on any such sign.
         cheapness, crowding = self.tree.fewest_sites / size, near.crowding(features[:, 0].exp())
         steepness = (slopes(features) / _STEEP).tanh()
         signs = (_RISKS[0] * steepness + _RISKS[1] * crowding) * cheapness + _RISKS[2] * hardness
-        feared = (errors * (1 + oddness * cheapness)).hypot(signs * cheapness**0.5)
+        feared = (wary * (1 + oddness * cheapness)).hypot(signs * cheapness**0.5)
         if border is not None:
             # The far rows add to a point's precision as its last doublings do, with a border as without.
             bordered, gaps = near.ladder(border)[0], features[:, 0] - logarithms
