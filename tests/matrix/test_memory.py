@@ -33,7 +33,7 @@ def predict(model, test):
 def problem():
     """A model, test points, and their exact means and variances, and the likelihood's gradient."""
     torch.manual_seed(0)
-    model, test = Model(*data(2000, 4), matern(1.5, 0.4)), torch.rand(200, 4).double()
+    model, test = Model(*data(2000, 4), matern(1.5, 0.4)), torch.rand(1000, 4).double()
     mean, covariance = (own.detach() for own in posterior(model, test))
     return model, test, mean, covariance.diagonal(), flat_gradient(log_likelihood(model), model)
 
