@@ -104,6 +104,13 @@ def derivatives_model(x, kind=kernels.Matern52KernelGrad, rank=0, lengthscale=0.
     return Tasks(x, y, kernels.ScaleKernel(base), mean=means.ConstantMeanGrad(), likelihood=likelihood)
 
 
+class Hidden(kernels.Kernel):
+    """Nothing tells that it ignores all inputs but two."""
+
+    def forward(self, a, b, **params):
+        return (-6 * (a[..., None, :2] - b[..., None, :, :2]).abs().sum(-1)).exp()
+
+
 class Tanimoto(kernels.Kernel):
     offset = 0.0
 

@@ -27,9 +27,9 @@ _UNPACKED = 4  # Otherwise the first points get a column each, in a solve of so 
 _USELESS = 1e3  # The crosstalk of a point that found no column, or no positive variance.
 
 
-def _memberships(points: Tensor, radii: Tensor, count: int) -> Tensor:
+def _memberships(tree: SiteTree, points: Tensor, radii: Tensor, count: int) -> Tensor:
     """Each point joins the column whose nearest point is furthest, or none if even that one is near."""
-    distances = (points[:, None] - points).square().sum(2).sqrt()
+    distances = tree.distances(points, points.expand(len(points), -1, -1))
     apart, members = (
         (distances / (radii[:, None] + radii + 1e-100)).cpu().numpy(),
         np.zeros((len(points), count)),
@@ -64,9 +64,7 @@ class CheckColumns:
         # At these scales, an error in the solve's energy is a relative error in a variance.
         signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], len(points))).to(points)
         scales = signs * (guesses + noise).where(is_row, 1.0) / guesses.sqrt()
-        self._packing = packing = shared(
-            _memberships(matrix.function.geometry(points), radii, count) * scales[:, None]
-        )
+        self._packing = packing = shared(_memberships(tree, points, radii, count) * scales[:, None])
         self._free = packing * ~is_row[:, None]
         rhs = self._product(matrix.points, points, self._free).index_add_(0, own_rows, packing - self._free)
         parts = (self._starts[..., None] * packing[:, None]).flatten(0, 1)

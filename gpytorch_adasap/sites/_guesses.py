@@ -26,7 +26,7 @@ class Guesses(NamedTuple):
         def in_one_table(near: Neighbourhoods) -> Tensor:
             guess, real = near.fit(size), near.fit(size, precisions=precisions[near.rows])
             sizes = guess.weights.abs() + 1e-100
-            radii = (sizes * near.distances[:, :size]).sum(1) / sizes.sum(1)
+            radii = (sizes * near.distances()[:, :size]).sum(1) / sizes.sum(1)
             scalars = torch.stack([guess.variances, radii, real.variances], 1)
             return torch.cat([scalars, near.rows[:, :size].to(scalars), real.weights], 1)
 

@@ -85,7 +85,6 @@ class Neighbourhoods:
         self._prior = self._kernel(points, points)
         self._cross = self._kernel(self._sites, points[:, None])
         offsets, gains = self._sites - points[:, None], 2 * self._cross - self._prior[:, None]
-        self.distances = matrix.function.geometry(offsets.detach()).norm(dim=2)
         in_views = (view.remoteness(sites, offsets, gains) for view in tree.views)
         self._outer, self._inner = map(torch.stack, zip(*in_views, strict=True))
         if left_out is not None:
@@ -95,6 +94,9 @@ class Neighbourhoods:
 
     def _kernel(self, a: Tensor, b: Tensor) -> Tensor:
         return self._matrix.function.paired(self._matrix.coefficients, a, b)
+
+    def distances(self) -> Tensor:
+        return self._tree.distances(self._points, self._sites)
 
     def shares(self, size: int) -> Tensor:
         """How much of each site's precision counts in a model of so many."""

@@ -1,5 +1,6 @@
 """All the sites of a matrix, and the search for those of a point."""
 
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..kernels._derivatives import DerivativeKernel
+from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._few_targets import FewTargets
 from ..matrix._matrix import KernelMatrix
 from ..matrix._products import KernelProducts
@@ -76,6 +78,17 @@ class SiteTree:
         named, order = np.divmod(np.sort(sites * len(namers) + np.arange(len(namers))), len(namers))
         np.put_along_axis(is_new, order, np.diff(named, prepend=-1) > 0, 1)
         return torch.from_numpy(sites).to(points.device), torch.from_numpy(is_new).to(points.device)
+
+    @torch.no_grad()
+    def distances(self, points: Tensor, others: Tensor) -> Tensor:
+        """From each point to its own row of `others`, such that far ones are weakly correlated."""
+        function, points = self.matrix.function, points[:, None]
+        if isinstance(function, FormulaKernel) or len(self.views) == 1:
+            return function.geometry(others - points).norm(dim=2)
+        # The kernel is unknown, and does not fall with distance. So take the deviation of the difference.
+        kernel = partial(function.paired, self.matrix.coefficients)
+        own, theirs = (kernel(flat, flat) for flat in (points[:, 0], others.flatten(0, 1)))
+        return (own[:, None] + theirs.view(len(own), -1) - 2 * kernel(others, points)).clamp(min=0).sqrt()
 
     def spacings(self) -> Tensor:
         """For each row, the size of its smallest node."""

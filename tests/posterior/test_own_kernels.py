@@ -4,19 +4,12 @@ import pytest
 import torch
 from differential.formulas import Cauchy
 from gpytorch import kernels
-from models import Tanimoto
+from models import Hidden, Tanimoto
 from reference import Model, assert_accurate, data, posterior
 
 from gpytorch_adasap import adasap
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-class Hidden(kernels.Kernel):
-    """Nothing tells that it ignores all inputs but two."""
-
-    def forward(self, a, b, **params):
-        return (-6 * (a[..., None, :2] - b[..., None, :, :2]).abs().sum(-1)).exp()
 
 
 class OnWholeNumbers(Cauchy):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch import kernels
+from models import Hidden
 from reference import Model, data, matern, posterior, rbf
 
 from gpytorch_adasap import ConvergenceWarning, Run, adasap
@@ -165,11 +166,15 @@ def test_points_in_doubt_start_from_their_local_models(monkeypatch, errors_and_r
     assert 0 < passes[0] < 0.8 * passes[1]
 
 
-@pytest.mark.parametrize("solver", [Adasap(), Vecchia()], ids=["dense", "near-linear"])
-def test_the_checks_are_exact_to_within_their_crosstalk(solver):
-    model = Model(*data(2000, 2), matern(1.5, 0.05), 0.01)
+@pytest.mark.parametrize(
+    ("solver", "is_hidden"),
+    [(Adasap(), False), (Vecchia(), False), (Adasap(), True)],
+    ids=["dense", "near-linear", "far points that the kernel takes for near"],
+)
+def test_the_checks_are_exact_to_within_their_crosstalk(solver, is_hidden):
+    model = Model(*data(2000, 2 + is_hidden), Hidden() if is_hidden else matern(1.5, 0.05), 0.01)
     with adasap(min_size=0, solver=solver) as run:
-        _ = model(torch.rand(1, 2).double()).variance
+        _ = model(torch.rand(1, 2 + is_hidden).double()).variance
     part = model.prediction_strategy.posterior.parts[0]
     checks, matrix = part.solved.variances.checks, part.system.matrix
     inverse = matrix.square(np.arange(2000), torch.float64).inverse()
