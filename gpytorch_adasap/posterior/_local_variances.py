@@ -49,9 +49,9 @@ class LocalVariances:
         self, points: Tensor, left_out: Tensor | None = None, border: Border | None = None
     ) -> tuple[Tensor, Tensor]:
         """The variances' logarithms, and the errors of those."""
-        table = self._ladder(
-            points.clamp(-_FURTHEST, _FURTHEST), self._size, self._tolerance, left_out, border
-        )
+        # With a Cholesky factor, an exact column costs less than the last climb.
+        points, has_last_climb = points.clamp(-_FURTHEST, _FURTHEST), not self._system.may_factorise
+        table = self._ladder(points, self._size, self._tolerance, left_out, border, has_last_climb)
         return table[:, 0], table[:, 1]
 
     def _with_draws(self, points: Tensor) -> tuple[Tensor, Tensor]:

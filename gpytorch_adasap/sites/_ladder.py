@@ -15,6 +15,8 @@ _RISKS = 0.045, 0.1, 0.7  # The errors to fear from steepness, crowding and hard
 _STEEP = 0.3  # About the slope from which a model has not begun to settle.
 _STEADY_SURPRISE, _LUMPY_SURPRISE = 0.25, 0.75  # Of the gain of a recent doubling.
 _CLIMB = 2.0, 2.6  # Errors, in tolerances, between which the next model takes over.
+# A model of twice `MOST_SITES` is dear, so it serves only a point that would otherwise need a solve.
+_LAST_CLIMB = 3.0, 3.5
 
 
 class Ladder:
@@ -48,7 +50,7 @@ class Ladder:
         surprise = self._surprise(features)
         wary = (errors + oddness * surprise).hypot(surprise / 3)
         # A climb mends most steady points, and costs far less than the solve that a wide error brings.
-        errors = wary if self.tree.gains_in_lumps else errors.hypot(oddness * surprise)
+        errors = wary if self.tree.gains_in_lumps else errors.hypot(oddness * surprise / 1.5)
         # Errors have heavy tails, above all at odd or hard points, and where few sites stand for many rows.
         # While climbing is cheap, a point does so on any such sign.
         cheapness, crowding = self.tree.fewest_sites / size, near.crowding(features[:, 0].exp())
@@ -69,12 +71,17 @@ class Ladder:
         tolerance: float,
         left_out: Tensor | None = None,
         border: Border | None = None,
+        has_last_climb: bool = False,
     ) -> Tensor:
         """As `_estimate`, from `size` sites up. With a `border`, the errors are still those without it."""
         table = in_batches(self.tree, points, size, left_out, partial(self._estimate, size, border))
-        shares = smooth_step((table[:, 2] / tolerance - _CLIMB[0]) / (_CLIMB[1] - _CLIMB[0]))
-        if size < MOST_SITES and len(climbing := shares.nonzero()[:, 0]):
+        is_last = size == MOST_SITES
+        errors, (low, high) = (table[:, 1], _LAST_CLIMB) if is_last else (table[:, 2], _CLIMB)
+        shares = smooth_step((errors / tolerance - low) / (high - low))
+        larger = 2 * size if is_last else min(2 * size, MOST_SITES)
+        has_larger = size < MOST_SITES or (is_last and has_last_climb and larger < len(self.tree.places.rows))
+        if has_larger and len(climbing := shares.nonzero()[:, 0]):
             own = None if left_out is None else left_out[climbing]
-            finer = self(points[climbing], min(2 * size, MOST_SITES), tolerance, own, border)
+            finer = self(points[climbing], larger, tolerance, own, border, has_last_climb)
             table = table.index_put((climbing,), table[climbing].lerp(finer, shares[climbing, None]))
         return table

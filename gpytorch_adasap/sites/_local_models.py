@@ -23,7 +23,7 @@ from ._on_devices import local_solves
 from ._survey import Predictions
 from ._tree import SiteTree
 
-MOST_SITES = 1024
+MOST_SITES = 1024  # But for the few points that the `Ladder` spares a solve.
 _WHOLE = 0.55  # The share of a model's sites that come before those that fade in.
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-7)  # Of the kernel's scale, as further noise at each site.
 _CROWD = 20  # Rows whose mean would have a point's variance, at which it is half crowded.

@@ -14,6 +14,7 @@ from reference import Model, data, matern, posterior, rbf
 from gpytorch_adasap import ConvergenceWarning, Run, adasap
 from gpytorch_adasap.matrix._products import KernelProducts
 from gpytorch_adasap.posterior import _local_variances, _variance_plan
+from gpytorch_adasap.sites import _ladder
 from gpytorch_adasap.sites._survey import Survey
 from gpytorch_adasap.solvers import Adasap, Vecchia
 
@@ -154,6 +155,18 @@ def test_points_in_doubt_get_exact_columns_or_a_warning(count, monkeypatch, erro
         errors, run = errors_and_run(Model(*data(2000, 6), rbf(0.6)), torch.rand(count, 6).double())
     is_warned = any("70 of 70 points are in doubt" in str(entry.message) for entry in caught)
     assert is_warned == (count > 64) and (errors.max() < 0.002) == (count <= 64)
+
+
+def test_a_last_larger_model_spares_points_in_doubt_their_solve(monkeypatch, errors_and_run):
+    """With the limits lowered, so that a small problem has such points."""
+    for module, name, value in ((_ladder, "MOST_SITES", 256), (_variance_plan, "_SIZES", (256,))):
+        monkeypatch.setattr(module, name, value)
+    problem, test = (*data(1500, 6), rbf(0.6)), torch.rand(20, 6).double()
+    monkeypatch.setattr(_local_variances, "_DOUBT", (0.3, 0.4))
+    _, solved = errors_and_run(Model(*problem), test)
+    monkeypatch.setattr(_ladder, "_LAST_CLIMB", (0.2, 0.3))
+    errors, spared = errors_and_run(Model(*problem), test)
+    assert solved.reports[-1].columns == 20 and spared.reports[-1].columns < 5 and errors.max() < 0.03
 
 
 def test_points_in_doubt_start_from_their_local_models(monkeypatch, errors_and_run):
