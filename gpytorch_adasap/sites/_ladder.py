@@ -11,7 +11,8 @@ from ._check_points import CheckPoints
 from ._local_models import MOST_SITES, Border, Neighbourhoods, in_batches
 from ._tree import SiteTree
 
-_RISKS = 0.045, 0.1, 0.7  # The errors to fear from steepness, crowding and hardness, each of 1.
+# The errors to fear from steepness, crowding, hardness and a gap, each of 1.
+_RISKS = 0.045, 0.1, 0.7, 0.1
 _STEEP = 0.3  # About the slope from which a model has not begun to settle.
 _STEADY_SURPRISE, _LUMPY_SURPRISE = 0.25, 0.75  # Of the gain of a recent doubling.
 _CLIMB = 2.0, 2.6  # Errors, in tolerances, between which the next model takes over.
@@ -56,10 +57,12 @@ class Ladder:
         cheapness, crowding = self.tree.fewest_sites / size, near.crowding(features[:, 0].exp())
         steepness = (slopes(features) / _STEEP).tanh()
         signs = (_RISKS[0] * steepness + _RISKS[1] * crowding) * cheapness + _RISKS[2] * hardness
+        gaps = features[:, 0] - logarithms
+        signs = signs.hypot(_RISKS[3] * cheapness**0.5 * gaps)
         feared = (wary * (1 + oddness * cheapness)).hypot(signs * cheapness**0.5)
         if border is not None:
             # The far rows add to a point's precision as its last doublings do, with a border as without.
-            bordered, gaps = near.ladder(border)[0], features[:, 0] - logarithms
+            bordered = near.ladder(border)[0]
             before, after = (-(-doubling_changes(own)).expm1() for own in (features, bordered))
             logarithms = bordered[:, 0] - gaps.sign() * (gaps.abs().expm1() * (after / before)).log1p()
         return torch.stack([logarithms, errors, feared], 1)
