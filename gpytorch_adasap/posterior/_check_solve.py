@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from ..sites._check_points import CheckPoints, pick_check_points
 from ..sites._guesses import Guesses
+from ..sites._local_models import Neighbourhoods, in_batches
 from ..sites._tree import SiteTree
 from ..system._system import System
 from ..system._tolerances import FurtherColumns, followed_noise, tolerances_for
@@ -27,8 +28,10 @@ _UNPACKED = 4  # Otherwise the first points get a column each, in a solve of so 
 _USELESS = 1e3  # The crosstalk of a point that found no column, or no positive variance.
 
 
-def _memberships(tree: SiteTree, points: Tensor, radii: Tensor, count: int) -> Tensor:
+def _memberships(tree: SiteTree, checks: CheckPoints, count: int) -> Tensor:
     """Each point joins the column whose nearest point is furthest, or none if even that one is near."""
+    points, left_out, _ = checks
+    radii = in_batches(tree, points, _START_SITES, left_out, Neighbourhoods.radii)
     distances = tree.distances(points, points.expand(len(points), -1, -1))
     apart, members = (
         (distances / (radii[:, None] + radii + 1e-100)).cpu().numpy(),
@@ -53,7 +56,7 @@ class CheckColumns:
         self._system, self._checks, matrix, shared = system, checks, system.matrix, system.shards.broadcast
         system.require_room_for_solve(count)
         points, left_out, _ = checks
-        guesses, radii, bounds, rows, weights = Guesses.at(tree, points, _START_SITES, left_out)
+        guesses, bounds, rows, weights = Guesses.at(tree, points, _START_SITES, left_out)
         self._is_row, self._own_rows = is_row, own_rows = left_out >= 0, left_out.clamp(min=0)
         self._noise = noise = matrix.noise.variances[own_rows]
         self._guesses = guesses = guesses.clamp(min=1e-15 * matrix.scale + 1e-100)
@@ -64,7 +67,7 @@ class CheckColumns:
         # At these scales, an error in the solve's energy is a relative error in a variance.
         signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], len(points))).to(points)
         scales = signs * (guesses + noise).where(is_row, 1.0) / guesses.sqrt()
-        self._packing = packing = shared(_memberships(tree, points, radii, count) * scales[:, None])
+        self._packing = packing = shared(_memberships(tree, checks, count) * scales[:, None])
         self._free = packing * ~is_row[:, None]
         rhs = self._product(matrix.points, points, self._free).index_add_(0, own_rows, packing - self._free)
         parts = (self._starts[..., None] * packing[:, None]).flatten(0, 1)

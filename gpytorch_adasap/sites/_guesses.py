@@ -13,7 +13,6 @@ class Guesses(NamedTuple):
     """An entry for each point."""
 
     variances: Tensor
-    radii: Tensor  # Of the sites that matter.
     # A predictor from the sites' own rows, which no longer stand for others.
     bounds: Tensor  # Its error's variance.
     rows: Tensor
@@ -25,14 +24,12 @@ class Guesses(NamedTuple):
 
         def in_one_table(near: Neighbourhoods) -> Tensor:
             guess, real = near.fit(size), near.fit(size, precisions=precisions[near.rows])
-            sizes = guess.weights.abs() + 1e-100
-            radii = (sizes * near.distances()[:, :size]).sum(1) / sizes.sum(1)
-            scalars = torch.stack([guess.variances, radii, real.variances], 1)
+            scalars = torch.stack([guess.variances, real.variances], 1)
             return torch.cat([scalars, near.rows[:, :size].to(scalars), real.weights], 1)
 
         table = in_batches(tree, points, size, left_out, in_one_table)
-        (variances, radii, bounds), (rows, weights) = table[:, :3].T, table[:, 3:].tensor_split(2, 1)
-        return cls(variances, radii, bounds, rows.long(), weights)
+        (variances, bounds), (rows, weights) = table[:, :2].T, table[:, 2:].tensor_split(2, 1)
+        return cls(variances, bounds, rows.long(), weights)
 
     def columns(self, size: int) -> Tensor:
         """Each predictor's weights on all of so many rows."""

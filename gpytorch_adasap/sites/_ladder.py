@@ -1,6 +1,7 @@
 """Calibrated variances at any points. One whose error is too wide climbs to a model of twice the sites."""
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +12,25 @@ from ._check_points import CheckPoints
 from ._local_models import MOST_SITES, Border, Neighbourhoods, in_batches
 from ._tree import SiteTree
 
-# The errors to fear from steepness, crowding, hardness and a gap, each of 1.
-_RISKS = 0.045, 0.1, 0.7, 0.1
+# The error to fear from each sign of a heavy tail, when that sign is 1 in a point's first model.
+_STEEPNESS_RISK, _CROWDING_RISK, _HARDNESS_RISK, _GAP_RISK = 0.045, 0.1, 0.7, 0.1
 _STEEP = 0.3  # About the slope from which a model has not begun to settle.
 _STEADY_SURPRISE, _LUMPY_SURPRISE = 0.25, 0.75  # Of the gain of a recent doubling.
+_ANY_SHARE = 1 / 3  # Of its surprise, that even a point like the checks may suffer.
+_STEADY_SHARE = 2 / 3  # Of an odd point's surprise, that counts in its error where gains are steady.
 _CLIMB = 2.0, 2.6  # Errors, in tolerances, between which the next model takes over.
 # A model of twice `MOST_SITES` is dear, so it serves only a point that would otherwise need a solve.
 _LAST_CLIMB = 3.0, 3.5
+
+
+class _Signs(NamedTuple):
+    """For each point, what may make its error far larger than those of the checks."""
+
+    oddness: Tensor  # It is unlike the checks.
+    hardness: Tensor  # It is steeper and needs more correction than most of them.
+    steepness: Tensor  # Its model has not settled.
+    crowding: Tensor  # Few sites stand for many rows.
+    gaps: Tensor  # The calibration's correction, in the variance's logarithm.
 
 
 class Ladder:
@@ -43,23 +56,26 @@ class Ladder:
         last, earlier = features[:, 1], features[:, 2] - features[:, 1]
         return _LUMPY_SURPRISE * ((last.square() + earlier.square()) / 2 + 1e-8).sqrt()
 
+    def _feared(self, size: int, errors: Tensor, signs: _Signs) -> Tensor:
+        """Errors have heavy tails. While climbing is cheap, a point does so on any sign of one."""
+        cheapness = self.tree.fewest_sites / size
+        of_few_sites = (_STEEPNESS_RISK * signs.steepness + _CROWDING_RISK * signs.crowding) * cheapness
+        risks = (of_few_sites + _HARDNESS_RISK * signs.hardness) * cheapness**0.5
+        return (
+            (errors * (1 + signs.oddness * cheapness)).hypot(risks).hypot(_GAP_RISK * cheapness * signs.gaps)
+        )
+
     def _estimate(self, size: int, border: Border | None, near: Neighbourhoods) -> Tensor:
         """The variance's logarithm, its error, and the larger error that it is taken to have for climbing."""
         features = near.features()
         logarithms, errors, oddness, hardness = self.calibration(size)(features)
         # So few checks miss the rare point that gains more than its like. None speaks for an odd point.
-        surprise = self._surprise(features)
-        wary = (errors + oddness * surprise).hypot(surprise / 3)
+        surprise, gaps = self._surprise(features), features[:, 0] - logarithms
+        wary = (errors + oddness * surprise).hypot(_ANY_SHARE * surprise)
         # A climb mends most steady points, and costs far less than the solve that a wide error brings.
-        errors = wary if self.tree.gains_in_lumps else errors.hypot(oddness * surprise / 1.5)
-        # Errors have heavy tails, above all at odd or hard points, and where few sites stand for many rows.
-        # While climbing is cheap, a point does so on any such sign.
-        cheapness, crowding = self.tree.fewest_sites / size, near.crowding(features[:, 0].exp())
-        steepness = (slopes(features) / _STEEP).tanh()
-        signs = (_RISKS[0] * steepness + _RISKS[1] * crowding) * cheapness + _RISKS[2] * hardness
-        gaps = features[:, 0] - logarithms
-        signs = signs.hypot(_RISKS[3] * cheapness**0.5 * gaps)
-        feared = (wary * (1 + oddness * cheapness)).hypot(signs * cheapness**0.5)
+        errors = wary if self.tree.gains_in_lumps else errors.hypot(_STEADY_SHARE * oddness * surprise)
+        steepness, crowding = (slopes(features) / _STEEP).tanh(), near.crowding(features[:, 0].exp())
+        feared = self._feared(size, wary, _Signs(oddness, hardness, steepness, crowding, gaps))
         if border is not None:
             # The far rows add to a point's precision as its last doublings do, with a border as without.
             bordered = near.ladder(border)[0]

@@ -95,8 +95,11 @@ class Neighbourhoods:
     def _kernel(self, a: Tensor, b: Tensor) -> Tensor:
         return self._matrix.function.paired(self._matrix.coefficients, a, b)
 
-    def distances(self) -> Tensor:
-        return self._tree.distances(self._points, self._sites)
+    def radii(self) -> Tensor:
+        """For each point, the distance of the sites that matter."""
+        sizes = self.fit(self._size).weights.abs() + 1e-100
+        distances = self._tree.distances(self._points, self._sites[:, : self._size])
+        return (sizes * distances).sum(1) / sizes.sum(1)
 
     def shares(self, size: int) -> Tensor:
         """How much of each site's precision counts in a model of so many."""

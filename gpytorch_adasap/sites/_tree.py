@@ -1,6 +1,5 @@
 """All the sites of a matrix, and the search for those of a point."""
 
-from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -10,13 +9,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..kernels._derivatives import DerivativeKernel
-from ..kernels._formula_kernel import FormulaKernel
 from ..matrix._few_targets import FewTargets
 from ..matrix._matrix import KernelMatrix
 from ..matrix._products import KernelProducts
 from ._levels import ENDLESS, Level, Places, in_lanes, levels_of
 from ._survey import Survey
-from ._views import Sites, turns_for
+from ._views import Sites, views_for
 
 if TYPE_CHECKING:
     from ..backends.cpu.sparse._site_search import SiteIndex
@@ -55,13 +53,13 @@ class SiteTree:
         tables = rows, precisions, index.closeness.repeat(rows.shape[1]), _table(down, "sizes", 0.0)
         self.sites = Sites(*(torch.from_numpy(own).flatten().to(matrix.points.device) for own in tables))
         self.surveyed_spans = self.survey.positions(_table(down, "spans", 0)).mT.flatten(0, 1)
-        turns = turns_for(matrix, self.sites, index)
+        turns, self._ruler = views_for(matrix, self.sites, index)
         self.views = list(dict.fromkeys(turns))
         self.turns = [self.views.index(view) for view in turns]
         rows_of_a_place = matrix.function.tasks if isinstance(matrix.function, DerivativeKernel) else 1
         self.fewest_sites = _FEWEST_SITES * min(2, len(turns)) * min(4, rows_of_a_place)
         # Sums, products and derivatives let a single far row tell much, and the survey may well lack it.
-        self.gains_in_lumps = self.fewest_sites > _FEWEST_SITES
+        self.gains_in_lumps = len(turns) > 1 or rows_of_a_place > 1
         self._levels = [(level.rows, level.precisions) for level in down]
         self._leaves = down[-2].firsts, down[-2].sizes
         self._summed: dict[int, tuple[FewTargets, Tensor]] = {}
@@ -82,13 +80,9 @@ class SiteTree:
     @torch.no_grad()
     def distances(self, points: Tensor, others: Tensor) -> Tensor:
         """From each point to its own row of `others`, such that far ones are weakly correlated."""
-        function, points = self.matrix.function, points[:, None]
-        if isinstance(function, FormulaKernel) or len(self.views) == 1:
-            return function.geometry(others - points).norm(dim=2)
-        # The kernel is unknown, and does not fall with distance. So take the deviation of the difference.
-        kernel = partial(function.paired, self.matrix.coefficients)
-        own, theirs = (kernel(flat, flat) for flat in (points[:, 0], others.flatten(0, 1)))
-        return (own[:, None] + theirs.view(len(own), -1) - 2 * kernel(others, points)).clamp(min=0).sqrt()
+        if self._ruler is not None:
+            return self._ruler.distances(points, others)
+        return self.matrix.function.geometry(others - points[:, None]).norm(dim=2)
 
     def spacings(self) -> Tensor:
         """For each row, the size of its smallest node."""

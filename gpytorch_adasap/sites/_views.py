@@ -96,6 +96,13 @@ class ByKernel:
         outer = ((self._priors[sites] - gains) * factors).clamp(min=1e-30).where(factors > 0, _NEVER)
         return outer, torch.full_like(outer, _NEVER)
 
+    def distances(self, points: Tensor, others: Tensor) -> Tensor:
+        """The prior deviation of the difference between each point and its own row of `others`."""
+        kernel = partial(self._matrix.function.paired, self._matrix.coefficients)
+        own, theirs = (kernel(flat, flat) for flat in (points, others.flatten(0, 1)))
+        variances = own[:, None] + theirs.view(len(own), -1) - 2 * kernel(others, points[:, None])
+        return variances.clamp(min=0).sqrt()
+
 
 def _falls_with_distance(matrix: KernelMatrix) -> bool:
     """Whether it does among some rows from all over, and their neighbours."""
@@ -107,20 +114,25 @@ def _falls_with_distance(matrix: KernelMatrix) -> bool:
     return bool(entries[distances.argsort()].diff().max() <= 1e-5 * matrix.scale)
 
 
-def turns_for(matrix: KernelMatrix, sites: Sites, index: "SiteIndex") -> list[View]:
-    """The views, as they take turns to name a point's sites."""
+class Views(NamedTuple):
+    turns: list[View]  # As they take turns to name a point's sites.
+    ruler: ByKernel | None = None  # What measures distances, if the inputs say little of the kernel.
+
+
+def views_for(matrix: KernelMatrix, sites: Sites, index: "SiteIndex") -> Views:
     function, by_distance = matrix.function, partial(ByDistance, matrix, sites, index)
     if isinstance(function, DerivativeKernel):
-        return [by_distance(slice(function.num_inputs), _NEAR_POWER)]
+        return Views([by_distance(slice(function.num_inputs), _NEAR_POWER)])
     near = by_distance(slice(None), _NEAR_POWER)
     if not isinstance(function, FormulaKernel):
         if _falls_with_distance(matrix):
-            return [near]
-        return [near, by_distance(slice(None), _WIDE_POWER), near, ByKernel(matrix, sites)]
+            return Views([near])
+        by_kernel = ByKernel(matrix, sites)
+        return Views([near, by_distance(slice(None), _WIDE_POWER), near, by_kernel], by_kernel)
     factors = [factor for term in function.formula for factor in term]
     radial = [factor for factor in factors if factor.profile not in (*NOT_STATIONARY, CATEGORY)]
     if len(factors) == len(radial) == 1:
-        return [near]
+        return Views([near])
     # Far rows may inform a part of the kernel, so every scale gets as many sites.
     wide = by_distance(slice(None), _WIDE_POWER)
     turns: list[View] = [near, wide, near, wide]
@@ -132,4 +144,4 @@ def turns_for(matrix: KernelMatrix, sites: Sites, index: "SiteIndex") -> list[Vi
     # So may one that shares only a category with it, or the inputs of one term.
     if function.is_additive or any(factor.profile == CATEGORY for factor in factors):
         turns[3] = ByKernel(matrix, sites)
-    return turns
+    return Views(turns)
