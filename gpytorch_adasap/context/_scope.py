@@ -61,7 +61,7 @@ class Scope:
     """
 
     def __init__(self, options: Options, outer: "Scope | None" = None, quiet: bool = False) -> None:
-        """If `quiet`, dense work goes without a warning."""
+        """A `quiet` scope is for our own reading of a model. Dense work goes without a warning."""
         self.options, self.outer, self.quiet = options, outer, quiet
         self.run = Run()
         self.shared: SharedState = outer.shared if outer else SharedState()

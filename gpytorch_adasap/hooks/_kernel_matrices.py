@@ -19,7 +19,7 @@ from ..kernels._joined import as_lazy_kernel, join
 from ..operator import AdasapLinearOperator
 from ..support._checks import Structured, Unsupported
 from ..system._kernel_operator import to_kernel_operator
-from ._noise import SINGULAR_NOISE, observations
+from ._noise import SingularNoise, observations
 from ._routing import serving_scope
 
 
@@ -75,12 +75,15 @@ def _multitask_marginal(
             if isinstance(total, AdasapLinearOperator):
                 return type(prior)(prior.mean, total, interleaved=prior._interleaved)
         elif prior._interleaved:
-            with suppress(Unsupported):  # The model's own check gives the reason.
-                kernel = to_kernel_operator(covariance, scope)
-                if observations(total := ops.SumLinearOperator(kernel, noise)):
+            try:
+                if observations(total := ops.SumLinearOperator(to_kernel_operator(covariance, scope), noise)):
                     return type(prior)(prior.mean, total)
-                if kernel.function.tasks == self.num_tasks:
-                    warn_of_stock(scope, covariance.shape[-1], Unsupported(SINGULAR_NOISE))
+            except SingularNoise as reason:
+                if scope.quiet:
+                    raise  # We are only reading the model, and need the reason rather than the matrix.
+                warn_of_stock(scope, covariance.shape[-1], reason)
+            except Unsupported:
+                pass  # The model's own check gives the reason.
     return original(self, prior, *args, **kwargs)
 
 

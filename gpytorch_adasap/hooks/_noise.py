@@ -1,6 +1,7 @@
 """Noise that is more than a given diagonal: correlated between tasks, or predicted by another model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -16,12 +17,16 @@ from ..context._scope import Scope, current_scope
 from ..operator import AdasapLinearOperator
 from ..posterior._structure import task_noise_of
 from ..support._active import activated
+from ..support._checks import Unsupported
 from ..support._devices import narrowed, widened
 from ..support._guards import guarded, precise_product
 from ..system._kernel_operator import KernelOperator
 
 _SMALL_MODEL_TOLERANCE = 1e-7  # Its solves cost little, and its noise should not depend on their rounding.
-SINGULAR_NOISE = "its task noise is singular. Give the likelihood a global noise, or a larger one"
+
+
+class SingularNoise(Unsupported):
+    """No mixing of the tasks makes their noise independent."""
 
 
 class Observations(NamedTuple):
@@ -48,7 +53,7 @@ def mixed(mixing: Tensor | None, values: Tensor) -> Tensor:
 
 @guarded
 def observations(covariance: LinearOperator, is_held: bool = False) -> Observations | None:
-    """Or None if it is not a kernel matrix of ours plus noise, or if its task noise is singular.
+    """Or None if it is not a kernel matrix of ours plus noise. It may raise `SingularNoise`.
 
     If the mixing `is_held`, the noise's gradient passes it by. A likelihood needs that: through the mixing,
     it would be a small difference of large terms, which are estimates.
@@ -65,7 +70,7 @@ def observations(covariance: LinearOperator, is_held: bool = False) -> Observati
     deviations, inputs = root.diagonal(dim1=-1, dim2=-2), kernel.shape[-1] // tasks
     rounding = tasks * torch.finfo(kernel.dtype).eps * noise.diagonal(dim1=-1, dim2=-2)
     if failed.any() or (deviations.square() < rounding).any():
-        return None
+        raise SingularNoise("its task noise is singular. Give the likelihood a global noise, or a larger one")
     mixing = torch.linalg.solve_triangular(root, deviations.diag_embed(), upper=False, left=False)
     noise, mixing = mixing @ noise @ mixing.mT, narrowed(mixing, kernel)
     variances = noise.diagonal(dim1=-1, dim2=-2)
@@ -80,13 +85,11 @@ def _multitask_log_prob(original: Callable, self: MultitaskMultivariateNormal, v
     """With correlated noise, this is the density of the mixed tasks."""
     covariance = getattr(self, "_covar", None)
     is_sum = type(covariance) is ops.SumLinearOperator and self._interleaved
-    if (
-        is_sum
-        and value.shape[-2:] == self.event_shape
-        and (own := observations(covariance, True)) is not None
-    ):
-        offsets = own.mixed(value.flatten(-2) - self.loc)
-        return MultivariateNormal(torch.zeros_like(self.loc), own.operator).log_prob(offsets)
+    if is_sum and value.shape[-2:] == self.event_shape:
+        with suppress(SingularNoise):
+            if (own := observations(covariance, True)) is not None:
+                offsets = own.mixed(value.flatten(-2) - self.loc)
+                return MultivariateNormal(torch.zeros_like(self.loc), own.operator).log_prob(offsets)
     return original(self, value)
 
 

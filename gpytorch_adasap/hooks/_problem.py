@@ -27,7 +27,7 @@ from ..support._devices import widened
 from ..support._rows import rows_of_inputs, spread_rows
 from ..support._shapes import broadcast
 from ..system._kernel_operator import KernelOperator
-from ._noise import SINGULAR_NOISE, Observations, observations
+from ._noise import Observations, observations
 from ._tables import agree_to_rounding, copied, folded, identical
 
 _COUPLED = "its `forward` makes each row depend on the others. Fix any statistics in advance"
@@ -104,8 +104,6 @@ def with_noise(
         raise ValueError("The likelihood's fixed noise must have one value for each training row.")
     if (found := observations(operator, is_held)) is None:
         check_pointwise(describe(prior.lazy_covariance_matrix))
-        if getattr(likelihood, "rank", 0):
-            raise Unsupported(SINGULAR_NOISE)
         raise Unsupported(
             "its likelihood's noise is neither diagonal nor that of a `MultitaskGaussianLikelihood`. Move "
             "what is correlated between rows into the kernel"

@@ -186,3 +186,11 @@ def test_training_says_why_it_falls_back_when_rounding_loses_the_global_noise():
         assert value == mll(model(*model.train_inputs), model.train_targets)
     (message,) = (str(own.message) for own in caught if own.category is PerformanceWarning)
     assert "because its task noise is singular" in message
+
+
+def test_fit_refuses_singular_task_noise_without_forming_the_kernel_matrix():
+    model = KINDS["tasks"](900)
+    model.likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(3, 1, has_global_noise=False).double()
+    with LargestTensor() as largest, pytest.raises(TypeError, match="task noise is singular"):
+        fit(model)
+    assert largest.entries < len(model.train_targets) ** 2
