@@ -23,17 +23,21 @@ _SUBJECTS = {
     "may move the likelihood": {"likelihood"},
     "log-determinant": {"likelihood"},
 }
-# A step of training can bring this about. The results are then stock code's, which may be wrong.
+# A step of training can bring this about. A result with no solve of ours is stock code's, and may be wrong.
 _FALLBACK = "because its task noise is singular"
 
 
-def doubted_results(caught, reports):
-    """The kinds of result that some warnings cast doubt on, given the reports of the same calls."""
+def doubted_results(caught, reports, unjudged=0):
+    """The kinds of result that some warnings cast doubt on, given the reports of the same calls.
+
+    So many of the reports are of `unjudged` steps, which came before the judged result.
+    """
     messages = [str(entry.message) for entry in caught if entry.category is ConvergenceWarning]
     missed = [report for report in reports if not report.converged]
     if missed and not messages:
         raise Wrong(f"a solve missed its tolerance with no warning: {missed[0]}")
-    if any(entry.category is PerformanceWarning and _FALLBACK in str(entry.message) for entry in caught):
+    fallbacks = (str(entry.message) for entry in caught if entry.category is PerformanceWarning)
+    if not reports[unjudged:] and any(_FALLBACK in message for message in fallbacks):
         return _PREDICTIONS | {"likelihood"}
     named = (kinds for words, kinds in _SUBJECTS.items() if any(words in message for message in messages))
     return set().union(*named, *(_RESULTS.get(report.purpose, ()) for report in missed))

@@ -82,12 +82,13 @@ class Program:
             for name, value in self.patches.items():
                 stack.enter_context(patch(f"gpytorch_adasap.{name}", value))
             warnings.simplefilter("always")
+            self._unjudged = 0
             with self._setting(), mode():
-                yield
+                yield run
         ours = (ConvergenceWarning, PerformanceWarning)
         messages = [str(entry.message) for entry in caught if entry.category in ours]
         self.warned += [message for message in messages if not re.search(OF_OWN_KERNELS, message)]
-        self._doubted |= doubted_results(caught, run.reports)
+        self._doubted |= doubted_results(caught, run.reports, self._unjudged)
         self.solves += len(run.reports)
 
     def _setting(self):
@@ -209,9 +210,10 @@ class Program:
         self._changed()
         leaves, is_adam = list(self._leaves().values()), self.rng.random() < 0.7
         optimiser = torch.optim.Adam(leaves, 0.1) if is_adam else torch.optim.LBFGS(leaves, 0.1, max_iter=1)
-        with self.inside(), patch(QUICK_ADAM, 0):
+        with self.inside() as run, patch(QUICK_ADAM, 0):
             for _ in range(3 if is_adam else 1):
                 optimiser.step(lambda: -self._likelihood().sum())
+            self._unjudged = len(run.reports)
             value = self._likelihood()
         self._judge_likelihood(value, is_continued=is_adam)
         self.model.eval()
