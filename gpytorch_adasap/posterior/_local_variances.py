@@ -49,8 +49,9 @@ class LocalVariances:
         self, points: Tensor, left_out: Tensor | None = None, border: Border | None = None
     ) -> tuple[Tensor, Tensor]:
         """The variances' logarithms, and the errors of those."""
-        # With a Cholesky factor, an exact column costs less than the last climb.
-        points, has_last_climb = points.clamp(-_FURTHEST, _FURTHEST), not self._system.may_factorise
+        # A Cholesky factor's exact column costs less than the last climb, but serves only the plain variance.
+        has_last_climb = not self._system.may_factorise or left_out is not None or border is not None
+        points = points.clamp(-_FURTHEST, _FURTHEST)
         table = self._ladder(points, self._size, self._tolerance, left_out, border, has_last_climb)
         return table[:, 0], table[:, 1]
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 from gpytorch import kernels
 from models import Hidden
-from reference import Model, data, matern, posterior, rbf
+from reference import Model, data, matern, noisy, posterior, rbf
 
 from gpytorch_adasap import ConvergenceWarning, Run, adasap
 from gpytorch_adasap.matrix._products import KernelProducts
@@ -17,6 +17,7 @@ from gpytorch_adasap.posterior import _local_variances, _variance_plan
 from gpytorch_adasap.sites import _ladder
 from gpytorch_adasap.sites._survey import Survey
 from gpytorch_adasap.solvers import Adasap, Vecchia
+from gpytorch_adasap.system._system import System
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
@@ -157,16 +158,34 @@ def test_points_in_doubt_get_exact_columns_or_a_warning(count, monkeypatch, erro
     assert is_warned == (count > 64) and (errors.max() < 0.002) == (count <= 64)
 
 
-def test_a_last_larger_model_spares_points_in_doubt_their_solve(monkeypatch, errors_and_run):
+def test_a_last_larger_model_spares_points_in_doubt_their_solve(few_sites, monkeypatch, errors_and_run):
     """With the limits lowered, so that a small problem has such points."""
-    for module, name, value in ((_ladder, "MOST_SITES", 256), (_variance_plan, "_SIZES", (256,))):
-        monkeypatch.setattr(module, name, value)
     problem, test = (*data(1500, 6), rbf(0.6)), torch.rand(20, 6).double()
     monkeypatch.setattr(_local_variances, "_DOUBT", (0.3, 0.4))
     _, solved = errors_and_run(Model(*problem), test)
     monkeypatch.setattr(_ladder, "_LAST_CLIMB", (0.2, 0.3))
     errors, spared = errors_and_run(Model(*problem), test)
     assert solved.reports[-1].columns == 20 and spared.reports[-1].columns < 5 and errors.max() < 0.03
+
+
+@pytest.mark.parametrize("asked", ["variances", "left out", "fantasy"])
+def test_with_a_cholesky_factor_only_what_gets_no_exact_column_climbs_last(asked, few_sites, monkeypatch):
+    monkeypatch.setattr(_ladder, "_LAST_CLIMB", (-2.0, -1.0))
+    monkeypatch.setattr(System, "may_factorise", True)
+    model, test = Model(*data(1100, 3), matern(1.5, 0.1)), torch.rand(4, 3).double()
+    with adasap(min_size=0):
+        asked_model, found = model, model(test).variance
+        if asked == "left out":
+            found = model.prediction_strategy.leave_one_out()[1].flatten()
+        elif asked == "fantasy":
+            asked_model = model.get_fantasy_model(test, torch.zeros(4).double())
+            found = asked_model(test).variance
+    expected = posterior(asked_model, test)[1].diagonal()
+    if asked == "left out":
+        expected = 1 / noisy(model.covar_module, model.train_inputs[0], 0.05).inverse().diagonal()
+    (part,) = model.prediction_strategy.posterior.parts
+    assert (512 in part.estimator._ladder._calibrations) == (asked != "variances")
+    assert (found / expected - 1).abs().max() < 0.02
 
 
 def test_points_in_doubt_start_from_their_local_models(monkeypatch, errors_and_run):
