@@ -18,7 +18,7 @@ from .report import ConvergenceWarning, FitReport, LikelihoodReport, Run, SolveR
 from .settings import adasap
 from .solvers import Solver
 
-__version__ = "0.2.11"
+__version__ = "0.3.0"
 # PathwiseSampler is public too, but a star import must not load BoTorch.
 __all__ = [
     "AdasapLinearOperator",
