@@ -5,6 +5,7 @@ For a process on each GPU, launch it with torchrun in place of python.
 
 import os
 import sys
+import time
 import warnings
 
 import gpytorch
@@ -57,4 +58,5 @@ if group is None or dist.get_rank() == 0:
     figure.savefig("many_devices.png", dpi=90)
     os.remove("many_devices.npz")
 if group is not None:
+    time.sleep(0.2)  # Under torch 2.4, a gloo group can hang if it ends straight after a collective.
     dist.destroy_process_group()

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 import warnings
 from datetime import timedelta
 from types import SimpleNamespace
@@ -186,4 +187,5 @@ if __name__ == "__main__":
         None if scenario == "relay" else "gloo", f"file://{folder}/store", timedelta(seconds=120), ranks, rank
     )
     torch.save(globals()[scenario](rank, dist.group.WORLD, folder), f"{folder}/result{rank}")
+    time.sleep(0.2)  # Under torch 2.4, a gloo group can hang if it ends straight after a collective.
     dist.destroy_process_group()
